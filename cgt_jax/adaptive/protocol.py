@@ -12,9 +12,10 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Int
+from jaxtyping import ArrayLike, Int
 
 from cgt_jax.adaptive import bits
+from cgt_jax.core import checks
 from cgt_jax.core.design import Design, from_slots, into_pools
 from cgt_jax.core.errors import UsageError, UsageTypeError
 
@@ -29,7 +30,7 @@ class Pools(NamedTuple):
     design: Design
 
     @classmethod
-    def of(cls, assignment: Int[Array, " items"], count: int) -> Pools:
+    def of(cls, assignment: Int[ArrayLike, " items"], count: int) -> Pools:
         """Disjoint pools.
 
         Args:
@@ -39,7 +40,7 @@ class Pools(NamedTuple):
         Returns:
             The pools.
         """
-        return cls(from_slots(assignment[None], count))
+        return cls(from_slots(jnp.asarray(checks.numbers("assignment", assignment))[None], count))
 
     def _test(self, truth: Array, packed: Array) -> tuple[Array, Array]:
         """Which pools are run, and which hold an infected item."""

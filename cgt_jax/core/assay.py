@@ -66,7 +66,8 @@ def measure(
     if is_built_in(assay):
         batch.batch_shape({"infected": statuses, "noise": assay})
         return assay.simulate(key, design, statuses)
-    readings = jnp.asarray(assay.simulate(key, design, jnp.asarray(statuses)))
+    readings = assay.simulate(key, design, jnp.asarray(statuses))
+    readings = jnp.asarray(checks.numbers("the readings of an assay", readings))
     wanted = (*statuses.shape[:-1], design.n_tests)
     if readings.shape[-len(wanted) :] != wanted:
         raise UsageError(

@@ -19,7 +19,11 @@ T = TypeVar("T")
 
 
 def numbers(name: str, value: Any) -> Any:
-    """``value`` as a NumPy array of real numbers, or as a JAX array if it is or holds one."""
+    """``value`` as a new NumPy array of real numbers, or as a JAX array if it is or holds one.
+
+    On a CPU, JAX adopts an aligned NumPy buffer without a copy and reads it after the call has
+    returned. So every array that a caller could still change is copied here, where it enters.
+    """
     if isinstance(value, jax.Array):
         return value
     if is_traced(value):
@@ -33,7 +37,7 @@ def numbers(name: str, value: Any) -> Any:
     if array.dtype.kind not in "biuf":
         shown = repr(value) if array.ndim == 0 else f"an array of {array.dtype}"
         raise UsageError(f"{name} must be numeric, got {shown}")
-    return array
+    return array.copy(order="K")
 
 
 def require(name: str, values: Any, good: Any, expected: str) -> None:

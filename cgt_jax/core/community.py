@@ -11,6 +11,7 @@ import numpy as np
 
 from cgt_jax.core import checks
 from cgt_jax.core.errors import UsageError
+from cgt_jax.core.pytree import assign
 from cgt_jax.core.types import Counts, Labels
 
 
@@ -28,6 +29,7 @@ class Structure:
     """Each group's label as it was given."""
 
     def __post_init__(self) -> None:
+        assign(self, labels=np.array(self.labels), names=np.array(self.names))
         self.labels.setflags(write=False)
 
     @property

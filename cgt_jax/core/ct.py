@@ -153,6 +153,7 @@ class CtAssay:
     ) -> Shaped[Array, "... tests"]:
         """Each pool's Ct, with ``inf`` where nothing amplified; see ``Assay``."""
         load_key, noise_key, failure_key = jax.random.split(key, 3)
+        infected = checks.numbers("infected", infected)
         shape = batch.batch_shape((infected, self))
         members = (*shape, design.n_members)
         own = _draw_loads(load_key, self, jnp.broadcast_to(infected, members))
@@ -167,6 +168,7 @@ class CtAssay:
         This is all that a decoder of your own is told. ``LBP`` and ``MCMC`` also use that a member
         has the same load in all its pools.
         """
+        readings = checks.numbers("readings", readings)
         return _score(Pooled(jnp.asarray(readings), design.pool_sizes, self))
 
     def _settings(self) -> dict[str, Setting]:

@@ -10,6 +10,7 @@ from typing import Any, SupportsIndex
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Int
 
 from cgt_jax.core import checks, rows, validity
 from cgt_jax.core.errors import UsageError
@@ -192,9 +193,7 @@ class Design:
             The arrays ``pools, members``, each (pairs,), sorted by pool and then by member.
         """
         check_design(self)
-        owners = np.tile(np.arange(self.n_members), self._slots.shape[0])
-        pools = np.concatenate([np.ravel(self._slots), self._overflow_pools]).astype(np.int64)
-        members = np.concatenate([owners, self._overflow_members])
+        pools, members = (np.asarray(x, np.int64) for x in edge_list(self))
         codes = np.sort((pools * self.n_members + members)[pools < self.n_tests])
         return np.divmod(codes, self.n_members)
 
@@ -217,6 +216,14 @@ def from_slots(slots: Array, n_tests: int) -> Design:
     """From a (width, members) table of distinct pools a member, which may be traced."""
     nothing = jnp.zeros(0, jnp.int32)
     return Design(slots.astype(jnp.int32), nothing, nothing, n_tests)
+
+
+def edge_list(design: Design) -> tuple[Int[Array, " edges"], Int[Array, " edges"]]:
+    """The pool and the member of every entry, unused ones included. The design may be traced."""
+    xp = jnp if is_traced(design) else np
+    owners = np.tile(np.arange(design.n_members, dtype=np.int32), len(design._slots))
+    pools = xp.concatenate([xp.asarray(design._slots).ravel(), xp.asarray(design._overflow_pools)])
+    return pools, xp.concatenate([owners, xp.asarray(design._overflow_members)])
 
 
 def without_members(design: Design, absent: Array) -> Design:

@@ -49,13 +49,15 @@ class Noise:
         self, key: PRNGKeyArray, design: Design, infected: Bool[ArrayLike, "... members"]
     ) -> Bool[Array, "... tests"]:
         """Each test's result; see ``Assay``."""
-        return _corrupt(key, hits(design, infected), self)
+        return _corrupt(key, hits(design, checks.numbers("infected", infected)), self)
 
     def log_likelihoods(
         self, design: Design, readings: Readings
     ) -> tuple[Float[Array, "... tests"], Float[Array, "... tests"]]:
         """log P(result) if the pool is clean, and if it is hit; see ``Assay``."""
-        if_clean, if_hit = self._likelihoods(jnp.asarray(readings, bool))
+        if_clean, if_hit = self._likelihoods(
+            jnp.asarray(checks.numbers("readings", readings), bool)
+        )
         return jnp.log(if_clean), jnp.log(if_hit)
 
     def _likelihoods(self, positive: Array) -> tuple[Array, Array]:

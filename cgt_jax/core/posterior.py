@@ -49,9 +49,10 @@ class Posterior:
         Returns:
             A posterior that is flagged as converged.
         """
-        member_logits = jnp.asarray(member_logits, float)
+        member_logits = jnp.asarray(checks.numbers("member_logits", member_logits), float)
         shape = member_logits.shape[:-1]
-        families = jnp.zeros((*shape, 0)) if family_logits is None else jnp.asarray(family_logits)
+        families = jnp.zeros((*shape, 0)) if family_logits is None else family_logits
+        families = jnp.asarray(checks.numbers("family_logits", families))
         true = jnp.ones(shape, bool)
         return cls(member_logits, families, true, true, jnp.zeros(shape, jnp.int32))
 
@@ -66,11 +67,13 @@ class Posterior:
         Returns:
             A posterior whose probabilities are 0 or 1.
         """
-        logits = jax.tree.map(
-            lambda calls: jnp.where(calls, CERTAIN, -CERTAIN).astype(float),
-            (jnp.asarray(members), None if families is None else jnp.asarray(families)),
+
+        def logits(name: str, calls: Statuses) -> Array:
+            return jnp.where(checks.numbers(name, calls), CERTAIN, -CERTAIN).astype(float)
+
+        return cls.from_logits(
+            logits("members", members), None if families is None else logits("families", families)
         )
-        return cls.from_logits(*logits)
 
     @property
     def members(self) -> Array:

@@ -28,7 +28,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
 from cgt_jax.core import batch, dispatch, sharding
-from cgt_jax.core.pytree import as_function_of
+from cgt_jax.core.pytree import as_function_of, detached
 
 Shape = tuple[int, ...]
 
@@ -80,7 +80,7 @@ def apply(function: BatchFunction, shared: PyTree, inputs: PyTree) -> PyTree:
     inputs = jax.tree.map(lambda x: x if np.ndim(x) else _as_row(x), inputs)
     rank = len(batch.batch_shape(inputs))
     ranks = [np.ndim(x) for x in jax.tree.leaves(shared)] + [1] * len(jax.tree.leaves(inputs))
-    return _bind(function, shared, inputs, ranks, rank)
+    return _bind(function, detached(shared), inputs, ranks, rank)
 
 
 def _as_row(scalar: Any) -> Any:

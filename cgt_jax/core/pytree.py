@@ -53,6 +53,11 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def detached(tree: T) -> T:
+    """The tree with copies of its NumPy arrays, which their owner may change at any time."""
+    return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, tree)
+
+
 def as_function_of(
     function: Callable[[Any], T], tree: Any, wanted: Sequence[bool]
 ) -> tuple[Callable[[list[Any]], T], list[Any]]:
@@ -75,7 +80,7 @@ def partition(tree: Any) -> tuple[list[Any], Hashable]:
     A user's object that is no pytree is all rest. It is told apart from others by equality if it
     is hashable, and else by identity.
     """
-    leaves, structure = jax.tree.flatten(tree)
+    leaves, structure = jax.tree.flatten(detached(tree))
     dynamic = [isinstance(x, jax.Array | np.ndarray | np.number | int | float) for x in leaves]
     rest = tuple(None if d else _Constant(x) for x, d in zip(leaves, dynamic, strict=True))
     return [x for x, d in zip(leaves, dynamic, strict=True) if d], (structure, rest)

@@ -13,11 +13,12 @@ from cgt_jax.core.assay import Assay
 from cgt_jax.core.design import Design
 from cgt_jax.core.errors import UsageTypeError
 from cgt_jax.core.evidence import Evidence, SoftResults
-from cgt_jax.core.models import Model
+from cgt_jax.core.models import CombinatorialModel, Model
 from cgt_jax.core.posterior import Posterior
 from cgt_jax.core.types import Readings
 from cgt_jax.decoders.classic import COMP, DD, SCOMP
 from cgt_jax.decoders.consistency import consistent
+from cgt_jax.decoders.counts import within_counts
 from cgt_jax.decoders.exact import Exact
 from cgt_jax.decoders.inputs import check_inputs
 from cgt_jax.decoders.lbp.decoder import LBP
@@ -92,4 +93,6 @@ def decode(
         posterior = batch.unflatten(posterior, shape)
     if type(decoder) is not LBP:  # which checks this in its own kernel, to save a second launch
         flags.append(consistent(design, evidence, model))
+    if isinstance(model, CombinatorialModel):
+        flags.append(within_counts(design, evidence, model))
     return dataclasses.replace(posterior, consistent=validity.all_of(posterior.consistent, flags))

@@ -64,24 +64,26 @@ class _Enumerate(primitive.BatchFunction):
         hidden = enumerated_bits(flat[1]) - design.n_members
         lane_bytes = 4 * design.n_members << min(design.n_members, _CHUNK_BITS) + hidden
         width = batch.tile_width(batch.count(flat), lane_bytes, 4, platform)
-        members, families, best = batch.map_tiles(lambda tile: _sum(design, *tile), flat, width)
+        members, families, possible = batch.map_tiles(lambda tile: _sum(design, *tile), flat, width)
         posterior = Posterior.from_logits(members, families)
-        return dataclasses.replace(posterior, consistent=best > IMPOSSIBLE / 2)
+        return dataclasses.replace(posterior, consistent=possible)
 
 
 def _sum(design: Design, evidence: Evidence, model: Model) -> tuple[Array, Array, Array]:
-    """A tile's log-odds, and the log-weight of its best pattern."""
+    """A tile's log-odds, and whether any pattern has a probability above zero."""
     n, families = design.n_members, model.n_families
     size = 2 ** min(n, _CHUNK_BITS)
     if_clean, if_hit = evidence.likelihoods()
     log_clean, log_hit = safe_log(if_clean, _UNEXPLAINED), safe_log(if_hit)
 
-    def add(index: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        best, yes, no = sums
+    def add(index: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
+        best, yes, no, possible = sums
         infected = patterns(index * size + jnp.arange(size), n)
         hit = into_pools(design, infected).astype(float)
         log_prior, family_logits = score(model, infected)
         weight = log_prior + _dot(hit.T, log_hit) + _dot(1 - hit.T, log_clean)
+        unexplained = _dot(1 - hit.T, (if_clean == 0).astype(float))
+        possible |= ((weight > IMPOSSIBLE / 2) & (unexplained == 0)).any(0)
         top = lax.stop_gradient(jnp.maximum(best, weight.max(0)))
         weight, rescale = jnp.exp(weight - top[None]), jnp.exp(best - top)[None]
 
@@ -93,13 +95,15 @@ def _sum(design: Design, evidence: Evidence, model: Model) -> tuple[Array, Array
             top,
             yes * rescale + mass(infected, family_logits),
             no * rescale + mass(~infected, -family_logits),
+            possible,
         )
 
     lanes = if_hit.shape[1]
     zeros = jnp.zeros((n + families, lanes))
-    best, yes, no = lax.fori_loop(0, 2**n // size, add, (jnp.full(lanes, -1e30), zeros, zeros))
+    start = jnp.full(lanes, -1e30), zeros, zeros, jnp.zeros(lanes, bool)
+    _, yes, no, possible = lax.fori_loop(0, 2**n // size, add, start)
     logits = jnp.log(yes + 1e-30) - jnp.log(no + 1e-30)
-    return logits[:n], logits[n:], best
+    return logits[:n], logits[n:], possible
 
 
 def _dot(left: Any, right: Any) -> Array:

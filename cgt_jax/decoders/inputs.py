@@ -98,7 +98,7 @@ def _users_scores(
     if not isinstance(logs, tuple | list) or len(logs) != 2:
         raise UsageError(f"{name} must give a pair: if the pool is clean, and if it is hit")
     checked = []
-    for part in logs:
+    for part in (checks.numbers(name, given) for given in logs):
         checks.last_axis(name, part, design.n_tests, "test")
         batch.batch_shape({"results": readings, name: part})
         part, used, _ = jnp.broadcast_arrays(jnp.asarray(part, float), run, readings)

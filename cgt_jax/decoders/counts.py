@@ -1,0 +1,100 @@
+"""Proofs that results need other numbers of cases than model I allows.
+
+To decide that in general is to solve a set cover, which is NP-hard. So these are bounds: results
+that fail one are impossible, and results that pass them all may still be.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Int
+
+from cgt_jax.core import batch, primitive
+from cgt_jax.core.design import Design, edge_list
+from cgt_jax.core.evidence import Evidence
+from cgt_jax.core.models import CombinatorialModel
+
+_ROUNDS = 8  # of choosing disjoint pools; more would seldom add one
+_NONE = np.iinfo(np.int32).max
+
+Edges = Int[Array, " edges"]
+Inputs = tuple[Evidence, CombinatorialModel]
+
+
+def within_counts(design: Design, evidence: Evidence, model: CombinatorialModel) -> Array:
+    """False for each population whose results are proved to break the model's counts."""
+    return primitive.apply(_WithinCounts(), design, (evidence, model))
+
+
+@dataclass(frozen=True)
+class _WithinCounts(primitive.BatchFunction):
+    def shapes(self, design: Design, flat: Inputs) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((), bool)
+
+    def run(self, platform: str, design: Design, flat: Inputs) -> Array:
+        def tile(evidence: Evidence) -> Array:
+            sure = (jnp.pad(x == 0, ((0, 1), (0, 0))) for x in evidence.likelihoods())
+            return jax.vmap(lambda *x: _passes(design, flat[1], *x), 1)(*sure)
+
+        lane_bytes = 16 * edge_list(design)[0].size
+        width = batch.tile_width(batch.count(flat), lane_bytes, 4, platform)
+        return batch.map_tiles(tile, flat[0], width)
+
+
+def _passes(
+    design: Design,
+    model: CombinatorialModel,
+    hit: Bool[Array, " pools"],
+    clean: Bool[Array, " pools"],
+) -> Bool[Array, ""]:
+    """For one population, given the pools that must be hit and those that must be clean."""
+    (pools, members), n, spare = edge_list(design), design.n_members, design.n_tests
+    labels, counts = jnp.asarray(model.community.labels), jnp.asarray(model._counts, jnp.int32)
+    families, most = model.n_families, model.infected_families
+    suspect = _count(members, clean[pools], n) == 0
+    viable = _count(labels, suspect, families) >= counts
+    pools = jnp.where(hit[pools] & (suspect & viable[labels])[members], pools, spare)
+    used, owners = pools < spare, labels[members]
+    sizes = _count(pools, used, spare + 1)
+
+    # Even the cases that are in the most pools must hit them all.
+    cases = int(np.sort(model._counts)[families - most :].sum())
+    reach = jnp.sort(_count(members, used, n))[n - cases :].sum(dtype=jnp.int32)
+    enough = (viable.sum() >= most) & ~(hit & (sizes == 0)).any() & (reach >= hit.sum(dtype="i4"))
+
+    # Pools that share no suspect need a case each, and those that share no family a family each.
+    first, last = _least(pools, owners, spare + 1), -_least(pools, -owners, spare + 1)
+    by_member = _disjoint(pools, members, n, sizes)
+    by_family = _disjoint(pools, owners, families, jnp.where(first == last, 1, sizes))
+    inside = _count(jnp.minimum(first, families), by_member & (first == last), families)
+    return (
+        enough & (by_member.sum() <= cases) & (by_family.sum() <= most) & (inside <= counts).all()
+    )
+
+
+def _disjoint(pools: Edges, units: Edges, count: int, sizes: Int[Array, " pools"]) -> Array:
+    """Pools no two of which hold the same unit, chosen greedily from the smallest."""
+    ranks, tests = jnp.argsort(jnp.argsort(sizes)).astype(jnp.int32), sizes.size
+
+    def choose(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        chosen, free = state
+        best = _least(units, jnp.where(free[pools], ranks[pools], _NONE), count)
+        chosen |= free & (_least(pools, best[units], tests) == ranks)
+        taken = _count(units, chosen[pools], count) > 0
+        return chosen, free & (_count(pools, taken[units], tests) == 0)
+
+    free = _count(pools, pools < tests - 1, tests) > 0
+    return lax.fori_loop(0, _ROUNDS, choose, (jnp.zeros(tests, bool), free))[0]
+
+
+def _count(ids: Array, flags: Array, count: int) -> Array:
+    return jax.ops.segment_sum(flags.astype(jnp.int32), ids, count)
+
+
+def _least(ids: Array, values: Array, count: int) -> Array:
+    return jax.ops.segment_min(values, ids, count)
