@@ -15,7 +15,7 @@ import numpy as np
 from jax.experimental import topologies
 
 import cgt_jax as cgt
-from benchmarks import workloads
+from benchmarks import households, workloads
 from benchmarks.hlo import Program
 from benchmarks.sweep import noisy_sweep
 from benchmarks.timing import in_new_process, print_table, race
@@ -46,6 +46,16 @@ def program() -> None:
     else:
         print("The counts need the cuda extra, though no GPU.\n")
     print_table(["populations in a tile", "time over that of the useful passes"], [_waiting()])
+
+
+def family() -> None:
+    """The same counts for FamilyBP on two designs that it knows, and for LBP beside it."""
+    if not _has_plugin():
+        print("The counts need the cuda extra, though no GPU.\n")
+        return
+    for name in ("blocks", "noisy"):
+        ours, lbp = (in_new_process(_counts, x, name) for x in (cgt.FamilyBP, cgt.LBP))
+        print_table([name, "FamilyBP", "LBP"], [[*x, y[1]] for x, y in zip(ours, lbp, strict=True)])
 
 
 def sweep() -> None:
@@ -96,21 +106,29 @@ def compile_for(device: jax.sharding.Sharding, function: Callable[..., Any], *va
     return jax.jit(function).lower(*jax.tree.map(described, values)).compile()
 
 
-def _counts() -> list[list[str]]:
-    device, work = describe_a100(), workloads.build("noisy", POPULATIONS)
+def _counts(kind: type[cgt.LBP | cgt.FamilyBP] = cgt.LBP, name: str = "noisy") -> list[list[str]]:
+    device = describe_a100()
+    work = (
+        workloads.build(name, POPULATIONS)
+        if name != "blocks"
+        else households.build(households.BLOCKS, POPULATIONS)
+    )
 
-    def compiled(decoder: cgt.LBP) -> Program:
+    def compiled(decoder: cgt.LBP | cgt.FamilyBP) -> Program:
+        function = functools.partial(cgt.decode, decoder=decoder)
         inputs = work.design, work.results, work.model, work.noise
-        return Program(
-            compile_for(device, functools.partial(cgt.decode, decoder=decoder), *inputs).as_text()
-        )
+        if kind is cgt.FamilyBP:  # whose tables are shorter for a design that is not traced
+            return Program(
+                compile_for(device, functools.partial(function, inputs[0]), *inputs[1:]).as_text()
+            )
+        return Program(compile_for(device, function, *inputs).as_text())
 
     # The difference between 24 and 12 fixed passes leaves out the set-up.
-    long, short = ([*compiled(cgt.LBP(n, 0.0)).launches()] for n in (24, 12))
+    long, short = ([*compiled(kind(n, 0.0)).launches()] for n in (24, 12))
     launches = (sum(n for _, n, _ in long) - sum(n for _, n, _ in short)) / 12
     traffic = (sum(n * x for _, n, x in long) - sum(n * x for _, n, x in short)) / 12
     edges = POPULATIONS * int(work.design.pool_sizes.sum())
-    scatters = [*compiled(cgt.LBP()).scatters()]
+    scatters = [*compiled(kind()).scatters()]
     return [
         ["bytes for one edge in one pass", f"{traffic / edges:.1f}"],
         ["launches in one pass", f"{launches:.0f}"],

@@ -51,7 +51,7 @@ class Workload(NamedTuple):
 
 
 def build(name: str, populations: int, seed: int = 0) -> Workload:
-    design_key, model_key, noise_key = jax.random.split(jax.random.key(seed), 3)
+    design_key = jax.random.split(jax.random.key(seed), 3)[0]
     if name == "ragged":
         design, model, noise = _ragged(design_key, np.random.default_rng(seed))
     else:
@@ -60,6 +60,13 @@ def build(name: str, populations: int, seed: int = 0) -> Workload:
         model = cgt.ProbabilisticModel(community, shape.q, shape.p)
         design = cgt.encoders.constant_column_weight(design_key, model, shape.tests, shape.weight)
         noise = cgt.Noise(shape.false_negative)
+    return simulate(design, model, noise, populations, seed)
+
+
+def simulate(
+    design: cgt.Design, model: cgt.ProbabilisticModel, noise: Any, populations: int, seed: int = 0
+) -> Workload:
+    _, model_key, noise_key = jax.random.split(jax.random.key(seed), 3)
     infected = model.sample(model_key, (populations,))
     return Workload(design, model, noise, infected, cgt.measure(noise_key, design, infected, noise))
 

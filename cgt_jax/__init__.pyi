@@ -29,6 +29,7 @@ from .decoders.classic import SCOMP as SCOMP
 from .decoders.decode import Decoder as Decoder
 from .decoders.decode import decode as decode
 from .decoders.exact import Exact as Exact
+from .decoders.family.decoder import FamilyBP as FamilyBP
 from .decoders.lbp.decoder import LBP as LBP
 from .decoders.likelihood import log_likelihood as log_likelihood
 from .decoders.mcmc.decoder import MCMC as MCMC

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from cgt_jax.cli import assay, options
-from cgt_jax.cli.console import deliver_table, say, say_all
+from cgt_jax.cli.console import deliver_table, progress_bar, say, say_all
 from cgt_jax.core.errors import UsageError
 
 _NEGLIGIBLE = 1e-6  # a sample with a smaller probability is not worth a place in the next round
@@ -44,7 +44,10 @@ def command(
     threshold: Annotated[float, options.rate("Call probabilities above this positive.")] = 0.5,
     doubt: Annotated[float, options.rate("Retest calls more likely wrong than this.")] = 0.05,
     decoder: Annotated[
-        str, typer.Option(metavar="auto|exact|mcmc|lbp", help="auto is the best that is quick.")
+        str,
+        typer.Option(
+            metavar="auto|exact|mcmc|lbp|family-bp", help="auto is the best that is quick."
+        ),
     ] = "auto",
     sweeps: Annotated[
         int | None, typer.Option(min=1, help="The most MCMC sweeps [as many as take seconds].")
@@ -62,7 +65,7 @@ def command(
     import numpy as np
 
     import cgt_jax as cgt
-    from cgt_jax.decoders.choice import choose
+    from cgt_jax.cli.method import Runs, describe
     from cgt_jax.io.lab.sheet import is_written_sheet
     from cgt_jax.io.tables.files import check_outputs
 
@@ -100,9 +103,11 @@ def command(
             "warning: no --sensitivity was given, so one negative pool clears a sample for "
             "certain, whatever its other pools read"
         )
-    method = choose(decoder, sheet.design, prior, len(outcomes.runs), sweeps, ct.wanted)
-    say(method.description)
-    posterior = cgt.decode(sheet.design, readings, prior, noise, method.decoder, mask=mask)
+    runs = Runs(sheet.design, prior, noise, np.atleast_2d(readings), np.atleast_2d(mask), ct.wanted)
+    plan = runs.plan(decoder, sweeps)
+    say_all("", describe(plan))
+    with progress_bar("parts") as progress:
+        posterior, approximate = runs.decode(plan, progress)
     report = cgt.io.Report(
         sheet,
         outcomes,
@@ -111,13 +116,14 @@ def command(
         threshold,
         doubt,
         noise if use_ct and isinstance(noise, cgt.CtAssay) else None,
+        approximate,
     )
     deliver_table(report._output(), out, sheet.samples)
     say_all("", report.summary())
     say_all("warning: ", report.warnings())
     if next_round is not None:
         cap = max_pool_size or int(sheet.design.pool_sizes.max())
-        chances = np.where(posterior.members > _NEGLIGIBLE, posterior.members, 0)
+        chances = np.where(posterior.members[0] > _NEGLIGIBLE, posterior.members[0], 0)
         pools = cgt.adaptive.next_pools(chances, next_tests, cap)
         longer = sheet.extended(pools)
         if added := longer.pools[len(sheet.pools) :]:

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from cgt_jax.cli import options
 from cgt_jax.cli.console import deliver, say, say_all
 from cgt_jax.core.errors import UsageError
+
+if TYPE_CHECKING:
+    import cgt_jax as cgt
 
 
 def command(
@@ -65,11 +68,15 @@ def command(
         )
     else:
         raise UsageError("give either --statuses alone, or --design and --results")
-    errors = {
-        name: "not identified" if x is None else f"standard error {x:.4f}"
-        for name, x in fit.standard_errors.items()
-    }
-    say_all("", (f"{name} = {rate:.4f} ({errors[name]})" for name, rate in fit.rates.items()))
+    say_all("", (_describe(fit, name) for name in fit.rates))
     if fit.log_likelihood is not None:
         say(f"log-likelihood {fit.log_likelihood:.3f}")
     deliver(fit_to_json(fit), out)
+
+
+def _describe(fit: cgt.learn.Fit, name: str) -> str:
+    rate, (low, high) = fit.rates[name], fit.intervals[name]
+    if name in fit.unidentified:
+        return f"{name} = {rate:#.4g} (not identified)"
+    shown = "0" if low == 0 and rate < 1e-6 else f"{rate:#.4g}"
+    return f"{name} = {shown} (95% interval {low:.3g} to {high:.3g})"

@@ -113,7 +113,7 @@ class Rates(NamedTuple):
         """The model and the assay. It says what it assumed."""
         from cgt_jax import Community, Groups, io
         from cgt_jax.core.rates import build_model
-        from cgt_jax.learn.rates import NOISE
+        from cgt_jax.learn.rates import NOISE, without_cases
 
         accuracy = [self.sensitivity, self.specificity]
         if self.fitted is None:
@@ -123,6 +123,7 @@ class Rates(NamedTuple):
         else:
             fit = io.read_fit(self.fitted)
             say_all("warning: the fit could not identify ", fit.unidentified)
+            say_all("warning: ", filter(None, [without_cases(fit)]))
             rates = {name: rate for name, rate in fit.rates.items() if name not in NOISE}
             for k, name in enumerate(NOISE):
                 if accuracy[k] is None and name in fit.rates:

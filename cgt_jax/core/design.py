@@ -226,6 +226,18 @@ def edge_list(design: Design) -> tuple[Int[Array, " edges"], Int[Array, " edges"
     return pools, xp.concatenate([owners, xp.asarray(design._overflow_members)])
 
 
+def edges_of(design: Design, members: Int[np.ndarray, " some"]) -> tuple[Array, Array]:
+    """``edge_list`` for some members, who are numbered by their places in ``members``."""
+    xp, places = jnp if is_traced(design) else np, np.full(design.n_members, -1, np.int32)
+    places[members] = np.arange(members.size)
+    owners = xp.asarray(places)[xp.asarray(design._overflow_members)]
+    overflow = xp.where(owners < 0, design.n_tests, xp.asarray(design._overflow_pools))
+    return (
+        xp.concatenate([xp.asarray(design._slots)[:, members].ravel(), overflow]),
+        xp.concatenate([np.tile(places[members], len(design._slots)), xp.maximum(owners, 0)]),
+    )
+
+
 def without_members(design: Design, absent: Array) -> Design:
     """The design with the flagged members taken out of all pools."""
     spare = design.n_tests

@@ -19,12 +19,15 @@ from cgt_jax.core.types import Readings
 from cgt_jax.decoders.classic import COMP, DD, SCOMP
 from cgt_jax.decoders.consistency import consistent
 from cgt_jax.decoders.counts import within_counts
+from cgt_jax.decoders.default import default_decoder
 from cgt_jax.decoders.exact import Exact
+from cgt_jax.decoders.family.decoder import FamilyBP
 from cgt_jax.decoders.inputs import check_inputs
 from cgt_jax.decoders.lbp.decoder import LBP
 from cgt_jax.decoders.mcmc.decoder import MCMC
 
-_TAKE_ANY_BATCH = (LBP, COMP, DD, SCOMP, Exact, MCMC)  # merging sharded batch axes would move data
+# Merging sharded batch axes would move data.
+_TAKE_ANY_BATCH = (LBP, FamilyBP, COMP, DD, SCOMP, Exact, MCMC)
 
 
 @runtime_checkable
@@ -56,7 +59,8 @@ def decode(
             ``SoftResults``.
         model: The prior. Its rates may have batch axes that broadcast with those of ``results``.
         noise: The assay; perfect yes-or-no tests by default.
-        decoder: ``LBP()`` by default.
+        decoder: By default ``LBP()``; or ``FamilyBP()`` if the design is not traced, and pools
+            relatives together.
         mask: True for the tests that were run, (..., tests). The rest are no evidence, and
             their results may hold anything, NaN included.
 
@@ -71,7 +75,7 @@ def decode(
         [True, False, False]
     """
     evidence, model, flags = check_inputs(design, results, model, noise, mask)
-    decoder = LBP() if decoder is None else decoder
+    decoder = default_decoder(design, model, noise)() if decoder is None else decoder
     if isinstance(decoder, type) or not callable(decoder):
         raise UsageTypeError(
             f"decoder must be an instance such as LBP() or COMP(), got {decoder!r}"
@@ -91,7 +95,7 @@ def decode(
         wanted = "a Posterior (see Posterior.from_calls and from_logits)"
         checks.instance("a decoder's result", posterior, Posterior, wanted)
         posterior = batch.unflatten(posterior, shape)
-    if type(decoder) is not LBP:  # which checks this in its own kernel, to save a second launch
+    if type(decoder) not in (LBP, FamilyBP):  # which check this in their own kernels
         flags.append(consistent(design, evidence, model))
     if isinstance(model, CombinatorialModel):
         flags.append(within_counts(design, evidence, model))

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from cgt_jax.core import batch, checks, primitive, validity
+from cgt_jax.core import checks, primitive, validity
 from cgt_jax.core.assay import Assay
 from cgt_jax.core.design import Design
 from cgt_jax.core.errors import UsageError
@@ -19,12 +19,13 @@ from cgt_jax.core.models import Model
 from cgt_jax.core.pytree import as_function_of, is_traced
 from cgt_jax.core.types import Readings
 from cgt_jax.decoders.consistency import possible
+from cgt_jax.decoders.default import default_decoder
+from cgt_jax.decoders.family.decoder import FamilyBP
 from cgt_jax.decoders.inputs import check_inputs
-from cgt_jax.decoders.lbp import bethe, portable
+from cgt_jax.decoders.lbp import portable
+from cgt_jax.decoders.lbp.algorithm import Algorithm, Factors, Inputs, State
 from cgt_jax.decoders.lbp.decoder import LBP
-from cgt_jax.decoders.lbp.graph import Graph
-from cgt_jax.decoders.lbp.passes import Factors, State
-from cgt_jax.decoders.lbp.portable import Inputs
+from cgt_jax.decoders.lbp.propagation import Propagation, Record, Shared, prepare
 
 
 def log_likelihood(
@@ -32,14 +33,15 @@ def log_likelihood(
     results: Readings | SoftResults,
     model: Model,
     noise: Assay | None = None,
-    decoder: LBP | None = None,
+    decoder: LBP | FamilyBP | None = None,
     *,
     mask: Readings | None = None,
-) -> Float[Array, "..."]:
+    with_converged: bool = False,
+) -> Float[Array, "..."] | tuple[Float[Array, "..."], Bool[Array, "..."]]:
     """The Bethe approximation of log P(results | model, noise), for each population.
 
     It is exact where the pools and families form a tree. It is differentiable in every rate, so a
-    sampler or an optimiser can infer rates from pooled results. The gradient is that at LBP's fixed
+    sampler or an optimiser can infer rates from pooled results. The gradient is that at the fixed
     point, and holds for rates strictly between 0 and 1.
 
     Args:
@@ -49,12 +51,17 @@ def log_likelihood(
             perfect positive test.
         model: The prior. Its rates may have batch axes that broadcast with those of ``results``.
         noise: The assay, which may not be a ``CtAssay``; perfect tests by default.
-        decoder: The passes to make; ``LBP(100, 1e-4)`` by default. They run on the portable kernel.
+        decoder: The passes to make; by default up to 1,000 of ``decode``'s own choice, with a
+            tolerance of 1e-4. They run on the portable kernel, and from the 20th on their damping
+            grows.
         mask: True for the tests that were run, (..., tests).
+        with_converged: Also give whether the messages converged. Where they did not, the value is
+            rough, and can jump between nearby rates.
 
     Returns:
         One value for each population, (...). It is -inf where the results are impossible, or a
-        traced input is out of range. A call outside ``jit`` warns if LBP did not converge.
+        traced input is out of range. With ``with_converged``, the pair ``(value, converged)``;
+        without it, a call outside ``jit`` warns if the messages did not converge.
 
     Examples:
         >>> import cgt_jax as cgt
@@ -74,69 +81,80 @@ def log_likelihood(
             "LBP does not enforce model I's counts, so cannot give its likelihood; "
             "pass model.counterpart for that of model II"
         )
-    decoder = LBP(100, 1e-4) if decoder is None else decoder
-    checks.instance("decoder", decoder, LBP, "an LBP")
-    if decoder.kernel == "cpu":
-        raise UsageError("log_likelihood runs on the portable kernel, so leave out kernel='cpu'")
-    decoder._check(evidence, model._prior())
-    settings, inputs = replace(decoder, kernel="portable"), (evidence, model._prior())
-    value, converged, consistent, _ = primitive.apply(_Bethe(settings), design, inputs)
-    if not is_traced(converged) and (missed := int((consistent & ~converged).sum())):
+    if decoder is None:
+        decoder = default_decoder(design, model, noise)(1000, 1e-4)
+    checks.instance("decoder", decoder, LBP | FamilyBP, "an LBP or a FamilyBP")
+    if isinstance(decoder, LBP):
+        if decoder.kernel == "cpu":
+            raise UsageError(
+                "log_likelihood runs on the portable kernel, so leave out kernel='cpu'"
+            )
+        decoder = replace(decoder, kernel="portable")
+    propagation, shared, inputs = prepare(decoder, design, evidence, model)
+    value, record = primitive.apply(_Bethe(replace(propagation, slowing=True)), shared, inputs)
+    value = jnp.where(validity.all_of(record.consistent, flags), value, -jnp.inf)
+    converged = record.converged | ~record.consistent  # -inf is exact
+    if with_converged:
+        return value, converged
+    if not is_traced(converged) and (missed := int((~converged).sum())):
         warnings.warn(
-            f"LBP did not converge for {missed} of {converged.size} populations, so their "
-            "log-likelihoods are rough; allow more iterations",
+            f"{type(decoder).__name__} did not converge for {missed} of {converged.size} "
+            "populations, so their log-likelihoods are rough; allow more iterations",
             stacklevel=2,
         )
-    return jnp.where(validity.all_of(consistent, flags), value, -jnp.inf)
+    return value
 
 
 @dataclass(frozen=True)
 class _Bethe(primitive.BatchFunction):
-    """Gives the value, ``converged``, ``consistent`` and the pass count."""
+    propagation: Propagation
 
-    settings: LBP
+    def shapes(self, shared: Shared, flat: Inputs) -> tuple[jax.ShapeDtypeStruct, Record]:
+        types = float, bool, bool, "int32"
+        value, *record = (jax.ShapeDtypeStruct((), jnp.result_type(x)) for x in types)
+        return value, Record(*record)  # type: ignore[arg-type]
 
-    def shapes(self, design: Design, flat: Inputs) -> list[jax.ShapeDtypeStruct]:
-        return [jax.ShapeDtypeStruct((), jnp.result_type(x)) for x in (float, bool, bool, "int32")]
+    def work(self, shared: Shared, flat: Inputs) -> int:
+        return self.propagation.work(shared, flat)
 
-    def run(self, platform: str, design: Design, flat: Inputs) -> list[Array]:
-        schedule = self.settings._resolve(platform, design, flat)
-        value, converged, iterations = portable.run(schedule, platform, design, flat, _value)
-        return [value, converged, possible(platform, design, flat), iterations]
+    def run(self, platform: str, shared: Shared, flat: Inputs) -> tuple[Array, Record]:
+        own = self.propagation.algorithm(platform, shared, flat)
+        value, converged, iterations = portable.run(own, flat, lambda *x: _value(own, *x))
+        consistent = possible(platform, shared.design, (flat.evidence, flat.prior))
+        return value, Record(converged, consistent, iterations)
 
     def replay(
-        self, platform: str, design: Design, flat: Inputs, record: list[Array]
-    ) -> list[Array]:
-        schedule = self.settings._resolve(platform, design, flat)
-        iterations = jnp.broadcast_to(record[-1], batch.count(flat))
-        return [portable.replay(schedule, platform, design, flat, _value, iterations), *record]
+        self, platform: str, shared: Shared, flat: Inputs, record: list[Array]
+    ) -> tuple[Array, Record]:
+        own, flags = self.propagation.algorithm(platform, shared, flat), Record.of(record, flat)
+        value = portable.replay(own, platform, flat, lambda *x: _value(own, *x), flags.iterations)
+        return value, flags
 
     def pull_back(
         self,
         platform: str,
-        design: Design,
+        shared: Shared,
         flat: Inputs,
         record: list[Array],
         cotangents: list[Array],
         wanted: tuple[bool, ...],
     ) -> list[Array]:
         """At a fixed point the messages' own derivatives drop out, so no pass is reversed."""
-        schedule = self.settings._resolve(platform, design, flat)
+        own = self.propagation.algorithm(platform, shared, flat)
 
-        def gradient(graph: Graph, _: Factors, state: State, inputs: Inputs) -> list[Array]:
+        def gradient(_: Factors, state: State, inputs: Inputs) -> list[Array]:
             def value(inputs: Inputs) -> Array:
-                factors = portable.factors_of_one(schedule, graph, inputs)
-                return _value(graph, factors, state, inputs, hold_messages=True)
+                factors = portable.as_tile(own.factors, inputs)
+                return _value(own, factors, state, inputs, hold_messages=True)
 
             function, leaves = as_function_of(value, inputs, wanted)
             return jax.grad(function)(leaves)
 
-        gradients = portable.run(schedule, platform, design, flat, gradient).values
-        return [x * cotangents[0][:, None] for x in gradients]
+        return [x * cotangents[0][:, None] for x in portable.run(own, flat, gradient).values]
 
 
 def _value(
-    graph: Graph, factors: Factors, state: State, inputs: Inputs, hold_messages: bool = False
+    own: Algorithm, factors: Factors, state: State, inputs: Inputs, hold_messages: bool = False
 ) -> Array:
-    value = bethe.log_likelihood(graph, factors, state, inputs[0], hold_messages)
-    return value + inputs[0]._log_scale().sum()
+    value = own.log_likelihood(factors, state, inputs.evidence, hold_messages)
+    return value + inputs.evidence._log_scale().sum()

@@ -20,6 +20,7 @@ from cgt_jax.core.errors import UsageError
 from cgt_jax.core.models import Model, check_model, population_size
 from cgt_jax.core.pytree import is_traced
 from cgt_jax.decoders.decode import decode
+from cgt_jax.decoders.lbp.decoder import LBP
 from cgt_jax.encoders import greedy
 from cgt_jax.encoders.distinct import separate
 from cgt_jax.encoders.limits import Limits
@@ -171,7 +172,8 @@ class _Search:
             padded[: len(slots)] = np.where(slots < self.tests, slots, pools)
             design = from_slots(jnp.asarray(padded), pools)
             readings = measure(jax.random.key(1), design, infected, self.assay)
-            logits = np.asarray(decode(design, readings, self.model, self.assay).member_logits)
+            posterior = decode(design, readings, self.model, self.assay, LBP())
+            logits = np.asarray(posterior.member_logits)
             # The decoder's own estimate is the less noisy, and the count cannot be overconfident.
             expected = (1 / (1 + np.exp(np.minimum(np.abs(logits), 50)))).mean()
             return float(expected + np.mean((logits > 0) != np.asarray(infected))) / 2 + 1e-8

@@ -13,6 +13,7 @@ from cgt_jax import adaptive, encoders
 from cgt_jax.core.errors import UsageError
 from cgt_jax.decoders.classic import COMP, DD, SCOMP
 from cgt_jax.decoders.exact import Exact
+from cgt_jax.decoders.family.decoder import FamilyBP
 from cgt_jax.decoders.lbp.decoder import LBP
 from cgt_jax.decoders.mcmc.decoder import MCMC
 
@@ -32,6 +33,7 @@ DESIGNS: dict[str, Any] = {
 DECODERS: dict[str, Any] = {
     "lbp": LBP,
     "lbp-paper": LBP.paper,
+    "family-bp": FamilyBP,
     "comp": COMP,
     "dd": DD,
     "scomp": SCOMP,

@@ -9,13 +9,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cgt_jax import adaptive
+from cgt_jax import adaptive, encoders
 from cgt_jax.core.assay import Assay, measure
 from cgt_jax.core.design import Design, check_design
 from cgt_jax.core.models import Model, Population, population_size
 from cgt_jax.core.pytree import ADDED, STATIC, pytree
 from cgt_jax.decoders.decode import Decoder, decode
+from cgt_jax.decoders.default import default_decoder
 from cgt_jax.encoders import Encoder, optimized
+
+_RANDOM = (
+    encoders.bernoulli,
+    encoders.constant_column_weight,
+    encoders.doubly_regular,
+    encoders.near_constant_column_weight,
+)
 
 
 @pytree
@@ -35,6 +43,18 @@ class NonAdaptive:
         design = self.encoder(key, self.prior, self.tests, **dict(self.settings), **told)
         check_design(design)
         return design
+
+    def first_design(self, seed: int, noise: Assay) -> Design | None:
+        """That of the first chunk; or ``None`` if the encoder is blind to families."""
+        if any(self.encoder is encoder for encoder in _RANDOM) or not self.prior.n_families:
+            return None
+        return self.design(chunk_keys(jnp.uint32(seed), jnp.uint32(0))[1], noise)
+
+    def with_default_decoder(self, seed: int, noise: Assay) -> NonAdaptive:
+        """With the decoder that ``decode`` would choose for such a design."""
+        if (design := self.first_design(seed, noise)) is None:
+            return self
+        return replace(self, decoder=default_decoder(design, self.prior, noise)())
 
     def with_design(self, design: Design) -> NonAdaptive:
         return replace(self, encoder=Fixed(design), settings=())

@@ -89,6 +89,7 @@ def forecast(design: Design, model: Model, noise: Assay, seed: int) -> dict[str,
     """A sweep's row for this very design."""
     n = design.n_members
     strategy = NonAdaptive(Fixed(design), (), design.n_tests, LBP(), model)
+    strategy = strategy.with_default_decoder(seed, noise)
     size = min(default_chunk_size(n), trials := trials_for(n, noise))
     return run_cells([Cell({}, seed, size, model, noise, strategy)], Stop(trials))[0]
 

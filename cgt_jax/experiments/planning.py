@@ -15,7 +15,7 @@ from cgt_jax.core.models import Model, check_model
 from cgt_jax.encoders.limits import Limits
 from cgt_jax.encoders.search import fewest_tests
 from cgt_jax.experiments.candidates import Candidate, Candidates
-from cgt_jax.experiments.cell import Cell, default_chunk_size
+from cgt_jax.experiments.cell import Cell, NonAdaptive, default_chunk_size
 from cgt_jax.experiments.driver import Progress, Stop, run_cells
 from cgt_jax.experiments.forecast import trials_for
 from cgt_jax.experiments.program import Settings
@@ -146,7 +146,10 @@ def _simulate(
         own = max(4, trials // 12) if one.method in ("retest", "prior-aware") else trials
         size = max(1, min(default_chunk_size(offer.n), own // _DESIGNS))
         with settings.applied():
-            cell = Cell({}, seed, size, offer.model, offer.noise, one.strategy)
+            strategy = one.strategy
+            if isinstance(strategy, NonAdaptive):
+                strategy = strategy.with_default_decoder(seed, offer.noise)
+            cell = Cell({}, seed, size, offer.model, offer.noise, strategy)
             return run_cells([cell], Stop(own // fewer))[0]
 
     distinct = {id(one): one for one in candidates}

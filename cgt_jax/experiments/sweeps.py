@@ -8,7 +8,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from cgt_jax.core import checks
-from cgt_jax.experiments.driver import Progress, run_cells
+from cgt_jax.decoders.default import pools_relatives
+from cgt_jax.experiments.cell import Cell, NonAdaptive
+from cgt_jax.experiments.driver import Progress, naming, run_cells
 from cgt_jax.experiments.grid import expand
 
 
@@ -31,7 +33,9 @@ def sweep(
         One dictionary for each cell, with its parameters, counts, rates and 95% intervals.
     """
     checks.instance("spec", spec, Mapping, "a dictionary (io.read_sweep reads one from a file)")
-    rows = run_cells(*expand(spec), journal, scheduler, progress)
+    cells, stop = expand(spec)
+    _warn_of_relatives(cells)
+    rows = run_cells(cells, stop, journal, scheduler, progress)
     if any(row["designs"] == 1 for row in rows):
         warnings.warn(
             "some cells used a single design, so their intervals hold for that design alone; "
@@ -39,3 +43,27 @@ def sweep(
             stacklevel=2,
         )
     return rows
+
+
+def _warn_of_relatives(cells: list[Cell]) -> None:
+    """A sweep's default decoder is LBP for every design, so that its journals resume."""
+    seen = set()
+    for cell in cells:
+        own = cell.strategy
+        if not isinstance(own, NonAdaptive) or "decoder" in cell.parameters:
+            continue
+        if (
+            kind := (id(own.encoder), repr(own.settings), own.tests, own.prior._prior().community)
+        ) in seen:
+            continue
+        seen.add(kind)
+        with naming(cell.parameters):
+            design = own.first_design(cell.seed, cell.noise)
+        if design is not None and pools_relatives(design, own.prior):
+            warnings.warn(
+                f"the design {cell.parameters['design']} pools relatives together, where the "
+                'default decoder, LBP, can miss a positive household; set decoder = "family-bp", '
+                'or "mcmc" for Ct values and overlapping groups',
+                stacklevel=3,
+            )
+            return

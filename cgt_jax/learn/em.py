@@ -9,17 +9,15 @@ from typing import Any
 import numpy as np
 import optax
 
-from cgt_jax.learn.rates import NOISE, Fit
-
-Expect = Callable[[dict[str, float]], np.ndarray]
-"""From rates to their expected successes and trials: (2, rates)."""
+from cgt_jax.learn.intervals import Likelihood, interval
+from cgt_jax.learn.rates import NOISE, Fit, without_cases
 
 _MAX_LOGIT = 14.0
 _MAX_STANDARD_ERROR = 0.2  # a uniform guess has 0.29
 
 
 def maximise(
-    expect: Expect,
+    likelihood: Likelihood,
     start: dict[str, float],
     steps: int,
     exact: bool,
@@ -28,13 +26,13 @@ def maximise(
 ) -> Fit:
     """Climb from ``start``. The optimiser works on log-odds, and its gradient is minus the EM step.
 
-    ``exact`` says that ``expect`` has float64 precision, which allows finer tolerances. The
+    ``exact`` says that the ``likelihood`` has float64 precision, which allows finer tolerances. The
     ``hidden`` rates are known beforehand to be unidentified.
     """
     from scipy.special import expit, logit
 
     def counts(free: np.ndarray) -> np.ndarray:
-        return expect(dict(zip(start, expit(free).tolist(), strict=True)))
+        return likelihood.counts(expit(free))
 
     optimizer = optax.sgd(1.0, momentum=0.7, nesterov=True) if optimizer is None else optimizer
     free = logit(np.clip(list(start.values()), 1e-3, 1 - 1e-3))
@@ -52,6 +50,7 @@ def maximise(
         updates, state = optimizer.update(-step, state, free)
         free = np.clip(free + np.asarray(updates), -_MAX_LOGIT, _MAX_LOGIT)
 
+    free = _to_edges(likelihood, free)
     errors = _standard_errors(counts, free, np.array([name in NOISE for name in start]), exact)
     errors = [None if name in hidden else error for name, error in zip(start, errors, strict=True)]
     unidentified = tuple(name for name, error in zip(start, errors, strict=True) if error is None)
@@ -62,8 +61,27 @@ def maximise(
         warnings.warn(message, stacklevel=3)
     elif not converged:
         warnings.warn(f"the fit had not converged after {steps} steps", stacklevel=3)
-    fitted = dict(zip(start, expit(free).tolist(), strict=True))
-    return Fit(fitted, dict(zip(start, errors, strict=True)), unidentified, None, converged)
+    best = expit(free)
+    ends = [interval(likelihood, best, k, error) for k, error in enumerate(errors)]
+    fitted, spreads, intervals = (
+        dict(zip(start, values, strict=True)) for values in (best.tolist(), errors, ends)
+    )
+    fit = Fit(fitted, spreads, unidentified, None, converged, intervals)  # type: ignore[arg-type]
+    if (problem := without_cases(fit)) is not None:
+        warnings.warn(problem, stacklevel=3)
+    return fit
+
+
+def _to_edges(likelihood: Likelihood, free: np.ndarray) -> np.ndarray:
+    """Put at 0 or 1 each rate that is best there. EM only creeps towards such a maximum."""
+    from scipy.special import expit
+
+    successes, trials = likelihood.counts(expit(free))
+    for k in np.flatnonzero((np.minimum(successes, trials - successes) < 0.5) & (trials >= 1)):
+        moved = np.where(np.arange(free.size) == k, np.sign(free) * _MAX_LOGIT, free)
+        if likelihood.value(expit(moved)) >= likelihood.value(expit(free)):
+            free = moved
+    return free
 
 
 def _standard_errors(

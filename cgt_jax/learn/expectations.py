@@ -18,8 +18,8 @@ from cgt_jax.core.models import Model
 from cgt_jax.core.noise import Noise
 from cgt_jax.core.overlap import Groups, rate_name
 from cgt_jax.core.prior import Prior
-from cgt_jax.decoders.lbp.decoder import LBP
-from cgt_jax.decoders.lbp.posteriors import Probabilities, summarise
+from cgt_jax.decoders.lbp.algorithm import Inputs, Probabilities
+from cgt_jax.decoders.lbp.propagation import BeliefPropagation, Propagation, Shared, prepare
 
 Counts = dict[str, Any]  # by rate: (successes, trials), each one a population
 
@@ -42,18 +42,21 @@ def from_statuses(model: Model, infected: Array) -> tuple[Counts, Array]:
     return _model_counts(model._prior(), infected.T.astype(float), families), log_prior.sum()
 
 
-def from_results(design: Design, evidence: Evidence, model: Model, decoder: LBP) -> Counts:
-    """Counts under LBP's beliefs. They give the gradient of the Bethe likelihood."""
-    flat = batch.flatten((evidence, model._prior()), batch.batch_shape(evidence))
-    return over_populations(_kernel, decoder, design, flat, design.n_members)
+def from_results(
+    design: Design, evidence: Evidence, model: Model, decoder: BeliefPropagation
+) -> Counts:
+    """Counts under the decoder's beliefs. They give the gradient of the Bethe likelihood."""
+    propagation, shared, inputs = prepare(decoder, design, evidence, model)
+    flat = batch.flatten(inputs, batch.batch_shape(evidence))
+    return over_populations(_kernel, propagation, shared, flat, design.n_members)
 
 
-def _kernel(decoder: LBP, design: Design, flat: tuple[Evidence, Prior]) -> Counts:
-    return summarise(decoder, jax.default_backend(), design, flat, _counts)
+def _kernel(propagation: Propagation, shared: Shared, flat: Inputs) -> Counts:
+    return propagation.summarise(jax.default_backend(), shared, flat, _counts)
 
 
-def _counts(posterior: Probabilities, inputs: tuple[Evidence, Prior]) -> Counts:
-    (members, families, hit, routes), (evidence, prior) = posterior, inputs
+def _counts(posterior: Probabilities, inputs: Inputs) -> Counts:
+    (members, families, hit, routes), evidence, prior = posterior, inputs.evidence, inputs.prior
     if isinstance(prior.community, Groups) and routes is not None:
         counts = _overlap_counts(prior.community, families, members[None] * routes)
     else:

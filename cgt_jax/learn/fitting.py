@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import dataclasses
+import warnings
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from cgt_jax.core import checks
 from cgt_jax.core.assay import only_noise
+from cgt_jax.core.community import Community
 from cgt_jax.core.design import Design
 from cgt_jax.core.errors import UsageError
 from cgt_jax.core.evidence import SoftResults
@@ -17,13 +20,16 @@ from cgt_jax.core.models import Model, check_model, population_size
 from cgt_jax.core.noise import Noise
 from cgt_jax.core.rates import build_model
 from cgt_jax.core.types import Readings, Statuses
+from cgt_jax.decoders.default import default_decoder, pools_relatives
 from cgt_jax.decoders.inputs import check_inputs
 from cgt_jax.decoders.lbp.decoder import LBP
+from cgt_jax.decoders.likelihood import log_likelihood
 from cgt_jax.learn import em, expectations
+from cgt_jax.learn.intervals import Likelihood, Rates
 from cgt_jax.learn.rates import NOISE, Fit, build_noise, scalars
 
-# A tight tolerance keeps the counts smooth in the rates, which the standard errors need.
-_DECODER = LBP(tolerance=1e-4)
+_TOLERANCE = 1e-4  # keeps the counts smooth in the rates, which the standard errors need
+_ENROLLED = 8  # families, all with a case, that are unlikely to be a sample of the population
 
 
 def fit_statuses(
@@ -61,14 +67,40 @@ def fit_statuses(
         infected.reshape(-1, n),
     )
 
-    def expect(rates: dict[str, float]) -> np.ndarray:
-        counts, _ = expectations.from_statuses(build_model(population, rates), infected)
-        return expectations.totals(counts, [*rates])
+    def expect(values: Rates) -> tuple[expectations.Counts, Array]:
+        model = build_model(population, dict(zip(rates, values.tolist(), strict=True)))
+        return expectations.from_statuses(model, infected)
 
+    likelihood = Likelihood(
+        lambda x: float(expect(x)[1]), lambda x: expectations.totals(expect(x)[0], [*rates])
+    )
+    if isinstance(population, Community):
+        _warn_of_enrolment(population, infected)
     with jax.enable_x64():
-        fit = em.maximise(expect, rates, checks.integer("steps", steps, low=1), True, optimizer)
-        log_likelihood = expectations.from_statuses(fit.model(population), infected)[1]
-    return dataclasses.replace(fit, log_likelihood=float(log_likelihood))
+        fit = em.maximise(likelihood, rates, checks.integer("steps", steps, low=1), True, optimizer)
+        value = likelihood.value(np.array([*fit.rates.values()]))
+    return dataclasses.replace(fit, log_likelihood=value)
+
+
+def _warn_of_enrolment(community: Community, infected: np.ndarray) -> None:
+    """A study that finds households through a case has none without one."""
+    from scipy.optimize import brentq
+
+    sizes = community.sizes
+    cases = np.add.reduceat(infected[:, community.order], np.cumsum(sizes) - sizes, 1, int)
+    if cases.size < _ENROLLED or not cases.all():
+        return
+    message = (
+        f"all {cases.size} families have a case, as when households are found through one. If they "
+        "were, q is no estimate of the population's, and p is too high"
+    )
+    if sizes.size < cases.sum() / len(cases) < sizes.sum():
+        # The mean of a binomial count that is known to be at least 1.
+        p = brentq(
+            lambda p: (sizes * p / (1 - (1 - p) ** sizes)).sum() - cases.sum() / len(cases), 1e-9, 1
+        )
+        message += f": given at least one case in each family, p is {p:.3f}"
+    warnings.warn(message, stacklevel=3)
 
 
 def fit_results(
@@ -82,7 +114,9 @@ def fit_results(
     steps: int = 300,
     optimizer: Any = None,
 ) -> Fit:
-    """Fit a model to pooled results alone, by expectation-maximisation with LBP's beliefs.
+    """Fit a model to pooled results alone, by expectation-maximisation.
+
+    The expectations come from ``decode``'s default decoder, so the fit maximises ``log_likelihood``.
 
     Args:
         design: The pools.
@@ -104,42 +138,40 @@ def fit_results(
     evidence = check_inputs(design, results, start, noise, mask).evidence
     if not np.size(evidence._results) or not np.any(evidence._mask):
         raise UsageError("there are no results to fit to")
-    if fit_noise and isinstance(results, SoftResults):
+    if (soft := isinstance(results, SoftResults)) and fit_noise:
         raise UsageError("SoftResults have no noise rates to fit")
     rates, population = scalars(start._named_rates()), _population(start)
     if fit_noise:
         guess = scalars({name: getattr(evidence._noise, name) for name in NOISE})
         rates |= {name: max(rate, 0.01) for name, rate in guess.items()}  # EM cannot leave 0
 
-    def expect(rates: dict[str, float]) -> np.ndarray:
-        noisy = dataclasses.replace(evidence, _noise=build_noise(noise, rates))
-        counts = expectations.from_results(design, noisy, build_model(population, rates), _DECODER)
-        return expectations.totals(counts, [*rates])
+    together = pools_relatives(design, start)
+    decoder = default_decoder(design, start, noise)(tolerance=_TOLERANCE)
 
-    hidden = (
-        [name for name in rates if name not in NOISE] if _pooled_together(design, start) else []
-    )
+    def parts(values: Rates) -> tuple[Model, Noise]:
+        named = dict(zip(rates, values.tolist(), strict=True))
+        return build_model(population, named), build_noise(noise, named)
+
+    def counts(values: Rates) -> np.ndarray:
+        model, errors = parts(values)
+        noisy = dataclasses.replace(evidence, _noise=errors)
+        return expectations.totals(
+            expectations.from_results(design, noisy, model, decoder), [*rates]
+        )
+
+    def value(values: Rates) -> float:
+        model, errors = parts(values)
+        assay, patient = None if soft else errors, dataclasses.replace(decoder, iterations=1000)
+        each = log_likelihood(
+            design, results, model, assay, patient, mask=mask, with_converged=True
+        )[0]
+        return float(np.sum(np.asarray(each, np.float64), where=np.isfinite(each)))
+
+    # LBP counts a shared pool once for each relative, which biases the rates with a false precision.
+    biased = together and isinstance(decoder, LBP)
+    hidden = [name for name in rates if biased and name not in NOISE]
     steps = checks.integer("steps", steps, low=1)
-    return em.maximise(expect, rates, steps, False, optimizer, hidden)
-
-
-def _pooled_together(design: Design, model: Model) -> bool:
-    """Whether a member's pools hold most of its family.
-
-    Such pools show little more than whether a family has a case, and LBP counts that evidence once
-    for each member, which drives p to 1 with a false air of precision.
-    """
-    community, (pools, members) = model._prior().community, design.pairs()
-    if community is None:
-        return False
-    together = possible = 0
-    for labels in np.atleast_2d(community.labels)[:, members]:
-        inside = labels < community.n_families
-        codes = (pools * community.n_families + labels)[inside]
-        counts = np.unique(codes, return_counts=True)[1]
-        together += int(counts @ (counts - 1))
-        possible += (community.sizes[labels[inside]] - 1).sum()
-    return bool(together > possible / 2)
+    return em.maximise(Likelihood(value, counts), rates, steps, False, optimizer, hidden)
 
 
 def _population(model: Model) -> Any:

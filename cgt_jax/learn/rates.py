@@ -15,6 +15,7 @@ from cgt_jax.core.noise import Noise
 from cgt_jax.core.rates import build_model, first_rates
 
 NOISE = Noise._RATES
+_NEVER = 1e-6  # a fitted chance of infection that stands for 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,12 +27,15 @@ class Fit:
 
     rates: dict[str, float]
     standard_errors: dict[str, float | None]
-    """``None`` for a rate in ``unidentified``."""
+    """``None`` for a rate in ``unidentified``. Near 0 and 1, use ``intervals`` instead."""
     unidentified: tuple[str, ...]
     """Rates that the data do not pin down. Their values are arbitrary."""
     log_likelihood: float | None
     """Of known statuses; ``None`` for pooled results and for overlapping communities."""
     converged: bool
+    intervals: dict[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
+    """Each rate's 95% interval, from the profile likelihood. Unlike a standard error, it holds near
+    0 and 1. It is (0, 1) for a rate in ``unidentified``; a model of format version 1 has none."""
 
     def model(self, population: Structure | int) -> Model:
         """The fitted model for a community or, without families, for a number of members.
@@ -54,6 +58,27 @@ class Fit:
             The noise.
         """
         return build_noise(assumed, self.rates)
+
+
+def without_cases(fit: Fit) -> str | None:
+    """A warning, if the data gave no sign that anybody is ever infected."""
+    sources = [name for name in fit.rates if name[0] == "q" or name in ("prevalence", "background")]
+
+    def may_be_zero(name: str) -> bool:
+        if name in fit.intervals:
+            return fit.intervals[name][0] == 0 and name not in fit.unidentified
+        return fit.rates[name] < (fit.standard_errors.get(name) or 0)
+
+    def is_nothing(name: str) -> bool:
+        attack = fit.rates.get(f"p{name[1:]}", 1.0) if name[0] == "q" else 1.0
+        return may_be_zero(name) or fit.rates[name] * attack < _NEVER
+
+    if not all(map(is_nothing, sources)):
+        return None
+    return (
+        "the data that were fitted show no sign of infection, so this model is unfit for decoding: "
+        "it would put a real case down to test errors. Decode with the rates that you expect"
+    )
 
 
 def scalars(rates: Mapping[str, Any]) -> dict[str, float]:

@@ -24,10 +24,9 @@ def _in_folder(tmp_path, monkeypatch):
 
 
 def write_twins(others):
-    """K1 and K2 share three positive pools. The others are alone in negative ones."""
-    pairs = [f"P{t},K{i}" for t in (1, 2, 3) for i in (1, 2)] + [
-        f"N{k},S{k}" for k in range(others)
-    ]
+    """K1 and K2 share three positive pools with the first of a ring of samples in negative ones."""
+    pairs = [f"P{t},K{i}" for t in (1, 2, 3) for i in (1, 2)] + ["P1,S0"]
+    pairs += {f"N{k},S{(k + step) % others}": 0 for k in range(others) for step in (0, 1)}
     Path("design.csv").write_text("\n".join(["pool,sample", *pairs]))
     Path("results.csv").write_text("positive pools\nP1\nP2\nP3")
 

@@ -38,9 +38,9 @@ def test_enumeration_decides_and_the_bounds_refuse_nothing_possible(seed):
 
 
 def test_the_sampler_flags_what_the_bounds_cannot_prove():
-    """Two cases cannot hit all the edges of a pentagon."""
-    design = cgt.Design.from_pools([[k, (k + 1) % 5] for k in range(5)] + [[0]], 5)
-    model = cgt.CombinatorialModel(cgt.Community.from_sizes([5]), 1, 2)
-    results, mask = np.ones((2, 6), bool), np.array([[1, 1, 1, 1, 1, 0], [1, 1, 1, 1, 0, 0]])
+    """Three cases cannot hit all the sides of two triangles, but they can hit five."""
+    design = cgt.Design.from_pools([[0, 1], [1, 2], [0, 2], [3, 4], [4, 5], [3, 5]], 6)
+    model = cgt.CombinatorialModel(cgt.Community.from_sizes([6]), 1, 3)
+    results, mask = np.ones((2, 6), bool), np.arange(6) < np.c_[[6, 5]]
     posterior = cgt.decode(design, results, model, None, cgt.MCMC(50), mask=mask)
     assert posterior.consistent.tolist() == [False, True]

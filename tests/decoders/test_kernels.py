@@ -15,7 +15,7 @@ from benchmarks import workloads
 from cgt_jax.core import batch
 from cgt_jax.core.segments import Segments
 from cgt_jax.decoders.inputs import check_inputs
-from cgt_jax.decoders.lbp.decoder import _Decode
+from cgt_jax.decoders.lbp.propagation import prepare
 from cgt_jax.learn import expectations
 from tests import reference
 
@@ -23,8 +23,9 @@ from tests import reference
 def as_on_an_accelerator(work, decoder):
     """The program that a GPU would get, with its trees of gathers, run here."""
     evidence, model, _ = check_inputs(work.design, work.results, work.model, work.noise, None)
-    flat = batch.flatten((evidence, model._prior()), work.results.shape[:1])
-    return jax.jit(_Decode(decoder).run, static_argnums=0)("accelerator", work.design, flat)
+    function, shared, inputs = prepare(decoder, work.design, evidence, model)
+    flat = batch.flatten(inputs, work.results.shape[:1])
+    return jax.jit(function.run, static_argnums=0)("accelerator", shared, flat)
 
 
 def overlapping_and_ragged(populations):

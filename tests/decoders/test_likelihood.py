@@ -93,3 +93,19 @@ def test_what_it_cannot_give_is_named():
         )
     with pytest.warns(UserWarning, match="did not converge for 2 of 2"):
         cgt.log_likelihood(work.design, work.results, work.model, work.noise, cgt.LBP(1, blocks=1))
+    inputs = work.design, work.results, work.model, work.noise, cgt.LBP(1, blocks=1)
+    assert not cgt.log_likelihood(*inputs, with_converged=True)[1].any()
+
+
+@pytest.mark.slow
+def test_the_likelihood_converges_and_is_smooth_where_lbp_oscillates():
+    work = workloads.build("classes", 128)
+    assert not work.decode(cgt.LBP(100, 1e-4)).converged.all()
+
+    @jax.jit
+    def at(p):
+        model = cgt.ProbabilisticModel(work.model.community, work.model.q, p)
+        return cgt.log_likelihood(work.design, work.results, model, work.noise, with_converged=True)
+
+    (one, converged), (other, _) = at(0.6), at(0.601)
+    assert converged.all() and np.abs(one - other).max() < 0.1

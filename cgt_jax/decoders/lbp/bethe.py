@@ -43,7 +43,7 @@ def log_likelihood(
         to_pools = jnp.minimum(to_pools, math.log(MAX_ODDS))
         counted = edges.spread(open_pools)
         totals += edges.sum(jax.nn.softplus(to_pools) * counted)
-        value -= (_log_overlap(to_pools, from_pools) * counted).sum()
+        value -= (messages.log_overlap(to_pools, from_pools) * counted).sum()
     hit = -jnp.expm1(-totals)
     value += jnp.logaddexp(safe_log(if_clean) - totals, safe_log(if_hit * hit)).sum()
 
@@ -53,10 +53,5 @@ def log_likelihood(
         routes = messages.routes(from_families, factors.p[k], factors.background[k])
         infected, healthy = messages.either(routes)
         value += jnp.logaddexp(safe_log(healthy), safe_log(infected) + from_pools).sum()
-        value -= _log_overlap(from_families, block.to_families).sum()
-    return value + _log_overlap(factors.family_logits, passes.family_totals(state)).sum()
-
-
-def _log_overlap(logit: Array, log_ratio: Array) -> Array:
-    """log(1 - w + w * ratio), for the probability w whose log-odds are ``logit``."""
-    return jnp.logaddexp(jax.nn.log_sigmoid(-logit), jax.nn.log_sigmoid(logit) + log_ratio)
+        value -= messages.log_overlap(from_families, block.to_families).sum()
+    return value + messages.log_overlap(factors.family_logits, passes.family_totals(state)).sum()

@@ -2,39 +2,41 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Literal
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
-from cgt_jax.core import batch, checks, primitive
+from cgt_jax.core import batch
 from cgt_jax.core.design import Design
 from cgt_jax.core.errors import UsageError
-from cgt_jax.core.evidence import Evidence
-from cgt_jax.core.models import Model
-from cgt_jax.core.posterior import Posterior, posterior_shapes
-from cgt_jax.core.prior import Prior
 from cgt_jax.core.pytree import ADDED
-from cgt_jax.decoders.consistency import possible
-from cgt_jax.decoders.lbp import passes, portable
-from cgt_jax.decoders.lbp.cpu import gradient, lanes
-from cgt_jax.decoders.lbp.ct import AddedLoads
+from cgt_jax.decoders.lbp import loopy
+from cgt_jax.decoders.lbp.algorithm import Inputs, Probabilities
+from cgt_jax.decoders.lbp.cpu import families, gradient, kernel, lanes
 from cgt_jax.decoders.lbp.graph import Graph
-from cgt_jax.decoders.lbp.passes import Factors, State
-from cgt_jax.decoders.lbp.portable import Inputs
+from cgt_jax.decoders.lbp.portable import Answers
+from cgt_jax.decoders.lbp.propagation import (
+    LONG_ROW,
+    BeliefPropagation,
+    Propagation,
+    Record,
+    Shared,
+    Summary,
+)
 from cgt_jax.decoders.lbp.schedule import Schedule
-
-_LONG_ROW = 256  # from here, a CPU vectorises the portable kernel better over members than lanes
-_MAX_BLOCKS = 16  # each turn joins all blocks' shares of a pool
 
 
 @dataclass(frozen=True)
-class LBP:
+class LBP(BeliefPropagation):
     """Loopy belief propagation. It is exact on trees, and an approximation elsewhere.
 
     Members are sorted by family and cut into ``blocks`` that take turns, each seeing what the
-    others have just concluded.
+    others have just concluded. Where relatives share a pool it counts that pool once for each of
+    them, and can miss a positive household; ``FamilyBP`` does not.
 
     Attributes:
         iterations: The most passes over the graph.
@@ -61,24 +63,12 @@ class LBP:
         communities", whose appendix derives the messages.
     """
 
-    iterations: int = 50
-    tolerance: float | None = None
     _: KW_ONLY
-    blocks: int = 4
-    damp_after: int | None = 8
     schedule: Literal["blocks", "flooding"] = "blocks"
-    tile: int | None = None
     kernel: Literal["auto", "portable", "cpu"] = field(default="auto", metadata=ADDED)
 
     def __post_init__(self) -> None:
-        checks.integer("iterations", self.iterations, low=1)
-        checks.integer("blocks", self.blocks, 1, _MAX_BLOCKS)
-        if self.tolerance is not None:
-            object.__setattr__(self, "tolerance", checks.scalar_rate("tolerance", self.tolerance))
-        if self.damp_after is not None:
-            checks.integer("damp_after", self.damp_after, low=1)
-        if self.tile is not None:
-            checks.integer("tile", self.tile, low=1)
+        super().__post_init__()
         if self.schedule not in ("blocks", "flooding"):
             raise UsageError(f"schedule must be 'blocks' or 'flooding', got {self.schedule!r}")
         if self.kernel not in ("auto", "portable", "cpu"):
@@ -99,109 +89,86 @@ class LBP:
         """
         return cls(iterations, 0.0, blocks=1, damp_after=None, schedule="flooding", kernel=kernel)
 
-    def __call__(self, design: Design, evidence: Evidence, model: Model, /) -> Posterior:
-        prior = model._prior()
-        self._check(evidence, prior)
-        return primitive.apply(_Decode(self), design, (evidence, prior))
-
-    def _check(self, evidence: Evidence, prior: Prior) -> None:
-        """Refuse now what would otherwise fail only when the program is lowered."""
-        if self.schedule == "flooding" and prior.overlapping:
+    def _prepare(self, design: Design, inputs: Inputs) -> tuple[Propagation, Shared]:
+        if self.schedule == "flooding" and inputs.prior.overlapping:
             raise UsageError(
                 "the paper's schedule is for disjoint families; use LBP() when they overlap"
             )
-        if evidence._ct is not None and (self.kernel == "cpu" or self.schedule == "flooding"):
+        loads = inputs.evidence._ct is not None
+        if loads and (self.kernel == "cpu" or self.schedule == "flooding"):
             raise UsageError(
                 "kernel='cpu' and the paper's schedule do not support CtAssay; use LBP()"
             )
-        sizes = batch.batch_shape((evidence, prior))
+        sizes = batch.batch_shape(inputs)
         if self.kernel == "cpu" and not all(isinstance(size, int) for size in sizes):
             raise UsageError("a symbolic batch size needs kernel='portable' or 'auto'")
-
-    def _uses_cpu_kernel(self, platform: str, flat: Inputs) -> bool:
-        if self.kernel == "auto":
-            return platform == "cpu" and flat[0]._ct is None and isinstance(batch.count(flat), int)
-        return self.kernel == "cpu"
-
-    def _resolve(self, platform: str, design: Design, flat: Inputs) -> Schedule:
-        """Work out the defaults for a design and a batch."""
-        flooding, populations = self.schedule == "flooding", batch.count(flat)
-        blocks, item = 1 if flooding else self.blocks, jnp.result_type(float).itemsize
-        lanes = batch.tile_width(
-            populations, portable.lane_bytes(design, flat[0], blocks), item, platform
-        )
-        long_rows = platform == "cpu" and (design.n_members >= _LONG_ROW or flat[0]._ct is not None)
-        if long_rows and isinstance(lanes, int) and not self._uses_cpu_kernel(platform, flat):
-            lanes = 1
-        return Schedule(
-            self.iterations,
-            self.tolerance or min(max(5e-3 * (design.n_members / 1000) ** 2, 1e-5), 5e-3),
-            self.tolerance != 0,
-            blocks,
-            self.damp_after or self.iterations,
-            flooding,
-            min(populations, self.tile) if self.tile and isinstance(populations, int) else lanes,
-        )
+        return _EitherKernel(self), Shared(design)
 
 
 @dataclass(frozen=True)
-class _Decode(primitive.BatchFunction):
-    """Chooses the kernel. Only the CPU kernel's gradient is its own; the rest come from JAX."""
+class _EitherKernel(Propagation):
+    """The CPU kernel where it applies. It has a gradient of its own, and no other derivative."""
 
     settings: LBP
 
-    def shapes(self, design: Design, flat: Inputs) -> Posterior:
-        shapes = posterior_shapes(design.n_members, flat[1].n_families)
-        return shapes if flat[0]._ct is None else replace(shapes, ct=shapes.member_logits)
+    def algorithm(self, platform: str, shared: Shared, flat: Inputs) -> loopy.Loopy:
+        schedule = self._resolve(platform, shared.design, flat)
+        graph = Graph.of(shared.design, flat.prior, schedule.blocks, platform)
+        size = loopy.lane_bytes(shared.design, flat.evidence)
+        return loopy.Loopy(schedule, graph, size, flat.prior.overlapping)
 
-    def work(self, design: Design, flat: Inputs) -> int:
-        return design.n_members * (1 if flat[0]._ct is None else 256)
-
-    def run(self, platform: str, design: Design, flat: Inputs) -> Posterior:
-        schedule = self.settings._resolve(platform, design, flat)
-        if self.settings._uses_cpu_kernel(platform, flat):
-            answers = lanes.run(schedule, design, flat)
-        else:
-            answers = portable.run(schedule, platform, design, flat, _marginals, _beliefs)
-        consistent = possible(platform, design, flat)
-        return _posterior(answers.values, answers.converged, consistent, answers.iterations)
-
-    def replay(self, platform: str, design: Design, flat: Inputs, record: list[Array]) -> Posterior:
-        schedule = self.settings._resolve(platform, design, flat)
-        iterations = jnp.broadcast_to(record[-1], batch.count(flat))
-        values = portable.replay(schedule, platform, design, flat, _marginals, iterations)
-        return _posterior(values, record[0], record[1], iterations)
+    def marginals(self, platform: str, shared: Shared, flat: Inputs) -> Answers:
+        if not self._uses_cpu_kernel(platform, flat):
+            return super().marginals(platform, shared, flat)
+        return lanes.run(self._resolve(platform, shared.design, flat), shared.design, flat)
 
     def pull_back(
         self,
         platform: str,
-        design: Design,
+        shared: Shared,
         flat: Inputs,
         record: list[Array],
         cotangents: list[Array],
         wanted: tuple[bool, ...],
     ) -> list[Array]:
-        if not self.settings._uses_cpu_kernel(platform, flat):
-            return super().pull_back(platform, design, flat, record, cotangents, wanted)
-        schedule = self.settings._resolve(platform, design, flat)
-        return gradient.pull_back(schedule, design, flat, record[-1], cotangents, wanted)
+        if not self._uses_cpu_kernel(platform, flat):
+            return super().pull_back(platform, shared, flat, record, cotangents, wanted)
+        schedule, passes = self._resolve(platform, shared.design, flat), Record(*record).iterations
+        return gradient.pull_back(schedule, shared.design, flat, passes, cotangents, wanted)
+
+    def summarise(self, platform: str, shared: Shared, flat: Inputs, summary: Summary) -> PyTree:
+        if not self._uses_cpu_kernel(platform, flat):
+            return super().summarise(platform, shared, flat, summary)
+
+        def read(own: kernel.Kernel, state: kernel.State, clock: Array, inputs: Inputs) -> PyTree:
+            return summary(_probabilities(own, state, clock), inputs)
+
+        schedule = self._resolve(platform, shared.design, flat)
+        return lanes.run(schedule, shared.design, flat, read).values
+
+    def _uses_cpu_kernel(self, platform: str, flat: Inputs) -> bool:
+        if self.settings.kernel == "auto":
+            fixed = isinstance(batch.count(flat), int)
+            return platform == "cpu" and flat.evidence._ct is None and fixed
+        return self.settings.kernel == "cpu"
+
+    def _resolve(self, platform: str, design: Design, flat: Inputs) -> Schedule:
+        flooding = self.settings.schedule == "flooding"
+        blocks = 1 if flooding else self.settings.blocks
+        long_rows = design.n_members >= LONG_ROW or flat.evidence._ct is not None
+        one_lane = platform == "cpu" and long_rows and not self._uses_cpu_kernel(platform, flat)
+        size = loopy.lane_bytes(design, flat.evidence, blocks)
+        schedule = self.schedule(platform, design, flat, size, one_lane)
+        return schedule._replace(blocks=blocks, flooding=flooding)
 
 
-def _marginals(graph: Graph, factors: Factors, state: State, _: Inputs) -> tuple[Array, ...]:
-    """The log-odds of members and families; and the members' Ct values, if the rule has them."""
-    logits = passes.marginals(graph, factors, state)
-    if isinstance(factors.rule, AddedLoads):
-        return *logits, passes.level_means(graph, state, factors.rule.levels.cts)
-    return logits
-
-
-def _posterior(
-    values: tuple[Array, ...], converged: Array, valid: Array, count: Array
-) -> Posterior:
-    return Posterior(values[0], values[1], converged, valid, count, None, *values[2:])
-
-
-def _beliefs(state: State) -> State:
-    """All that ``_marginals`` reads."""
-    blocks = [block._replace(edges=None, to_families=None) for block in state.blocks]  # type: ignore[arg-type]
-    return state._replace(blocks=tuple(blocks), overflow=None)
+def _probabilities(own: kernel.Kernel, state: kernel.State, clock: Array) -> Probabilities:
+    members, groups = map(jax.nn.sigmoid, own.read(state.carry, state.buffers["beliefs"]))
+    shares = None
+    if isinstance(layer := own.layer, families.Overlapping):
+        routes = []
+        for k in map(jnp.int32, range(len(layer.labels))):
+            sent = own.view(state.buffers, clock + 1, k).last("sent")
+            routes.append(layer.routes(state.carry.families, k, layer.block_rates(k), sent))
+        shares = loopy.shares(routes)[:, own.blocks.layout.places]
+    return Probabilities(members, groups, own.pools_hit(state.carry), shares)

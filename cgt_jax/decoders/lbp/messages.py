@@ -134,6 +134,11 @@ def to_families(
     return jnp.stack(messages) if messages else p
 
 
+def log_overlap(logit: Array, log_ratio: Array) -> Array:
+    """log(1 - w + w * ratio), for the probability w whose log-odds are ``logit``."""
+    return jnp.logaddexp(jax.nn.log_sigmoid(-logit), jax.nn.log_sigmoid(logit) + log_ratio)
+
+
 def logit(rate: Array) -> Array:
     """The log-odds of a rate. Those of 0 and 1 are finite, but no evidence outweighs them."""
     inside = (rate > 0) & (rate < 1)

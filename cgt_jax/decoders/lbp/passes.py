@@ -123,9 +123,7 @@ def _turn(
 
     beliefs = jnp.minimum(from_pools, math.log(MAX_PRODUCT)) + messages.to_members(after, *rates)
     beliefs = jnp.clip(beliefs, -math.log(MAX_PRODUCT), math.log(MAX_BELIEF))
-    if schedule.damps:
-        beliefs = jnp.where(passes >= schedule.damp_after, (beliefs + old.beliefs) / 2, beliefs)
-    state = _update(state, k, beliefs=beliefs, levels=levels)
+    state = _update(state, k, beliefs=schedule.damped(beliefs, old.beliefs, passes), levels=levels)
     states = state.blocks[k].states[..., None, :]
     return _update(state, k, edges=_send(factors.rule, graph.pools[k], states, heard))
 
@@ -188,16 +186,6 @@ def _overflow_beliefs(graph: Graph, state: State) -> Edges:
     return graph.overflow.places.spread(
         jnp.concatenate([block.states for block in state.blocks], -1)
     )
-
-
-def beliefs(state: State) -> list[Members]:
-    return [block.beliefs for block in state.blocks]
-
-
-def change(before: list[Members], after: list[Members]) -> Float[Array, ""]:
-    """The most that a member's probability differs between two lists of ``beliefs``."""
-    one, other = (jax.nn.sigmoid(jnp.concatenate(x)) for x in (before, after))
-    return jnp.abs(one - other).max()
 
 
 def marginals(graph: Graph, factors: Factors, state: State) -> tuple[Members, Array]:

@@ -1,4 +1,4 @@
-"""The portable kernel: ``passes`` under ``vmap``, for a batch on any device.
+"""The portable kernel: an ``Algorithm`` under ``vmap``, for a batch on any device.
 
 A tile holds populations along its last axis, one in each lane, so that a gather moves whole rows.
 """
@@ -13,20 +13,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Int, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from cgt_jax.core import batch, rows
-from cgt_jax.core.design import Design
-from cgt_jax.core.evidence import Evidence
-from cgt_jax.core.prior import Prior
-from cgt_jax.decoders.lbp import messages, passes
-from cgt_jax.decoders.lbp.ct import AddedLoads
-from cgt_jax.decoders.lbp.graph import Graph
-from cgt_jax.decoders.lbp.passes import Factors, State
-from cgt_jax.decoders.lbp.schedule import Schedule
+from cgt_jax.decoders.lbp.algorithm import Algorithm, Factors, Inputs, State
 
-Inputs = tuple[Evidence, Prior]
-Reader = Callable[[Graph, Factors, State, Inputs], PyTree]
+Reader = Callable[[Factors, State, Inputs], PyTree]
 """Gives the results for one population from its last state."""
 
 _SHRINK = 4  # each narrower tile has this many times fewer lanes
@@ -42,9 +34,7 @@ class Answers(NamedTuple):
 
 
 def run(
-    schedule: Schedule,
-    platform: str,
-    design: Design,
+    algorithm: Algorithm,
     flat: Inputs,
     read: Reader,
     keep: Callable[[State], State] = lambda state: state,
@@ -53,17 +43,16 @@ def run(
 
     ``keep`` blanks out with ``None`` what ``read`` does not need of a converged population's state.
     """
-    graph = Graph.of(design, flat[1], schedule.blocks, platform)
+    lanes = algorithm.schedule.lanes
 
     def tile(inputs: Inputs) -> Answers:
-        lanes, factors = schedule.lanes, _factors(schedule, graph, inputs)
-        state = over_lanes(functools.partial(passes.init, graph), lanes, factors)
+        factors = algorithm.factors(inputs)
+        state = over_lanes(algorithm.init, lanes, factors)
         blank = Answers(keep(state), jnp.zeros(lanes, bool), jnp.zeros(lanes, jnp.int32))
-        kept = _converge(schedule, graph, keep, factors, _Loop(state, blank, jnp.int32(0)), 0)
-        values = over_lanes(functools.partial(read, graph), lanes, factors, kept.values, inputs)
-        return kept._replace(values=values)
+        kept = _converge(algorithm, keep, factors, _Loop(state, blank, jnp.int32(0)), 0)
+        return kept._replace(values=over_lanes(read, lanes, factors, kept.values, inputs))
 
-    return batch.map_tiles(tile, flat, schedule.lanes)
+    return batch.map_tiles(tile, flat, lanes)
 
 
 class _Loop(NamedTuple):
@@ -73,8 +62,7 @@ class _Loop(NamedTuple):
 
 
 def _converge(
-    schedule: Schedule,
-    graph: Graph,
+    algorithm: Algorithm,
     keep: Callable[[State], State],
     factors: Factors,
     loop: _Loop,
@@ -85,7 +73,7 @@ def _converge(
     Most populations converge in a few passes and some take dozens, so waiting at full width would
     waste most of the work. Each population's answer is that of the passes it would get alone.
     """
-    lanes = loop.answers.iterations.size
+    schedule, lanes = algorithm.schedule, loop.answers.iterations.size
     wide = not isinstance(lanes, int) or lanes >= _MIN_LANES
     narrower = (
         -(-lanes // _SHRINK) if schedule.stop_early and wide and depth < _NARROWER_TILES else 0
@@ -93,12 +81,12 @@ def _converge(
 
     def advance(loop: _Loop) -> _Loop:
         def one_pass(k: Array, carry: tuple[State, list[Array]]) -> tuple[State, list[Array]]:
-            state = _step(schedule, graph, lanes, factors, carry[0], loop.passes + k)
-            return state, passes.beliefs(carry[0])
+            state = _step(algorithm, lanes, factors, carry[0], loop.passes + k)
+            return state, algorithm.beliefs(carry[0])
 
-        start, count = (loop.state, passes.beliefs(loop.state)), loop.passes + schedule.stride
+        start, count = (loop.state, algorithm.beliefs(loop.state)), loop.passes + schedule.stride
         state, before = lax.fori_loop(0, schedule.stride, one_pass, start)
-        change = over_lanes(passes.change, lanes, before, passes.beliefs(state))
+        change = over_lanes(_change, lanes, before, algorithm.beliefs(state))
         converged = (change <= schedule.tolerance) & (count > 1)
         done = (converged | (count >= schedule.iterations)) & (loop.answers.iterations == 0)
         new = Answers(keep(state), converged, jnp.full(lanes, count))
@@ -112,15 +100,14 @@ def _converge(
     running = loop.answers.iterations == 0
     chosen = jnp.argsort(loop.answers.iterations)[jnp.arange(narrower)]
     factors, state, answers = _lanes((factors, loop.state, loop.answers), chosen)
-    rest = _converge(schedule, graph, keep, factors, _Loop(state, answers, loop.passes), depth + 1)
+    rest = _converge(algorithm, keep, factors, _Loop(state, answers, loop.passes), depth + 1)
     places = jnp.clip(jnp.cumsum(running) - 1, 0, narrower - 1)
     return _where(running, _lanes(rest, places), loop.answers)
 
 
 def replay(
-    schedule: Schedule,
+    algorithm: Algorithm,
     platform: str,
-    design: Design,
     flat: Inputs,
     read: Reader,
     iterations: Int[Array, " populations"],
@@ -130,48 +117,38 @@ def replay(
     Checkpoints at each tile, each segment of passes and each pass make the memory of a gradient
     grow with the square root of the passes, and not with the batch.
     """
-    graph, total = Graph.of(design, flat[1], schedule.blocks, platform), batch.count(flat)
+    schedule, total = algorithm.schedule, batch.count(flat)
     length = math.isqrt(schedule.iterations - 1) + 1
     counts = jnp.arange(-(-schedule.iterations // length) * length, dtype=jnp.int32)
     counts = counts.reshape(-1, length)
     lanes, tiles = total, 1
     if isinstance(total, int):
-        lanes = min(
-            schedule.lanes, batch.most_lanes(2 * length * lane_bytes(design, flat[0]), platform)
-        )
+        lanes = min(schedule.lanes, batch.most_lanes(2 * length * algorithm.lane_bytes, platform))
         if schedule.stop_early:
             lanes = min(lanes, max(_MIN_LANES, -(-total // _REPLAY_TILES)))
         tiles = -(-total // lanes)
 
     def tile(populations: Array) -> PyTree:
         inputs, wanted = batch.take(flat, populations), iterations[populations]
-        factors = _factors(schedule, graph, inputs)
+        factors = algorithm.factors(inputs)
 
         def one_pass(state: State, count: Array) -> tuple[State, None]:
             def advance(state: State) -> State:
-                new = _step(schedule, graph, lanes, factors, state, count)
+                new = _step(algorithm, lanes, factors, state, count)
                 return _where(count < wanted, new, state)
 
             return lax.cond(count < wanted.max(), advance, lambda state: state, state), None
 
         segment = functools.partial(lax.scan, _checkpoint(one_pass))
-        state = over_lanes(functools.partial(passes.init, graph), lanes, factors)
+        state = over_lanes(algorithm.init, lanes, factors)
         state, _ = lax.scan(_checkpoint(segment), state, counts)
-        values = over_lanes(functools.partial(read, graph), lanes, factors, state, inputs)
+        values = over_lanes(read, lanes, factors, state, inputs)
         return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), values)
 
     order = jnp.argsort(iterations)
     padded = order[jnp.minimum(jnp.arange(tiles * lanes), total - 1)].reshape(tiles, lanes)
     values, places = lax.map(_checkpoint(tile), padded), jnp.argsort(order)
     return jax.tree.map(lambda x: x.reshape(tiles * lanes, *x.shape[2:])[places], values)
-
-
-def lane_bytes(design: Design, evidence: Evidence, blocks: int = 4) -> int:
-    """Roughly, the working memory of one population, in either kernel."""
-    edges = design._slots.size + design._overflow_pools.size
-    floats = 2 * edges + 3 * design.n_members + (blocks + 5) * design.n_tests
-    levels = 1 if evidence._ct is None else 2 * evidence._ct.assay.levels
-    return levels * floats * jnp.result_type(float).itemsize
 
 
 def over_lanes(function: Callable[..., PyTree], lanes: int, *tiles: PyTree) -> PyTree:
@@ -184,30 +161,20 @@ def over_lanes(function: Callable[..., PyTree], lanes: int, *tiles: PyTree) -> P
     )(*leaves)
 
 
-def factors_of_one(schedule: Schedule, graph: Graph, inputs: Inputs) -> Factors:
-    """The factors of a single population."""
-    tile = jax.tree.map(lambda x: x[..., None], inputs)
-    return jax.tree.map(lambda x: x[..., 0], _factors(schedule, graph, tile))
+def as_tile(function: Callable[..., PyTree], *single: PyTree) -> PyTree:
+    """Apply a function of tiles to a single population."""
+    tiles = jax.tree.map(lambda x: x[..., None], single)
+    return jax.tree.map(lambda x: x[..., 0], function(*tiles))
 
 
-def _factors(schedule: Schedule, graph: Graph, tile: Inputs) -> Factors:
-    evidence, prior = tile
-    background = graph.layout.arrange(prior.background_rates())
-    q, p = jnp.zeros((0, 1)), jnp.zeros((*graph.layout.labels.shape, 1))
-    if prior.community is not None:
-        q = prior.family_rates()[:-1]
-        p = jnp.stack([graph.layout.arrange(rates) for rates in prior.attack_rates()], axis=1)
-    first = jnp.log(schedule.first_odds(prior))
-    rule = (messages.YesOrNo if evidence._ct is None else AddedLoads).of(evidence)
-    return Factors(rule, messages.logit(q), p, background, first)
+def _step(algorithm: Algorithm, lanes: int, factors: Factors, state: State, count: Array) -> State:
+    return over_lanes(lambda own, last: algorithm.step(own, last, count), lanes, factors, state)
 
 
-def _step(
-    schedule: Schedule, graph: Graph, lanes: int, factors: Factors, state: State, count: Array
-) -> State:
-    return over_lanes(
-        lambda own, last: passes.step(schedule, graph, own, last, count), lanes, factors, state
-    )
+def _change(before: list[Array], after: list[Array]) -> Float[Array, ""]:
+    """The most that a member's probability differs between two lists of ``beliefs``."""
+    one, other = (jax.nn.sigmoid(jnp.concatenate(x)) for x in (before, after))
+    return jnp.abs(one - other).max()
 
 
 def _lanes(tile: PyTree, chosen: Array) -> PyTree:

@@ -22,6 +22,7 @@ class Schedule(NamedTuple):
     damp_after: int
     flooding: bool
     lanes: int
+    slowing: bool = False  # whether damping grows with the passes, so that nearly all converge
 
     @property
     def stride(self) -> int:
@@ -31,6 +32,15 @@ class Schedule(NamedTuple):
     @property
     def damps(self) -> bool:
         return self.damp_after < self.iterations
+
+    def damped(self, new: Array, old: Array, passes: Array) -> Array:
+        """New log-odds, which from ``damp_after`` passes on are averaged with the old."""
+        if not self.damps:
+            return new
+        mixed = (new + old) / 2
+        if self.slowing:
+            mixed = old + (new - old) * jnp.clip(10 / (passes + 1).astype(float), 0.05, 0.5)
+        return jnp.where(passes >= self.damp_after, mixed, new)
 
     def first_odds(self, prior: Prior) -> Float[Array, " lanes"]:
         """What every member tells its pools before its first turn, for a tile of a prior."""

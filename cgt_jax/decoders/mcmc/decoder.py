@@ -29,7 +29,8 @@ class MCMC:
     derivative.
 
     The posterior's ``standard_errors`` come from the spread between independent chains, and
-    ``converged`` says that all are within ``tolerance``. ``iterations`` counts the sweeps kept.
+    ``converged`` says that all are within ``tolerance``. ``consistent`` is false if no chain met a
+    pattern of infections that could give the results. ``iterations`` counts the sweeps kept.
 
     Attributes:
         sweeps: The most sweeps to keep, in rounds of 50, after a warm-up of 150. A sweep makes
@@ -90,12 +91,22 @@ class _Sample(primitive.BatchFunction):
             evidence, model = batch.take(flat, population[None])
             sampler = Sampler.of(design, evidence, model, settings.chains, settings.replicas)
             key = _key(settings.seed, evidence)
-            members, families, errors, sweeps, ct = sampler.run(
-                key, settings.sweeps, settings.tolerance
+            found = sampler.run(key, settings.sweeps, settings.tolerance)
+            members, families = (
+                jnp.log(x + _FLOOR) - jnp.log(1 - x + _FLOOR)
+                for x in (found.members, found.families)
             )
-            logits = (jnp.log(x + _FLOOR) - jnp.log(1 - x + _FLOOR) for x in (members, families))
-            converged = errors.max() <= settings.tolerance
-            return Posterior(*logits, converged, jnp.bool_(True), sweeps, errors, ct)  # type: ignore[call-arg]
+            agreed = found.standard_errors.max() <= settings.tolerance
+            converged = agreed & (found.possible.all() | ~found.possible.any())
+            return Posterior(
+                members,
+                families,
+                converged,
+                found.possible.any(),
+                found.sweeps,
+                found.standard_errors,
+                found.ct,
+            )
 
         # On a CPU, one population's replicas already fill the vectors.
         together = _ACCELERATOR_LANES // (settings.chains * settings.replicas) or None

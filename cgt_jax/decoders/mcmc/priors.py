@@ -33,21 +33,38 @@ class Proposal(NamedTuple):
     switch: Float[Array, " lanes"] | None = None  # by how much; by default, as their members do
 
 
+class Toggle(NamedTuple):
+    """What a move of two groups needs.
+
+    Cases that are drawn from the prior almost never fit the results of a large group. So each
+    member's odds are tilted by an estimate of what its pools say, for which the acceptance ratio
+    corrects.
+    """
+
+    pair: Int[Array, " 2"]
+    members: Int[Array, " some"]  # those of the first group and then of the second, padded
+    old: Statuses
+    uniform: Float[Array, "some+2 lanes"]
+    tilts: Float[Array, "some lanes"]  # log-likelihood ratios
+    informed: Bool[Array, ""]  # if not, the tilts only rule out members who are certainly healthy
+
+
 class Chain(Protocol):
     """A model's moves. It keeps one number for each group."""
 
-    def start(self) -> tuple[Bool[Array, " members"], Float[Array, " groups"]]:
-        """A state from which to begin."""
+    def start(self, key: Array, outbreak: Bool[Array, " lanes"]) -> tuple[Statuses, Groups]:
+        """States that are far apart: with every group infected in an ``outbreak``, or none."""
+
+    def exposure(self, state: Groups) -> Float[Array, "members lanes"]:
+        """Each member's chance of infection given the state, or 0 if no group exposes it."""
 
     def change(
         self, state: Groups, pair: Int[Array, " 2"], old: Statuses, new: Statuses
     ) -> Proposal:
         """Give two members new statuses, by a symmetric proposal."""
 
-    def toggle(
-        self, state: Groups, pair: Int[Array, " 2"], members: Array, old: Statuses, uniform: Array
-    ) -> Proposal:
-        """Switch two groups on or off. ``uniform`` has a row for each member, and two more."""
+    def toggle(self, state: Groups, move: Toggle) -> Proposal:
+        """Switch two groups on or off."""
 
     def probabilities(self, state: Groups) -> Groups:
         """The probability that each group is infected, given the state."""
@@ -57,11 +74,7 @@ def for_model(model: Model) -> Chain:
     """The moves for one population's model, whose rates are (size, 1)."""
     prior = model._prior()
     if isinstance(model, CombinatorialModel):
-        counts = jnp.asarray(np.append(model._counts, 0), float)
-        chosen = np.arange(len(counts)) < model.infected_families
-        community = model.community
-        first = chosen[community.labels] & (community.positions < model._counts[community.labels])
-        return _Counts(_labels(prior)[0], counts, jnp.asarray(first), jnp.where(chosen, counts, 0))
+        return _Counts(_labels(prior)[0], jnp.asarray(np.append(model._counts, 0), float), model)
     return _Disjoint.of(prior) if prior.disjoint else _Overlapping.of(prior)
 
 
@@ -95,6 +108,13 @@ def _halves(values: Array) -> Array:
     return values.reshape(2, -1, values.shape[-1])
 
 
+def _tilted(chance: Array, tilts: Array) -> tuple[Array, Array]:
+    """A chance whose odds are multiplied by exp(tilt); and the log of its normaliser."""
+    infected = chance * jnp.exp(tilts)
+    total = infected + (1 - chance)
+    return infected / total, jnp.log(total)
+
+
 class _Disjoint(NamedTuple):
     """Model II. A family's status is summed out, and its state is its number of cases."""
 
@@ -116,8 +136,13 @@ class _Disjoint(NamedTuple):
         hidden = logits + rows.scatter_add(jnp.zeros_like(q), labels, _log1m(p))
         return cls(labels, p, _log(p) - _log1m(p), logits, hidden, jax.nn.softplus(-hidden))
 
-    def start(self) -> tuple[Array, Array]:
-        return jnp.zeros(len(self.labels) - 1, bool), jnp.zeros(len(self.hidden))
+    def start(self, key: Array, outbreak: Array) -> tuple[Statuses, Groups]:
+        cases = (jax.random.uniform(key, (len(self.p), outbreak.size)) < self.p) & outbreak[None]
+        counts = jnp.zeros((len(self.hidden), outbreak.size))
+        return cases, rows.scatter_add(counts, self.labels, cases.astype(float))
+
+    def exposure(self, state: Groups) -> Array:
+        return jnp.where(state[self.labels] > 0, self.p, 0.0)
 
     def change(self, state: Groups, pair: Array, old: Statuses, new: Statuses) -> Proposal:
         groups, step = rows.gather(self.labels, pair), new.astype(float) - old.astype(float)
@@ -128,14 +153,14 @@ class _Disjoint(NamedTuple):
         terms += emptied * rows.gather(self.bonus, groups) * (1 - same / 2)
         return Proposal(new, terms[0] + terms[1], groups)
 
-    def toggle(
-        self, state: Groups, pair: Array, members: Array, old: Statuses, uniform: Array
-    ) -> Proposal:
+    def toggle(self, state: Groups, move: Toggle) -> Proposal:
+        pair, members, old, uniform, tilts, _ = move
         on = (state[pair] > 0) | (uniform[-2:] < jax.nn.sigmoid(self.hidden[pair]))
-        new = _halves(uniform[:-2] < self.p[members]) & ~on[:, None]
+        chance, normaliser = _tilted(self.p[members], tilts)
+        new = (_halves(uniform[:-2] < chance) & ~on[:, None]).reshape(old.shape)
         logits = jnp.where((pair < len(state) - 1)[:, None], self.family_logits[pair], 0.0)
-        log_ratio = jnp.where(on, -logits, logits).sum(0)
-        return Proposal(new.reshape(old.shape), log_ratio, self.labels[members])
+        logits = logits + _halves(normaliser - jnp.where(new | old, tilts, 0.0)).sum(1)
+        return Proposal(new, jnp.where(on, -logits, logits).sum(0), self.labels[members])
 
     def probabilities(self, state: Groups) -> Groups:
         return jnp.where(state > 0, 1.0, jax.nn.sigmoid(self.hidden))
@@ -160,8 +185,14 @@ class _Overlapping(NamedTuple):
         q, empty = prior.family_rates(), jnp.asarray(np.append(prior.community.sizes, 0) == 0)
         return cls(labels, hazards, background, _log(q) - _log1m(q), empty[:, None])
 
-    def start(self) -> tuple[Array, Array]:
-        return jnp.zeros(len(self.background) - 1, bool), jnp.zeros(len(self.family_logits))
+    def start(self, key: Array, outbreak: Array) -> tuple[Statuses, Groups]:
+        state = (outbreak[None] & ~self.empty & (self.family_logits > _LOG_ZERO)).astype(float)
+        chance = self.exposure(state)
+        return jax.random.uniform(key, chance.shape) < chance, state
+
+    def exposure(self, state: Groups) -> Array:
+        hazard = (state[self.labels] * self.hazards).sum(0)
+        return jnp.where(hazard > 0, -jnp.expm1(-hazard - self.background), 0.0)
 
     def change(self, state: Groups, pair: Array, old: Statuses, new: Statuses) -> Proposal:
         hazard = self.background[pair]
@@ -170,22 +201,28 @@ class _Overlapping(NamedTuple):
         terms = (new.astype(float) - old.astype(float)) * (_log(-jnp.expm1(-hazard)) + hazard)
         return Proposal(new, terms[0] + terms[1])
 
-    def toggle(
-        self, state: Groups, pair: Array, members: Array, old: Statuses, uniform: Array
-    ) -> Proposal:
-        """Only the first group is switched, since the two may share members."""
+    def toggle(self, state: Groups, move: Toggle) -> Proposal:
+        """Only the first group is switched, since the two may share members.
+
+        An informed move draws all of its members anew. Any other changes as few as it can.
+        """
+        pair, members, old, uniform, tilts, informed = move
         group, labels, hazards = pair[0], self.labels[:, members], self.hazards[:, members]
         own = (labels == group)[..., None]
         others = self.background[members] + jnp.where(own, 0.0, state[labels] * hazards).sum(0)
         this, on = jnp.where(own, hazards, 0.0).sum(0), state[group] > 0
+        if_off, if_on = -jnp.expm1(-others), -jnp.expm1(-others - this)
         # A case outlasts its group if another route had reached it too.
-        stays = uniform[:-2] * -jnp.expm1(-others - this) < -jnp.expm1(-others)
-        new = jnp.where(on[None], old & stays, old | (uniform[:-2] < -jnp.expm1(-this)))
+        stays = uniform[:-2] * if_on < if_off
+        near = jnp.where(on[None], old & stays, old | (uniform[:-2] < -jnp.expm1(-this)))
+        chance, after = _tilted(jnp.where(on[None], if_off, if_on), tilts)
+        before, anew = _tilted(jnp.where(on[None], if_on, if_off), tilts)[1], uniform[:-2] < chance
+        terms = after - before - tilts * (anew.astype(float) - old.astype(float))
         first = jnp.arange(len(members))[:, None] < len(members) // 2
-        logit = self.family_logits[group]
-        return Proposal(
-            jnp.where(first, new, old), jnp.where(on, -logit, logit), pair[:1], 1 - 2 * state[group]
-        )
+        new = jnp.where(first, jnp.where(informed, anew, near), old)
+        logit = jnp.where(on, -1.0, 1.0) * self.family_logits[group]
+        log_ratio = logit + jnp.where(first & informed, terms, 0.0).sum(0)
+        return Proposal(new, log_ratio, pair[:1], 1 - 2 * state[group])
 
     def probabilities(self, state: Groups) -> Groups:
         return jnp.where(self.empty, jax.nn.sigmoid(self.family_logits), state)
@@ -196,20 +233,25 @@ class _Counts(NamedTuple):
 
     labels: Int[Array, " members"]
     counts: Float[Array, " groups"]
-    first_members: Bool[Array, " members"]
-    first_groups: Float[Array, " groups"]
+    model: CombinatorialModel
 
-    def start(self) -> tuple[Array, Array]:
-        return self.first_members, self.first_groups
+    def start(self, key: Array, outbreak: Array) -> tuple[Statuses, Groups]:
+        """Draws from the model."""
+        cases = rows.with_spare(self.model.sample(key, outbreak.size).T, False)
+        counts = jnp.zeros((len(self.counts), outbreak.size))
+        return cases, rows.scatter_add(counts, self.labels, cases.astype(float))
+
+    def exposure(self, state: Groups) -> Array:
+        """Its moves take no tilts."""
+        return jnp.zeros((len(self.labels), state.shape[1]))
 
     def change(self, state: Groups, pair: Array, old: Statuses, new: Statuses) -> Proposal:
         swap = (self.labels[pair[0]] == self.labels[pair[1]]) & (new == old[::-1]).all(0)
         return Proposal(new, jnp.where(swap, 0.0, -jnp.inf))
 
-    def toggle(
-        self, state: Groups, pair: Array, members: Array, old: Statuses, uniform: Array
-    ) -> Proposal:
+    def toggle(self, state: Groups, move: Toggle) -> Proposal:
         """Two families exchange their statuses, and each draws its cases anew."""
+        pair, members, old, uniform, *_ = move
         on = state[pair] > 0
         on = jnp.where(pair[1] < len(state) - 1, on[::-1], on)
         counts = jnp.where(on, self.counts[pair][:, None], 0.0)

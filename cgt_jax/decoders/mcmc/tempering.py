@@ -4,6 +4,10 @@ Each chain has a ladder of replicas, whose likelihood is raised to ever smaller 
 ones pass easily between explanations of the results, and hand them down by exchanging places with
 their neighbours. Only the coldest replica, which sees the true likelihood, is counted. All replicas
 of all chains update the same members at the same time, one in each lane of the last axis.
+
+Half of the chains start with nobody infected and half with every group infected, so they agree only
+if they can pass between those states. The warm-up learns which members matter, and what each one's
+pools say of it; both then stay fixed, and shape the proposals alone.
 """
 
 from __future__ import annotations
@@ -16,10 +20,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from cgt_jax.core import rows
-from cgt_jax.core.design import Design, into_pools
+from cgt_jax.core.design import Design, into_members, into_pools
 from cgt_jax.core.evidence import Evidence
 from cgt_jax.core.likelihood import safe_log
 from cgt_jax.core.models import Model
@@ -33,12 +37,15 @@ _ROUND = 50  # sweeps between tests of convergence
 _WARM_UP = 3  # rounds: one of annealing, and two that also learn which members matter
 _MIN_ROUNDS = 4  # after those
 _UNIFORM = 0.25  # the share of updates that go to all members alike
+_INFORMED = 0.6  # the share of the groups' moves that use the tilts
+_CLEARED = -40.0  # the tilt of a member who is certainly healthy
+_LOADS_COST = 4  # how many times as long a sweep takes with loads
 
 
 WARM_UP_SWEEPS = _WARM_UP * _ROUND
 
 
-def sweep_cost(design: Design, model: Model) -> float:
+def sweep_cost(design: Design, model: Model, loads: bool) -> float:
     """Roughly the microseconds of one core that a sweep takes, with the default replicas."""
     community, tests = model._prior().community, design.n_tests
     width = tests if design._overflow_pools.size else len(design._slots)
@@ -46,7 +53,8 @@ def sweep_cost(design: Design, model: Model) -> float:
     largest = 0 if community is None else int(community.sizes.max())
     touched = (min(2 * size * width, tests) for size in (1, largest))
     fixed = 4 + 2 * (community is not None), 6 + 4 * largest
-    return sum(n * (a + 0.3 * b) for n, a, b in zip((members, groups), fixed, touched, strict=True))
+    cost = sum(n * (a + 0.3 * b) for n, a, b in zip((members, groups), fixed, touched, strict=True))
+    return cost * (_LOADS_COST if loads else 1)
 
 
 def _steps(members: int, groups: int) -> tuple[int, int]:
@@ -60,6 +68,7 @@ class Estimates(NamedTuple):
     standard_errors: Float[Array, " members"]
     sweeps: Int[Array, ""]
     ct: Float[Array, " members"] | None
+    possible: Bool[Array, " chains"]  # whether each has met a pattern that fits all certain results
 
 
 class _State(NamedTuple):
@@ -77,6 +86,23 @@ class _Sums(NamedTuple):
     families: Float[Array, "groups chains"]
     visits: Float[Array, " members"]
     cts: Float[Array, " members"] | None  # of the coldest replicas, while infected
+    possible: Float[Array, " chains"]
+    exposed: Float[Array, "3 members"]  # the coldest replicas' exposures, cases and expected cases
+
+
+class _Proposals(NamedTuple):
+    """What the warm-up learns."""
+
+    weights: Float[Array, " members"]  # of being chosen
+    tilts: Float[Array, " members"]  # see ``priors.Toggle``; with the spare
+
+    @classmethod
+    def learnt(cls, sums: _Sums) -> _Proposals:
+        focus, (count, cases, expected) = jnp.sqrt(sums.visits[:-1]) + 1e-6, sums.exposed
+        prior = jnp.clip((expected + 1e-3) / (count + 2e-3), 1e-4, 1 - 1e-4)
+        seen = (cases + 2 * prior) / (count + 2)
+        tilts = jnp.clip(jax.scipy.special.logit(seen) - jax.scipy.special.logit(prior), -12, 12)
+        return cls((1 - _UNIFORM) * focus / focus.mean() + _UNIFORM, tilts)
 
 
 class _Footprint(NamedTuple):
@@ -87,6 +113,7 @@ class _Footprint(NamedTuple):
     holds: Float[Array, "touched some"]
 
 
+_Loop = tuple[Array, _State, _Sums, _Proposals]  # with the rounds that are done
 _Shift = tuple[Array, Array, Array] | None  # the arguments of ``loads.propose``
 
 
@@ -107,6 +134,7 @@ class Sampler:
     gains: Float[Array, "pools 1"]  # log P(result | hit) - log P(result | clean), where finite
     must_be_hit: Float[Array, "pools 1"]
     must_be_clean: Float[Array, "pools 1"]
+    cleared: Bool[Array, "members 1"]  # by such a pool
     ladder: _Temperatures
     chains: int
     loads: loads.Loads | None  # if given, it scores the readings in place of the three above
@@ -132,9 +160,19 @@ class Sampler:
             Pairs.of(design, prior),
             _Temperatures(jnp.asarray(powers, float), penalties),
         )
-        moves = priors.for_model(model)
+        moves, cleared = priors.for_model(model), into_members(design, certain[1][:-1] > 0)
         return cls(
-            design, moves, pairs, prior.labels, table, gains, *certain, ladder, chains, quantitative
+            design,
+            moves,
+            pairs,
+            prior.labels,
+            table,
+            gains,
+            *certain,
+            rows.with_spare(cleared, False),
+            ladder,
+            chains,
+            quantitative,
         )
 
     def run(self, key: Array, sweeps: int, tolerance: float) -> Estimates:
@@ -150,49 +188,45 @@ class Sampler:
                 ct = (
                     self.loads.assay.mean[0] + (sums.cts / jnp.maximum(sums.members.sum(1), 1))[:-1]
                 )
-            return Estimates(members.mean(1), families.mean(1), errors, count, ct)
+            return Estimates(
+                members.mean(1), families.mean(1), errors, count, ct, sums.possible > 0
+            )
 
-        def going(loop: tuple[Array, _State, _Sums, Array]) -> Array:
+        def going(loop: _Loop) -> Array:
             done, _, sums, _ = loop
             rough = estimates(sums, done).standard_errors.max() > tolerance
             return (done < _WARM_UP + rounds) & (rough | (done < _WARM_UP + _MIN_ROUNDS))
 
-        def one_round(
-            loop: tuple[Array, _State, _Sums, Array],
-        ) -> tuple[Array, _State, _Sums, Array]:
-            done, state, sums, weights = loop
+        def one_round(loop: _Loop) -> _Loop:
+            done, state, sums, proposals = loop
 
             def sweep(k: Array, carry: tuple[_State, _Sums]) -> tuple[_State, _Sums]:
                 clock = done * _ROUND + k
                 annealing = jnp.minimum((clock + 1).astype(float) / _ROUND, 1.0) ** 3
                 state = self._sweep(
-                    jax.random.fold_in(key, clock), carry[0], weights, clock, annealing
+                    jax.random.fold_in(key, clock), carry[0], proposals, clock, annealing
                 )
                 return state, jax.tree.map(jnp.add, carry[1], self._count(state))
 
             state, sums = lax.fori_loop(jnp.int32(0), jnp.int32(_ROUND), sweep, (state, sums))
-            warming = done < _WARM_UP
-            focus = jnp.sqrt(sums.visits[:-1]) + 1e-6
-            weights = jnp.where(warming, (1 - _UNIFORM) * focus / focus.mean() + _UNIFORM, weights)
-            return done + 1, state, jax.tree.map(lambda x: jnp.where(warming, 0, x), sums), weights
+            proposals, sums = jax.tree.map(
+                functools.partial(jnp.where, done < _WARM_UP),
+                (_Proposals.learnt(sums), jax.tree.map(jnp.zeros_like, sums)),
+                (proposals, sums),
+            )
+            return done + 1, state, sums, proposals
 
-        state = self._start()
+        key, first = jax.random.split(key)
+        state, proposals = self._start(first), _Proposals(jnp.ones(n), jnp.zeros(n + 1))
         sums = jax.tree.map(jnp.zeros_like, self._count(state))
-        done, _, sums, _ = lax.while_loop(
-            going, one_round, (jnp.int32(0), state, sums, jnp.ones(n))
-        )
+        done, _, sums, _ = lax.while_loop(going, one_round, (jnp.int32(0), state, sums, proposals))
         return estimates(sums, done)
 
-    def _start(self) -> _State:
-        members, groups = self.moves.start()
+    def _start(self, key: Array) -> _State:
         replicas = len(self.ladder.powers)
-        cases = members.astype(float)[:, None]
-        parts = (
-            rows.with_spare(cases, 0),
-            rows.with_spare(into_pools(self.design, cases), 0),
-            groups[:, None],
-        )
-        cases, totals, groups = (jnp.tile(x, (1, replicas * self.chains)) for x in parts)
+        cases, groups = self.moves.start(key, jnp.tile(jnp.arange(self.chains) % 2 == 1, replicas))
+        cases = cases.astype(float)
+        totals = rows.with_spare(into_pools(self.design, cases[:-1]), 0)
         rungs = jnp.tile(jnp.arange(replicas, dtype=jnp.int32)[:, None], (1, self.chains))
         blank = self.loads and loads.LoadState(jnp.zeros_like(cases), jnp.zeros_like(totals))
         return _State(cases, totals, groups, rungs, blank)
@@ -204,10 +238,14 @@ class Sampler:
         cases, cts = state.cases[:, coldest], None
         if self.loads is not None and state.loads is not None:
             cts = (cases * self.loads.cts(state.loads.scores[:, coldest])).sum(1)
-        return _Sums(cases, families, state.cases @ colder, cts)
+        broken = jnp.where(state.totals[:, coldest] > 0, self.must_be_clean, self.must_be_hit)
+        chance = self.moves.exposure(state.groups[:, coldest])
+        exposed = jnp.where((chance > 0)[None], jnp.stack([jnp.ones_like(cases), cases, chance]), 0)
+        possible = (broken.sum(0) == 0).astype(float)
+        return _Sums(cases, families, state.cases @ colder, cts, possible, exposed.sum(2))
 
     def _sweep(
-        self, key: Array, state: _State, weights: Array, clock: Array, annealing: Array
+        self, key: Array, state: _State, proposals: _Proposals, clock: Array, annealing: Array
     ) -> _State:
         """Update pairs of members, then pairs of groups, then exchange replicas."""
         n, lanes = self.design.n_members, state.rungs.size
@@ -222,13 +260,13 @@ class Sampler:
             )
         rows_of_group = 0 if table is None else 2 * table.shape[1] + 3
         shapes = (
-            (5, sum(steps)),
+            (6, sum(steps)),
             (steps[0], lanes),
             (steps[1], rows_of_group, lanes),
             state.rungs.shape,
         )
         choices, for_members, for_groups, for_swaps = _uniforms(key, shapes)
-        pairs = self.pairs.draw(choices[:2], weights)
+        pairs = self.pairs.draw(choices[:2], proposals.weights)
 
         metropolis = functools.partial(_metropolis, self.loads, gains, powers)
 
@@ -259,16 +297,25 @@ class Sampler:
         inputs = jax.vmap(self._footprint)(own), flips, jnp.log(for_members), shift
         state, _ = lax.scan(members, state, inputs)
 
-        def groups(state: _State, inputs: tuple[_Footprint, Array, Array]) -> tuple[_State, None]:
-            where, pair, uniform = inputs
+        def groups(
+            state: _State, inputs: tuple[_Footprint, Array, Array, Array]
+        ) -> tuple[_State, None]:
+            where, pair, uniform, informed = inputs
             old = rows.gather(state.cases, where.members) > 0
-            proposal = self.moves.toggle(state.groups, pair, where.members, old, uniform[1:])
-            return metropolis(state, where, proposal, jnp.log(uniform[0]), None), None
+            tilts = jnp.where(informed, proposals.tilts[where.members], 0.0)[:, None] * powers
+            tilts = jnp.where(self.cleared[where.members], _CLEARED, tilts)
+            move = priors.Toggle(pair, where.members, old, uniform[1:], tilts, informed)
+            # While annealing, hardly any group would stay on for its members' tilts to be learnt.
+            threshold = jnp.where(annealing < 1, jnp.inf, jnp.log(uniform[0]))
+            return metropolis(
+                state, where, self.moves.toggle(state.groups, move), threshold, None
+            ), None
 
         if table is not None:
-            chosen = self._group_pairs(pairs[steps[0] :], choices[2:, steps[0] :], len(table) - 1)
+            chosen = self._group_pairs(pairs[steps[0] :], choices[2:5, steps[0] :], len(table) - 1)
             where = jax.vmap(self._footprint)(table[chosen].reshape(len(chosen), -1))
-            state, _ = lax.scan(groups, state, (where, chosen, for_groups))
+            informed = choices[5, steps[0] :] < _INFORMED
+            state, _ = lax.scan(groups, state, (where, chosen, for_groups, informed))
         return state._replace(rungs=self._exchange(state, clock, annealing, for_swaps))
 
     def _group_pairs(self, members: Array, uniform: Array, spare: int) -> Array:

@@ -44,6 +44,8 @@ class Report:
     """A sample is listed for a retest if its call is wrong with more than this probability."""
     assay: CtAssay | None = None
     """If Ct values were decoded: the assay. Each positive's estimated Ct is then reported."""
+    approximate: np.ndarray | None = None
+    """Which samples belief propagation may have got wrong; by default all, if it was used."""
 
     def to_csv(self) -> str:
         """One row a sample and run, with its family's probability and call if there is a roster.
@@ -134,9 +136,9 @@ class Report:
         return lines
 
     def _not_converged(self, k: int) -> str:
-        if self.posterior.standard_errors is None:
+        errors = self.posterior.standard_errors
+        if errors is None or not (largest := np.atleast_2d(errors)[k].max()):
             return "the decoder did not converge, so the probabilities are rough"
-        largest = np.atleast_2d(self.posterior.standard_errors)[k].max()
         return (
             f"the chains disagree, so the probabilities are rough, with standard errors up to "
             f"{largest:.3f}; four times the --sweeps should halve those"
@@ -231,12 +233,16 @@ class Report:
     @cached_property
     def _unsure(self) -> np.ndarray:
         """The samples whose probabilities the decoder may have got wrong."""
-        converged = np.ravel(self.posterior.converged)[:, None]
+        unsure, approximate = np.zeros_like(self._calls), self.approximate
         if self.posterior.standard_errors is not None:
             errors = np.atleast_2d(self.posterior.standard_errors)
-            return ~converged & (errors >= np.minimum(_ROUGH, errors.max(1, keepdims=True)))
-        iterated = np.ravel(self.posterior.iterations) > 0
-        return np.array([self._rivals(k) & iterated[k] for k in range(len(iterated))])
+            rough = (errors > 0) & (errors >= np.minimum(_ROUGH, errors.max(1, keepdims=True)))
+            unsure = rough & ~np.ravel(self.posterior.converged)[:, None]
+        elif approximate is None:
+            approximate = np.ravel(self.posterior.iterations)[:, None] > 0
+        if approximate is not None and approximate.any():
+            unsure |= approximate & np.array([self._rivals(k) for k in range(len(unsure))])
+        return unsure
 
     def _rivals(self, k: int) -> np.ndarray:
         """Called samples, and others that could explain the same pools at no greater cost.

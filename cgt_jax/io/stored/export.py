@@ -32,7 +32,7 @@ def export_decoder(
         design: The pools.
         model: The prior.
         noise: The assay; perfect tests by default.
-        decoder: ``LBP()`` by default.
+        decoder: By default, that of ``decode``.
         populations: The size of the batch. By default it may be any, and LBP uses the portable
             kernel.
         soft: Take log-likelihood ratios in place of results.

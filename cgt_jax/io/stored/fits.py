@@ -11,7 +11,7 @@ from cgt_jax.io.errors import error
 from cgt_jax.io.tables.files import PathLike, decode_text, read_bytes, write_atomically
 from cgt_jax.learn.rates import Fit
 
-_FORMAT, _VERSION = "cgt-model", 1
+_FORMAT, _VERSION = "cgt-model", 2  # version 1 has no intervals
 
 
 def fit_to_json(fit: Fit) -> str:
@@ -49,10 +49,13 @@ def read_fit(path: PathLike) -> Fit:
         kind = version = None
     if kind != _FORMAT:
         raise error(path, "this is not a model that cgt fit wrote")
-    if version != _VERSION:
+    if version not in (1, _VERSION):
         raise error(path, f"it has format version {version}; upgrade cgt_jax to read it")
     try:
         rates = {name: checks.scalar_rate(name, rate) for name, rate in saved["rates"].items()}
-        return Fit(**saved | {"rates": rates, "unidentified": tuple(saved["unidentified"])})
+        ends = saved["intervals"] if version > 1 else {}
+        intervals = {name: (float(low), float(high)) for name, (low, high) in ends.items()}
+        unidentified = tuple(saved["unidentified"])
+        return Fit(**saved | {"rates": rates, "unidentified": unidentified, "intervals": intervals})
     except (ValueError, KeyError, TypeError, AttributeError) as problem:
         raise error(path, f"the model is damaged: {problem}") from problem

@@ -18,11 +18,11 @@ from jax import Array, lax
 from cgt_jax.core import batch, rows
 from cgt_jax.core.design import Design
 from cgt_jax.core.pytree import as_function_of
+from cgt_jax.decoders.lbp.algorithm import Inputs
 from cgt_jax.decoders.lbp.cpu.adjoint import Adjoints, Record, Seeds, differentiable, undo_pass
 from cgt_jax.decoders.lbp.cpu.blocks import cut
 from cgt_jax.decoders.lbp.cpu.kernel import Kernel, State
 from cgt_jax.decoders.lbp.cpu.tape import Tape
-from cgt_jax.decoders.lbp.portable import Inputs
 from cgt_jax.decoders.lbp.schedule import Schedule
 
 _MIN_SEGMENT = 12  # most populations converge within one, and are replayed only once
@@ -39,7 +39,7 @@ def pull_back(
     wanted: tuple[bool, ...],
 ) -> list[Array]:
     """Each population's gradient in the ``wanted`` leaves of ``flat``."""
-    blocks = cut(design, flat[1], schedule.blocks)
+    blocks = cut(design, flat.prior, schedule.blocks)
     total, order = iterations.size, jnp.argsort(iterations).astype(jnp.int32)
     length = min(schedule.iterations, max(_MIN_SEGMENT, math.isqrt(schedule.iterations)))
 

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cgt_jax.core import rows
-from cgt_jax.core.evidence import Evidence
-from cgt_jax.core.prior import Prior
+from cgt_jax.decoders.lbp.algorithm import Inputs
 from cgt_jax.decoders.lbp.bounds import MAX_ODDS, MAX_PRODUCT, TINY
 from cgt_jax.decoders.lbp.cpu import families, memory, pools, storage
 from cgt_jax.decoders.lbp.cpu.arithmetic import at_least, at_most, log, midway, per_lane
@@ -52,8 +51,8 @@ class Kernel(NamedTuple):
     first_shares: Array
 
     @classmethod
-    def load(cls, schedule: Schedule, blocks: Blocks, tile: tuple[Evidence, Prior]) -> Kernel:
-        evidence, prior = tile
+    def load(cls, schedule: Schedule, blocks: Blocks, tile: Inputs) -> Kernel:
+        evidence, prior = tile.evidence, tile.prior
         first_odds = schedule.first_odds(prior)
         layer = families.layer(blocks, prior, schedule.flooding)
         first_shares = pools.joined_copies(

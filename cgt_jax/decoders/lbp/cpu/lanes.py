@@ -15,10 +15,11 @@ from jax import Array, lax
 
 from cgt_jax.core import batch, rows
 from cgt_jax.core.design import Design
+from cgt_jax.decoders.lbp.algorithm import Inputs, Marginals
 from cgt_jax.decoders.lbp.cpu import storage
 from cgt_jax.decoders.lbp.cpu.blocks import cut
 from cgt_jax.decoders.lbp.cpu.kernel import Kernel, State
-from cgt_jax.decoders.lbp.portable import Answers, Inputs
+from cgt_jax.decoders.lbp.portable import Answers
 from cgt_jax.decoders.lbp.schedule import Schedule
 
 _SORTED = 4096  # in a larger batch, the idle lanes at its end cost next to nothing
@@ -29,8 +30,8 @@ Reader = Callable[[Kernel, State, Array, Any], Any]
 """Gives arrays with lanes last from a tile's state, the number of its last pass and its inputs."""
 
 
-def _logits(kernel: Kernel, state: State, clock: Array, inputs: Any) -> Any:
-    return kernel.read(state.carry, state.buffers["beliefs"])
+def _logits(kernel: Kernel, state: State, clock: Array, inputs: Inputs) -> Marginals:
+    return Marginals(*kernel.read(state.carry, state.buffers["beliefs"]))
 
 
 class _Tile(NamedTuple):
@@ -46,12 +47,12 @@ class _Tile(NamedTuple):
 def run(schedule: Schedule, design: Design, flat: Inputs, read: Reader = _logits) -> Answers:
     """Decode every population of a flat batch."""
     total, lanes, stride = batch.count(flat), schedule.lanes, schedule.stride
-    blocks = cut(design, flat[1], schedule.blocks)
+    blocks = cut(design, flat.prior, schedule.blocks)
 
     # Many positive pools mean many passes. Those start first, so that few lanes idle at the end.
     order = None
     if 1 < lanes < total <= _SORTED:
-        order = jnp.argsort(-flat[0].positive.sum(1, dtype=jnp.int32)).astype(jnp.int32)
+        order = jnp.argsort(-flat.evidence.positive.sum(1, dtype=jnp.int32)).astype(jnp.int32)
 
     def queued(places: Array) -> Array:
         return places if order is None else order.at[places].get(mode="fill", fill_value=total)

@@ -1,0 +1,1 @@
+"""Belief propagation that conditions on the family. Start with ``messages.py``."""

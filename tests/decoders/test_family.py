@@ -1,0 +1,171 @@
+"""FamilyBP against exact methods, on the designs that labs use; and when it is the default."""
+
+import dataclasses
+
+import chex
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import cgt_jax as cgt
+from benchmarks import households, workloads
+from cgt_jax.decoders.default import pools_relatives
+from tests.decoders.test_kernels import as_on_an_accelerator
+from tests.reference import enumerate_posterior, one_hot, random_forest
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
+LABELS = np.array([2, 0, 1, 0, 1, 2, 3, 0, 0, 2])
+COMMUNITY, GROUPS = cgt.Community.from_labels(LABELS), one_hot(LABELS)
+# Two households together in duplicate, a third with a part of one, and retests: loops for LBP.
+POOLS = [[1, 3, 7, 8, 2, 4]] * 2 + [[0, 5, 9, 2, 4], [1], [1], [1], [3], [0], [6], []]
+DESIGN = cgt.Design.from_pools(POOLS, 10)
+MATRIX, ONE_BLOCK = DESIGN.to_scipy().toarray(), cgt.FamilyBP(blocks=1)
+
+
+@jax.jit
+def of_matrix(matrix, *rest, mask=None):
+    inputs = cgt.Design.from_matrix(matrix), *rest, cgt.FamilyBP(blocks=2)
+    return cgt.decode(*inputs, mask=mask), cgt.log_likelihood(*inputs, mask=mask)
+
+
+@settings(max_examples=60)
+@given(seed=st.integers(0, 2**30), noisy=st.booleans(), tree=st.booleans(), rare=st.booleans())
+def test_traced_designs_without_loops_equal_enumeration(seed, noisy, tree, rare):
+    rng = np.random.default_rng(seed)
+    matrix = random_forest(rng, GROUPS, 10) if tree else MATRIX
+    q, p = rng.uniform(0.01, 0.9, (2, 4)) * [[1e-5 if rare else 1], [1]]
+    p[0], risk = 1, rng.choice([0, 0.5, 1, 1], 10)
+    miss, alarm = rng.uniform(0, 0.3, (2, 10)) * noisy
+    results = (matrix @ (rng.random(10) < 0.3 * risk) > 0) ^ (rng.random(10) < 0.05)
+    mask, model = rng.random(10) < 0.9, cgt.ProbabilisticModel(COMMUNITY, q, p, risk)
+    posterior, value = of_matrix(matrix, results, model, cgt.Noise(miss, alarm), mask=mask)
+    members, families, chance = enumerate_posterior(
+        matrix[mask], results[mask], GROUPS, q, np.outer(p, risk), miss[mask], alarm[mask]
+    )
+    chex.assert_tree_all_finite(posterior)
+    assert posterior.consistent == (chance > 0)
+    assert value == (pytest.approx(np.log(chance), abs=1e-3) if chance else -np.inf)
+    if chance:
+        np.testing.assert_allclose(posterior.members, members, atol=3e-4)
+        np.testing.assert_allclose(posterior.families, families, atol=3e-4)
+
+
+def test_one_household_in_a_positive_pool_is_infected_by_default():
+    model = cgt.ProbabilisticModel(cgt.Community.from_sizes([5]), 0.05, 0.6)
+    design = cgt.Design.from_pools([range(5)], 5)
+    posterior = cgt.decode(design, [1], model)
+    np.testing.assert_allclose(posterior.families, 1, atol=1e-5)
+    np.testing.assert_allclose(posterior.members, 0.6 / (1 - 0.4**5), atol=1e-5)
+    exported = jax.export.deserialize(bytearray(cgt.io.export_decoder(design, model)))
+    np.testing.assert_allclose(
+        exported.call(np.c_[[True, False]])["families"].T, [[1, 0]], atol=0.01
+    )
+
+
+def test_the_benchmarks_exact_method_is_enumeration():
+    model, noise = cgt.ProbabilisticModel(COMMUNITY, 0.3, 0.6), cgt.Noise(0.1, 0.05)
+    work = workloads.simulate(cgt.Design.from_matrix(MATRIX[:-1]), model, noise, 1)
+    members, _, chance = enumerate_posterior(
+        MATRIX[:-1], work.results[0], GROUPS, 0.3, 0.6, 0.1, 0.05
+    )
+    chex.assert_trees_all_close(households.exact(work), (members[None], np.log([chance])))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", households.DESIGNS)
+def test_the_default_is_near_the_true_posterior(name):
+    for noise in (cgt.Noise(0.05, 0.01), cgt.Noise(0.0, 0.0)):
+        work = households.build(name, 200, noise)
+        assert households.share_off(work.decode().members, households.exact(work)[0]) <= 0.02
+
+
+@pytest.mark.slow
+def test_derivatives_with_soft_results_and_overflow_edges():
+    assert DESIGN._overflow_pools.size
+    results, rates = np.arange(10) % 3 < 2, np.array([0.3, 0.6, 0.15, 0.05])
+
+    def exact(rates):
+        members, _, chance = enumerate_posterior(MATRIX, results, GROUPS, *rates)
+        clean = np.where(results, rates[3], 1 - rates[3])
+        return np.array([members[7], np.log(chance) - np.log(clean).sum()])
+
+    def ours(rates):
+        ratios = jax.numpy.where(results, (1 - rates[2]) / rates[3], rates[2] / (1 - rates[3]))
+        soft, model = (
+            cgt.SoftResults(jax.numpy.log(ratios)),
+            cgt.ProbabilisticModel(COMMUNITY, *rates[:2]),
+        )
+        inputs = DESIGN, soft, model, None, dataclasses.replace(ONE_BLOCK, damp_after=None)
+        return jax.numpy.stack([cgt.decode(*inputs).members[7], cgt.log_likelihood(*inputs)])
+
+    slopes = np.transpose([exact(rates + h) - exact(rates - h) for h in 1e-5 * np.eye(4)]) / 2e-5
+    for jacobian in (jax.jacrev, jax.jacfwd):
+        np.testing.assert_allclose(jax.jit(jacobian(ours))(rates), slopes, rtol=2e-3, atol=1e-3)
+    perfect = jax.grad(lambda m: cgt.decode(DESIGN, np.eye(10), m, None, ONE_BLOCK).members.sum())
+    chex.assert_tree_all_finite(
+        perfect(cgt.ProbabilisticModel(COMMUNITY, [0, 0.1, 1, 0.5], [1, 0, 0.5, 1]))
+    )
+
+
+@pytest.mark.slow
+def test_batches_stacked_designs_and_the_accelerators_program_agree():
+    model, noise = cgt.ProbabilisticModel(COMMUNITY, 0.3, 0.6), cgt.Noise(0.1, 0.05)
+    work = workloads.simulate(DESIGN, model, noise, 5)
+    exact = work.decode(cgt.Exact()).members
+    np.testing.assert_allclose(as_on_an_accelerator(work, ONE_BLOCK).members, exact, atol=1e-4)
+    stack = jax.tree.map(lambda x: jax.numpy.stack([x] * 5), DESIGN)
+    mapped = jax.vmap(lambda *x: cgt.decode(*x, model, noise, ONE_BLOCK))(stack, work.results)
+    np.testing.assert_allclose(mapped.members, exact, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_without_shared_pools_it_has_lbps_fixed_points(key):
+    model = cgt.IndependentModel(200, 0.02)
+    work = workloads.simulate(
+        cgt.encoders.doubly_regular(key, model, 80, 3), model, cgt.Noise(0.1, 0.02), 16
+    )
+    ours, lbp = work.decode(cgt.FamilyBP(100, 1e-5)), work.decode(cgt.LBP(100, 1e-5))
+    np.testing.assert_allclose(ours.members, lbp.members, atol=2e-3)
+    assert ours.families.shape == (16, 0)
+
+
+def test_random_designs_keep_lbp_and_one_pooled_household_does_not():
+    rng = np.random.default_rng(0)
+    for name in ("noisy", "classes", "plate", "threes", "twelves"):
+        families, size, q, p, tests, weight, _ = workloads.SHAPES[name]
+        model = cgt.ProbabilisticModel(cgt.Community.from_sizes([size] * families), q, p)
+        for _ in range(10):
+            matrix = np.argsort(rng.random((tests, families * size)), 0) < weight
+            assert not pools_relatives(cgt.Design.from_matrix(matrix), model)
+        matrix = np.vstack([matrix, model.community.labels == 1])
+        assert pools_relatives(cgt.Design.from_matrix(matrix), model)
+    for name in households.DESIGNS:
+        assert pools_relatives(*households.build(name, 1)[:2])
+
+
+def test_what_is_beyond_it_is_refused_by_name_and_the_default_warns():
+    groups = cgt.Groups.from_labels({"home": LABELS})
+    for model, noise, what in (
+        (cgt.OverlappingModel(groups, 0.1, 0.5, 0.01), None, "overlapping"),
+        (cgt.ProbabilisticModel(COMMUNITY, 0.1, 0.5), cgt.CtAssay(), "Ct values"),
+    ):
+        inputs = DESIGN, np.zeros((0, 10), bool), model, noise
+        with pytest.warns(UserWarning, match=f"{what}.*can miss a positive household"):
+            cgt.decode(*inputs)
+        with pytest.raises(ValueError, match=f"FamilyBP does not support {what}"):
+            cgt.decode(DESIGN, np.zeros(10, bool), model, noise, cgt.FamilyBP())
+
+
+@pytest.mark.slow
+def test_a_sweep_keeps_lbp_and_names_the_better_decoder():
+    spec = {"trials": 256, "population": {"families": 20, "size": 5}, "model": {"q": 0.1, "p": 0.6}}
+    strategy = {"design": "community-blocks", "tests": 25}
+    with pytest.warns(UserWarning, match="family-bp"):
+        (default,) = cgt.experiments.sweep(spec | {"strategy": strategy})
+    lbp, ours = cgt.experiments.sweep(
+        spec | {"strategy": strategy | {"decoder": ["lbp", "family-bp"]}}
+    )
+    assert default["error_rate"] == lbp["error_rate"] > ours["error_rate"]
