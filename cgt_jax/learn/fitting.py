@@ -116,7 +116,7 @@ def fit_results(
 ) -> Fit:
     """Fit a model to pooled results alone, by expectation-maximisation.
 
-    The expectations come from ``decode``'s default decoder, so the fit maximises ``log_likelihood``.
+    The expectations come from ``decode``'s default decoder. The fit maximises ``log_likelihood``.
 
     Args:
         design: The pools.
@@ -167,7 +167,7 @@ def fit_results(
         )[0]
         return float(np.sum(np.asarray(each, np.float64), where=np.isfinite(each)))
 
-    # LBP counts a shared pool once for each relative, which biases the rates with a false precision.
+    # LBP counts a shared pool once for each relative, which biases the rates.
     biased = together and isinstance(decoder, LBP)
     hidden = [name for name in rates if biased and name not in NOISE]
     steps = checks.integer("steps", steps, low=1)

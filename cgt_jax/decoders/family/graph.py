@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import ArrayLike, Bool, Int
+from jaxtyping import Bool, Int
 
 from cgt_jax.core.community import Community
 from cgt_jax.core.design import Design, edge_list, edges_of
@@ -125,16 +125,14 @@ def _add(xp: ModuleType, size: int, index: Array, values: Array) -> Array:
     return totals
 
 
-def _kept(
-    xp: ModuleType, keep: Array, *columns: tuple[Array, int]
-) -> list[Int[ArrayLike, " rows"]]:
+def _kept(xp: ModuleType, keep: Array, *columns: tuple[Array, int]) -> list[Array]:
     """Columns with their padding in place of the rows that are not kept. NumPy drops those."""
     if xp is jnp:
         return [jnp.where(keep, values, padding) for values, padding in columns]
     count = max(int(keep.sum()), 1)
     step = 1 << max(count.bit_length() - 3, 0)  # similar designs then share their compiled code
     room = (0, -(-count // step) * step - int(keep.sum()))
-    return [np.pad(x[keep], room, constant_values=pad).astype(np.int32) for x, pad in columns]
+    return [xp.pad(x[keep], room, constant_values=pad).astype(np.int32) for x, pad in columns]
 
 
 class Block(NamedTuple):
