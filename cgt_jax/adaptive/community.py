@@ -26,7 +26,7 @@ Selector = Callable[[Array, Community], Any]
 """Gives each member a score. Those with the lowest scores in a family represent it."""
 
 
-def _at_random(key: Array, community: Community) -> Array:
+def at_random(key: Array, community: Community) -> Array:
     return jax.random.uniform(key, (community.n_members,))
 
 
@@ -57,7 +57,7 @@ class CommunityAdaptive:
     inner: Strategy = BinarySplitting()  # noqa: RUF009 (it is immutable)
     _: KW_ONLY
     inner_members: Strategy | None = None
-    select: Selector = field(default=_at_random, metadata=STATIC)
+    select: Selector = field(default=at_random, metadata=STATIC)
     subgroups: int = field(default=1, metadata=STATIC)
     votes: int | None = field(default=None, metadata=STATIC)
     healthy_members: Counts | None = None

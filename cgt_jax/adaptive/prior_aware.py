@@ -17,7 +17,7 @@ from cgt_jax.core import batch, checks
 from cgt_jax.core.errors import UsageError
 from cgt_jax.core.models import Model, ProbabilisticModel, check_model
 from cgt_jax.core.prior import opaque
-from cgt_jax.core.pytree import ADDED, STATIC, pytree
+from cgt_jax.core.pytree import STATIC, pytree
 
 _MAX_HAZARD = 10.0
 
@@ -49,7 +49,7 @@ class PriorAware:
 
     model: Model
     max_pool_size: int | None = field(default=None, metadata=STATIC)
-    rounds: int | None = field(default=None, metadata=STATIC | ADDED)
+    rounds: int | None = field(default=None, metadata=STATIC)
 
     def __post_init__(self) -> None:
         check_model(self.model)

@@ -14,7 +14,7 @@ from jaxtyping import Int
 
 from cgt_jax.core import checks, rows, validity
 from cgt_jax.core.errors import UsageError
-from cgt_jax.core.pytree import ADDED, STATIC, is_traced, pytree
+from cgt_jax.core.pytree import STATIC, is_traced, pytree
 from cgt_jax.core.types import Counts, Matrix
 
 # A pair in the overflow list costs a decoder about this many table slots.
@@ -40,7 +40,7 @@ class Design:
     _overflow_pools: Array
     _overflow_members: Array
     n_tests: int = field(metadata=STATIC)
-    _valid: Array | None = field(default=None, metadata=ADDED)  # was a traced matrix binary?
+    _valid: Array | None = None  # was a traced matrix binary?
 
     @classmethod
     def from_matrix(cls, matrix: Matrix) -> Design:

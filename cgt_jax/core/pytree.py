@@ -15,9 +15,6 @@ T = TypeVar("T")
 STATIC = {"static": True}
 """Field metadata that puts a field in the tree's structure instead of its leaves."""
 
-ADDED = {"added": True}
-"""Metadata of a field that release 0.1.0 lacked. At its default, sweep cells' ids omit it."""
-
 
 def pytree(cls: type[T]) -> type[T]:
     """Register a dataclass with JAX.

@@ -13,7 +13,7 @@ from cgt_jax import adaptive, encoders
 from cgt_jax.core.assay import Assay, measure
 from cgt_jax.core.design import Design, check_design
 from cgt_jax.core.models import Model, Population, population_size
-from cgt_jax.core.pytree import ADDED, STATIC, pytree
+from cgt_jax.core.pytree import STATIC, pytree
 from cgt_jax.decoders.decode import Decoder, decode
 from cgt_jax.decoders.default import default_decoder
 from cgt_jax.encoders import Encoder, optimized
@@ -36,7 +36,7 @@ class NonAdaptive:
     tests: int = field(metadata=STATIC)
     decoder: Decoder
     prior: Model
-    assumed: Assay | None = field(default=None, metadata=ADDED)  # by default, the true assay
+    assumed: Assay | None = None  # by default, the true assay
 
     def design(self, key: Array, noise: Assay) -> Design:
         told = {"noise": self.assumed or noise} if self.encoder is optimized else {}

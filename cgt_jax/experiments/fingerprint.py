@@ -6,22 +6,17 @@ its counts. A user's object is never looked into; ``program`` covers it by what 
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import hashlib
 import inspect
 import json
-import sys
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from cgt_jax.core.community import Structure
-
-REVISIONS: dict[str, int] = {}
-"""By the name of a built-in class or function. Raise one when a change alters its counts, and its
-cells are computed afresh. A name that is absent is as release 0.1.0 had it."""
+from cgt_jax.experiments.stored_names import STORED
 
 
 class Fingerprint(NamedTuple):
@@ -57,25 +52,13 @@ def _describe(value: object, foreign: list[object]) -> object:
         return [[name, inner(value[key])] for name, key in sorted((str(k), k) for k in value)]
     if isinstance(value, functools.partial):
         return inner((value.func, value.args, value.keywords))
-    if _is_ours(value):
-        name = value.__name__  # type: ignore[attr-defined]
-        return [name, REVISIONS.get(name)]
-    if _is_ours(type(value)) and dataclasses.is_dataclass(value):
-        fields = (x for x in dataclasses.fields(value) if not _is_new_default(value, x))
-        return [inner(type(value)), inner({x.name: getattr(value, x.name) for x in fields})]
+    if (isinstance(value, type) or inspect.isfunction(value)) and value in STORED:
+        return [STORED[value].name, STORED[value].revision]
+    if (stored := STORED.get(type(value))) is not None:
+        fields = {name: getattr(value, own) for name, own in stored.attributes.items()}
+        for name, default in stored.added.items():
+            if isinstance(fields[name], type(default)) and fields[name] == default:
+                del fields[name]
+        return [inner(type(value)), inner(fields)]
     foreign.append(value)
     return "user's"
-
-
-def _is_ours(value: object) -> bool:
-    """Whether this is a class or function of the package, and not a wrapper with its name."""
-    if not (isinstance(value, type) or inspect.isfunction(value)):
-        return False
-    home = sys.modules.get(value.__module__) if value.__module__.startswith("cgt_jax.") else None
-    return getattr(home, value.__qualname__, None) is value
-
-
-def _is_new_default(owner: object, field: dataclasses.Field[object]) -> bool:
-    value = getattr(owner, field.name)
-    same = value is field.default or (isinstance(value, int | str) and value == field.default)
-    return bool(field.metadata.get("added")) and same

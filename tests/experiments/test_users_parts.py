@@ -12,9 +12,10 @@ import pandas as pd
 import pytest
 
 import cgt_jax as cgt
-from cgt_jax.experiments import fingerprint, sweep, user_modules, workers
+from cgt_jax.experiments import sweep, user_modules, workers
 from cgt_jax.experiments.grid import expand
 from cgt_jax.experiments.program import Program
+from cgt_jax.experiments.stored_names import STORED, Stored
 
 pytestmark = [
     pytest.mark.usefixtures("quick_compile"),
@@ -110,7 +111,7 @@ def test_the_random_stream_and_revisions_are_part_of_the_id(tmp_path, monkeypatc
     usual = sweep(description, journal=journal)
     with jax.threefry_partitionable(False):
         assert usual != sweep(description, journal=journal) == sweep(description)
-    monkeypatch.setitem(fingerprint.REVISIONS, "COMP", 1)
+    monkeypatch.setitem(STORED, cgt.COMP, Stored("COMP", revision=1))
     assert sweep(description, journal=journal) == usual
     assert len({json.loads(x[9:])["cell"] for x in journal.read_text().splitlines()[1:]}) == 3
 
@@ -122,14 +123,16 @@ def test_built_in_parts_still_give_their_released_counts():
     assert all(row == pytest.approx(old) for row, old in zip(rows, stored, strict=True))
 
 
+@pytest.mark.parametrize(("name", "labels"), [("v1", {"decoder": "comp"}), ("0.2.0", {})])
 def test_a_released_journal_of_a_users_part_is_adopted_only_for_the_same_code(
-    tmp_path, monkeypatch
+    tmp_path, monkeypatch, name, labels
 ):
     def encoder(key, model, tests):
         return cgt.encoders.doubly_regular(key, model, tests, FLAGGED + 1)
 
-    description = spec("comp", design=encoder) | {"trials": 640, "model": {"q": 0.3, "p": 0.5}}
-    released = FIXTURES / "users-part-v1.journal"
+    description = SPEC | {"trials": 640, "model": {"q": 0.3, "p": 0.5}}
+    description["strategy"] = {"design": encoder, "tests": 6} | labels
+    released = FIXTURES / f"users-part-{name}.journal"
     journal = Path(shutil.copy(released, tmp_path))
     rows = sweep(description, journal=journal, progress=lambda *_: pytest.fail("work began"))
     assert rows == sweep(description) == sweep(description, journal=journal)

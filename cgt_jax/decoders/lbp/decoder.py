@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
 import jax
@@ -13,7 +13,6 @@ from jaxtyping import PyTree
 from cgt_jax.core import batch
 from cgt_jax.core.design import Design
 from cgt_jax.core.errors import UsageError
-from cgt_jax.core.pytree import ADDED
 from cgt_jax.decoders.lbp import loopy
 from cgt_jax.decoders.lbp.algorithm import Inputs, Probabilities
 from cgt_jax.decoders.lbp.cpu import families, gradient, kernel, lanes
@@ -65,7 +64,7 @@ class LBP(BeliefPropagation):
 
     _: KW_ONLY
     schedule: Literal["blocks", "flooding"] = "blocks"
-    kernel: Literal["auto", "portable", "cpu"] = field(default="auto", metadata=ADDED)
+    kernel: Literal["auto", "portable", "cpu"] = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()
