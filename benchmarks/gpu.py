@@ -19,8 +19,8 @@ from benchmarks import households, workloads
 from benchmarks.hlo import Program
 from benchmarks.sweep import noisy_sweep
 from benchmarks.timing import in_new_process, print_table, race
-from cgt_jax.experiments.grid import expand
-from cgt_jax.experiments.program import Program as Step
+from cgt_jax.experiments.run.program import Program as Step
+from cgt_jax.experiments.spec.grid import expand
 
 POPULATIONS = 4096
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import cgt_jax as cgt
-from cgt_jax.core.types import Statuses
+from cgt_jax.base.types import Statuses
 from tests import signatures
 
 _PROTOCOL_METHODS = {

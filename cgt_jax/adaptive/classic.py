@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from cgt_jax.adaptive.protocol import Pools, Stage, Stages
-from cgt_jax.core import checks
-from cgt_jax.core.pytree import STATIC, pytree
+from cgt_jax.base import checks
+from cgt_jax.base.pytree import STATIC, pytree
 
 
 class _Round(NamedTuple):

@@ -14,13 +14,12 @@ from jax import Array
 from cgt_jax.adaptive.classic import Individual
 from cgt_jax.adaptive.protocol import Pools, Stage, Stages, Strategy, check_items, check_strategy
 from cgt_jax.adaptive.splitting import BinarySplitting
-from cgt_jax.core import checks
-from cgt_jax.core.community import Community
-from cgt_jax.core.draws import family_ranks
-from cgt_jax.core.errors import UsageError
-from cgt_jax.core.models import check_community
-from cgt_jax.core.pytree import STATIC, assign, pytree
-from cgt_jax.core.types import Counts
+from cgt_jax.base import checks
+from cgt_jax.base.errors import UsageError
+from cgt_jax.base.pytree import STATIC, assign, pytree
+from cgt_jax.base.types import Counts
+from cgt_jax.models.base import check_community
+from cgt_jax.models.groups import Community, family_ranks
 
 Selector = Callable[[Array, Community], Any]
 """Gives each member a score. Those with the lowest scores in a family represent it."""

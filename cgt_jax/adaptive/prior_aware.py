@@ -13,11 +13,12 @@ from jax import Array, lax
 from cgt_jax.adaptive import bits
 from cgt_jax.adaptive.protocol import OnePool, Stage, Stages, check_items
 from cgt_jax.adaptive.rounds import FewRounds
-from cgt_jax.core import batch, checks
-from cgt_jax.core.errors import UsageError
-from cgt_jax.core.models import Model, ProbabilisticModel, check_model
-from cgt_jax.core.prior import opaque
-from cgt_jax.core.pytree import STATIC, pytree
+from cgt_jax.base import checks
+from cgt_jax.base.errors import UsageError
+from cgt_jax.base.pytree import STATIC, pytree
+from cgt_jax.engine import batch
+from cgt_jax.models.base import Model, ProbabilisticModel, check_model
+from cgt_jax.models.prior import opaque
 
 _MAX_HAZARD = 10.0
 

@@ -15,9 +15,9 @@ from jax import Array
 from jaxtyping import ArrayLike, Int
 
 from cgt_jax.adaptive import bits
-from cgt_jax.core import checks
-from cgt_jax.core.design import Design, from_slots, into_pools
-from cgt_jax.core.errors import UsageError, UsageTypeError
+from cgt_jax.base import checks
+from cgt_jax.base.errors import UsageError, UsageTypeError
+from cgt_jax.pooling.design import Design, from_slots, into_pools
 
 
 class Pools(NamedTuple):

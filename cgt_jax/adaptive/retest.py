@@ -11,17 +11,17 @@ import numpy as np
 from jax import Array, lax
 
 from cgt_jax.adaptive.protocol import Pools, check_items
-from cgt_jax.core import checks
-from cgt_jax.core.assay import only_noise
-from cgt_jax.core.design import Design, from_slots, without_members
-from cgt_jax.core.errors import UsageError
-from cgt_jax.core.models import Model, check_model, population_size
-from cgt_jax.core.noise import Noise
-from cgt_jax.core.pytree import STATIC, assign, pytree
-from cgt_jax.core.types import Rate
+from cgt_jax.assays.base import only_noise
+from cgt_jax.assays.binary import Noise
+from cgt_jax.base import checks
+from cgt_jax.base.errors import UsageError
+from cgt_jax.base.pytree import STATIC, assign, pytree
+from cgt_jax.base.types import Rate
 from cgt_jax.decoders.decode import Decoder, decode
 from cgt_jax.decoders.lbp.decoder import LBP
 from cgt_jax.encoders import doubly_regular
+from cgt_jax.models.base import Model, check_model, population_size
+from cgt_jax.pooling.design import Design, from_slots, without_members
 
 _LOADS = 0.7 * 0.85 ** np.arange(40)  # the expected cases that may fill a pool, largest first
 _WORTH_CONFIRMING = 0.05  # a likely case is retested if its doubt is this share of a pool's load

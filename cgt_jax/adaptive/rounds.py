@@ -19,11 +19,11 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from cgt_jax.adaptive.protocol import Pools
-from cgt_jax.core.design import from_slots, into_members, into_pools
-from cgt_jax.core.models import IndependentModel
-from cgt_jax.core.pytree import STATIC, pytree
+from cgt_jax.base.pytree import STATIC, pytree
 from cgt_jax.decoders.decode import decode
 from cgt_jax.decoders.lbp.decoder import LBP
+from cgt_jax.models.base import IndependentModel
+from cgt_jax.pooling.design import from_slots, into_members, into_pools
 
 _LOAD = math.log(2)  # a pool's total hazard
 _HALVINGS = 12  # the most layers that a unit's rounds have room for

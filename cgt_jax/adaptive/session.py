@@ -12,9 +12,9 @@ from jax import Array
 
 from cgt_jax.adaptive.protocol import Stage, Staged, Strategy, check_strategy
 from cgt_jax.adaptive.simulate import population_keys
-from cgt_jax.core import checks
-from cgt_jax.core.errors import UsageError
-from cgt_jax.core.types import Setting
+from cgt_jax.base import checks
+from cgt_jax.base.errors import UsageError
+from cgt_jax.base.types import Setting
 
 # Yields a round's pools as lists of items, is sent their results, and returns the calls.
 _Rounds = Generator[list[np.ndarray], np.ndarray, Any]

@@ -13,13 +13,14 @@ from jaxtyping import Bool, Int, PRNGKeyArray
 
 from cgt_jax.adaptive import bits
 from cgt_jax.adaptive.protocol import Stage, Staged, Stepwise, Strategy, check_strategy
-from cgt_jax.core import batch, checks
-from cgt_jax.core.assay import Assay, only_noise
-from cgt_jax.core.dispatch import over_populations
-from cgt_jax.core.errors import UsageError
-from cgt_jax.core.noise import Noise, corrupt
-from cgt_jax.core.pytree import combine, partition
-from cgt_jax.core.types import Statuses
+from cgt_jax.assays.base import Assay, only_noise
+from cgt_jax.assays.binary import Noise, corrupt
+from cgt_jax.base import checks
+from cgt_jax.base.errors import UsageError
+from cgt_jax.base.pytree import combine, partition
+from cgt_jax.base.types import Statuses
+from cgt_jax.engine import batch
+from cgt_jax.engine.dispatch import over_populations
 
 _ROUNDS_PER_ITEM = 64  # twice what bisecting for every single item can take
 

@@ -11,9 +11,9 @@ from jax import Array, lax
 
 from cgt_jax.adaptive import bits
 from cgt_jax.adaptive.protocol import OnePool
-from cgt_jax.core import checks
-from cgt_jax.core.pytree import STATIC, assign, is_traced, pytree
-from cgt_jax.core.types import Counts
+from cgt_jax.base import checks
+from cgt_jax.base.pytree import STATIC, assign, is_traced, pytree
+from cgt_jax.base.types import Counts
 
 
 class _Search(NamedTuple):

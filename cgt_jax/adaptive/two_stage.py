@@ -11,14 +11,14 @@ from jax import Array
 
 from cgt_jax.adaptive.community import CommunityAdaptive
 from cgt_jax.adaptive.protocol import Pools, Stages
-from cgt_jax.core import checks
-from cgt_jax.core.design import Design, without_members
-from cgt_jax.core.models import CombinatorialModel, IndependentModel, Model, ProbabilisticModel
-from cgt_jax.core.noise import Noise
-from cgt_jax.core.pytree import STATIC, pytree
+from cgt_jax.assays.binary import Noise
+from cgt_jax.base import checks
+from cgt_jax.base.pytree import STATIC, pytree
 from cgt_jax.decoders.classic import COMP
 from cgt_jax.decoders.decode import Decoder, decode
 from cgt_jax.encoders import Encoder, constant_column_weight
+from cgt_jax.models.base import CombinatorialModel, IndependentModel, Model, ProbabilisticModel
+from cgt_jax.pooling.design import Design, without_members
 
 
 @pytree

@@ -12,9 +12,9 @@ from typing import Annotated, Any
 import typer
 
 from cgt_jax import __version__
-from cgt_jax.cli import decode, design, fit, plan, reproduce, sweep
+from cgt_jax.base.errors import UsageError, UsageTypeError
+from cgt_jax.cli.commands import decode, design, fit, plan, reproduce, sweep
 from cgt_jax.cli.console import say
-from cgt_jax.core.errors import UsageError, UsageTypeError
 
 app = typer.Typer(
     no_args_is_help=True,

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
+from cgt_jax.base.errors import UsageError
 from cgt_jax.cli.console import say
-from cgt_jax.core.errors import UsageError
 
 if TYPE_CHECKING:
     import cgt_jax as cgt
@@ -23,7 +23,9 @@ Mean = Annotated[
     float | None, typer.Option(help=f"Mean Ct of an infected sample alone [{_MEAN:g}].")
 ]
 Sd = Annotated[float | None, typer.Option(help=f"Its standard deviation [{_SD:g}].")]
-Noise = Annotated[float | None, typer.Option(help=f"That of a reading, in cycles [{_NOISE:g}].")]
+ReadingSd = Annotated[
+    float | None, typer.Option(help=f"That of a reading, in cycles [{_NOISE:g}].")
+]
 
 
 class CtOptions(NamedTuple):

@@ -13,13 +13,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int, Shaped
 
-from cgt_jax.core.assay import Assay
-from cgt_jax.core.design import Design
-from cgt_jax.core.dispatch import cores
-from cgt_jax.core.errors import UsageError
-from cgt_jax.core.likelihood import enumerated_bits
-from cgt_jax.core.models import Model
-from cgt_jax.core.posterior import Posterior
+from cgt_jax.assays.base import Assay
+from cgt_jax.base.errors import UsageError
 from cgt_jax.decoders.decode import Decoder, decode
 from cgt_jax.decoders.default import pools_relatives
 from cgt_jax.decoders.exact import Exact
@@ -28,6 +23,11 @@ from cgt_jax.decoders.lbp.decoder import LBP
 from cgt_jax.decoders.mcmc.decoder import MCMC
 from cgt_jax.decoders.mcmc.tempering import WARM_UP_SWEEPS, sweep_cost
 from cgt_jax.decoders.parts import Batch, Parts
+from cgt_jax.engine.dispatch import cores
+from cgt_jax.models.base import Model
+from cgt_jax.models.likelihood import enumerated_bits
+from cgt_jax.pooling.design import Design
+from cgt_jax.pooling.posterior import Posterior
 
 NAMES = "auto", "exact", "mcmc", "lbp", "family-bp"
 

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
+from cgt_jax.base.errors import UsageError
 from cgt_jax.cli.assay import CtOptions
 from cgt_jax.cli.console import say, say_all
-from cgt_jax.core.errors import UsageError
 
 if TYPE_CHECKING:
     import cgt_jax as cgt
@@ -112,8 +112,8 @@ class Rates(NamedTuple):
     def build(self, n: int, community: Any, ct: CtOptions) -> tuple[cgt.Model, cgt.Assay]:
         """The model and the assay. It says what it assumed."""
         from cgt_jax import Community, Groups, io
-        from cgt_jax.core.rates import build_model
         from cgt_jax.learn.rates import NOISE, without_cases
+        from cgt_jax.models.catalogue import build_model
 
         accuracy = [self.sensitivity, self.specificity]
         if self.fitted is None:
@@ -155,7 +155,7 @@ class Rates(NamedTuple):
             raise UsageError(f"give --q and --p once, or once for each of: {', '.join(kinds)}")
         if len(kinds) == 1 and self.background is None:
             return {"q": self.q[0], "p": self.p[0]}
-        from cgt_jax.core.overlap import rate_name
+        from cgt_jax.models.overlapping import rate_name
 
         return {"background": self.background or 0.0} | {
             rate_name(name, kind): values[k % len(values)]

@@ -9,8 +9,8 @@ from typing import Annotated, Any
 
 import typer
 
+from cgt_jax.base.errors import UsageError
 from cgt_jax.cli.console import say_all
-from cgt_jax.core.errors import UsageError
 
 Sizes = Annotated[str | None, typer.Option(help="Family sizes without a roster: 4,2,5 or 200x5.")]
 Samples = Annotated[int | None, typer.Option(min=1, help="A number of samples without families.")]

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cgt_jax.core import batch, primitive
-from cgt_jax.core.design import Design, into_members, into_pools
-from cgt_jax.core.evidence import Evidence
-from cgt_jax.core.models import Model
-from cgt_jax.core.posterior import Posterior, posterior_shapes
-from cgt_jax.core.prior import Prior
+from cgt_jax.assays.evidence import Evidence
+from cgt_jax.engine import batch, primitive
+from cgt_jax.models.base import Model
+from cgt_jax.models.prior import Prior
+from cgt_jax.pooling.design import Design, into_members, into_pools
+from cgt_jax.pooling.posterior import Posterior, posterior_shapes
 
 
 class _Rule(abc.ABC):

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cgt_jax.core import batch, primitive, rows
-from cgt_jax.core.design import Design, into_members, into_pools
-from cgt_jax.core.evidence import Evidence
-from cgt_jax.core.models import Model
-from cgt_jax.core.prior import Prior
+from cgt_jax.assays.evidence import Evidence
+from cgt_jax.engine import batch, primitive, rows
+from cgt_jax.models.base import Model
+from cgt_jax.models.prior import Prior
+from cgt_jax.pooling.design import Design, into_members, into_pools
 
 
 def consistent(design: Design, evidence: Evidence, model: Model) -> Array:

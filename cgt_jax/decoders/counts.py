@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Int
 
-from cgt_jax.core import batch, primitive
-from cgt_jax.core.design import Design, edge_list
-from cgt_jax.core.evidence import Evidence
-from cgt_jax.core.models import CombinatorialModel
+from cgt_jax.assays.evidence import Evidence
+from cgt_jax.engine import batch, primitive
+from cgt_jax.models.base import CombinatorialModel
+from cgt_jax.pooling.design import Design, edge_list
 
 _ROUNDS = 8  # of choosing disjoint pools; more would seldom add one
 _NONE = np.iinfo(np.int32).max

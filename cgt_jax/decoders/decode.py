@@ -8,14 +8,11 @@ from typing import Protocol, runtime_checkable
 
 import jax.numpy as jnp
 
-from cgt_jax.core import batch, checks, validity
-from cgt_jax.core.assay import Assay
-from cgt_jax.core.design import Design
-from cgt_jax.core.errors import UsageTypeError
-from cgt_jax.core.evidence import Evidence, SoftResults
-from cgt_jax.core.models import CombinatorialModel, Model
-from cgt_jax.core.posterior import Posterior
-from cgt_jax.core.types import Readings
+from cgt_jax.assays.base import Assay
+from cgt_jax.assays.evidence import Evidence, SoftResults
+from cgt_jax.base import checks, validity
+from cgt_jax.base.errors import UsageTypeError
+from cgt_jax.base.types import Readings
 from cgt_jax.decoders.classic import COMP, DD, SCOMP
 from cgt_jax.decoders.consistency import consistent
 from cgt_jax.decoders.counts import within_counts
@@ -25,6 +22,10 @@ from cgt_jax.decoders.family.decoder import FamilyBP
 from cgt_jax.decoders.inputs import check_inputs
 from cgt_jax.decoders.lbp.decoder import LBP
 from cgt_jax.decoders.mcmc.decoder import MCMC
+from cgt_jax.engine import batch
+from cgt_jax.models.base import CombinatorialModel, Model
+from cgt_jax.pooling.design import Design
+from cgt_jax.pooling.posterior import Posterior
 
 # Merging sharded batch axes would move data.
 _TAKE_ANY_BATCH = (LBP, FamilyBP, COMP, DD, SCOMP, Exact, MCMC)

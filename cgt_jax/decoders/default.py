@@ -8,14 +8,14 @@ import weakref
 
 import numpy as np
 
-from cgt_jax.core.assay import Assay
-from cgt_jax.core.community import Structure
-from cgt_jax.core.ct import CtAssay
-from cgt_jax.core.design import Design
-from cgt_jax.core.models import Model
-from cgt_jax.core.pytree import is_traced
+from cgt_jax.assays.base import Assay
+from cgt_jax.assays.ct.assay import CtAssay
+from cgt_jax.base.pytree import is_traced
 from cgt_jax.decoders.family.decoder import FamilyBP, unsupported
 from cgt_jax.decoders.lbp.decoder import LBP
+from cgt_jax.models.base import Model
+from cgt_jax.models.groups import Structure
+from cgt_jax.pooling.design import Design
 
 _CHANCE = 1e-3  # that a random design is taken for one that pools relatives on purpose
 

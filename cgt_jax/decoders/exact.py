@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cgt_jax.core import batch, primitive
-from cgt_jax.core.design import Design, into_pools
-from cgt_jax.core.errors import UsageError
-from cgt_jax.core.evidence import Evidence
-from cgt_jax.core.likelihood import IMPOSSIBLE, enumerated_bits, patterns, safe_log, score
-from cgt_jax.core.models import Model
-from cgt_jax.core.posterior import Posterior, posterior_shapes
+from cgt_jax.assays.evidence import Evidence
+from cgt_jax.base.errors import UsageError
+from cgt_jax.engine import batch, primitive
+from cgt_jax.models.base import Model
+from cgt_jax.models.likelihood import IMPOSSIBLE, enumerated_bits, patterns, safe_log, score
+from cgt_jax.pooling.design import Design, into_pools
+from cgt_jax.pooling.posterior import Posterior, posterior_shapes
 
 _CHUNK_BITS = 12
 

@@ -10,14 +10,15 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike
 
-from cgt_jax.core import batch, checks, validity
-from cgt_jax.core.assay import Assay, check_assay
-from cgt_jax.core.ct import CtAssay, Pooled
-from cgt_jax.core.design import Design, check_axis, check_design
-from cgt_jax.core.errors import UsageError
-from cgt_jax.core.evidence import Evidence, Scores, SoftResults
-from cgt_jax.core.models import Model, check_model, population_size
-from cgt_jax.core.noise import Noise
+from cgt_jax.assays.base import Assay, check_assay
+from cgt_jax.assays.binary import Noise
+from cgt_jax.assays.ct.assay import CtAssay, Pooled
+from cgt_jax.assays.evidence import Evidence, Scores, SoftResults
+from cgt_jax.base import checks, validity
+from cgt_jax.base.errors import UsageError
+from cgt_jax.engine import batch
+from cgt_jax.models.base import Model, check_model, population_size
+from cgt_jax.pooling.design import Design, check_axis, check_design
 
 
 class Checked(NamedTuple):

@@ -10,22 +10,23 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from cgt_jax.core import checks, primitive, validity
-from cgt_jax.core.assay import Assay
-from cgt_jax.core.design import Design
-from cgt_jax.core.errors import UsageError
-from cgt_jax.core.evidence import SoftResults
-from cgt_jax.core.models import Model
-from cgt_jax.core.pytree import as_function_of, is_traced
-from cgt_jax.core.types import Readings
+from cgt_jax.assays.base import Assay
+from cgt_jax.assays.evidence import SoftResults
+from cgt_jax.base import checks, validity
+from cgt_jax.base.errors import UsageError
+from cgt_jax.base.pytree import as_function_of, is_traced
+from cgt_jax.base.types import Readings
 from cgt_jax.decoders.consistency import possible
 from cgt_jax.decoders.default import default_decoder
 from cgt_jax.decoders.family.decoder import FamilyBP
 from cgt_jax.decoders.inputs import check_inputs
-from cgt_jax.decoders.lbp import portable
-from cgt_jax.decoders.lbp.algorithm import Algorithm, Factors, Inputs, State
 from cgt_jax.decoders.lbp.decoder import LBP
-from cgt_jax.decoders.lbp.propagation import Propagation, Record, Shared, prepare
+from cgt_jax.decoders.passing import portable
+from cgt_jax.decoders.passing.algorithm import Algorithm, Factors, Inputs, State
+from cgt_jax.decoders.passing.propagation import Propagation, Shared, Verdict, prepare
+from cgt_jax.engine import primitive
+from cgt_jax.models.base import Model
+from cgt_jax.pooling.design import Design
 
 
 def log_likelihood(
@@ -109,24 +110,24 @@ def log_likelihood(
 class _Bethe(primitive.BatchFunction):
     propagation: Propagation
 
-    def shapes(self, shared: Shared, flat: Inputs) -> tuple[jax.ShapeDtypeStruct, Record]:
+    def shapes(self, shared: Shared, flat: Inputs) -> tuple[jax.ShapeDtypeStruct, Verdict]:
         types = float, bool, bool, "int32"
         value, *record = (jax.ShapeDtypeStruct((), jnp.result_type(x)) for x in types)
-        return value, Record(*record)  # type: ignore[arg-type]
+        return value, Verdict(*record)  # type: ignore[arg-type]
 
     def work(self, shared: Shared, flat: Inputs) -> int:
         return self.propagation.work(shared, flat)
 
-    def run(self, platform: str, shared: Shared, flat: Inputs) -> tuple[Array, Record]:
+    def run(self, platform: str, shared: Shared, flat: Inputs) -> tuple[Array, Verdict]:
         own = self.propagation.algorithm(platform, shared, flat)
         value, converged, iterations = portable.run(own, flat, lambda *x: _value(own, *x))
         consistent = possible(platform, shared.design, (flat.evidence, flat.prior))
-        return value, Record(converged, consistent, iterations)
+        return value, Verdict(converged, consistent, iterations)
 
     def replay(
         self, platform: str, shared: Shared, flat: Inputs, record: list[Array]
-    ) -> tuple[Array, Record]:
-        own, flags = self.propagation.algorithm(platform, shared, flat), Record.of(record, flat)
+    ) -> tuple[Array, Verdict]:
+        own, flags = self.propagation.algorithm(platform, shared, flat), Verdict.of(record, flat)
         value = portable.replay(own, platform, flat, lambda *x: _value(own, *x), flags.iterations)
         return value, flags
 

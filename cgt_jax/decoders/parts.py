@@ -10,11 +10,11 @@ from jaxtyping import Bool, Int
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from cgt_jax.core.community import Community
-from cgt_jax.core.design import Design
-from cgt_jax.core.models import IndependentModel, Model, ProbabilisticModel
-from cgt_jax.core.overlap import Groups, OverlappingModel
 from cgt_jax.decoders.family import graph
+from cgt_jax.models.base import IndependentModel, Model, ProbabilisticModel
+from cgt_jax.models.groups import Community
+from cgt_jax.models.overlapping import Groups, OverlappingModel
+from cgt_jax.pooling.design import Design
 
 
 class Batch(NamedTuple):

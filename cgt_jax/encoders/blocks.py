@@ -13,15 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from cgt_jax.core import checks
-from cgt_jax.core.block_rows import member_tests
-from cgt_jax.core.community import Community
-from cgt_jax.core.design import Design, check_design, from_slots
-from cgt_jax.core.errors import UsageError
-from cgt_jax.core.models import Population, community_of
-from cgt_jax.core.pytree import is_traced
-from cgt_jax.core.types import Counts
+from cgt_jax.base import checks
+from cgt_jax.base.errors import UsageError
+from cgt_jax.base.pytree import is_traced
+from cgt_jax.base.types import Counts
 from cgt_jax.encoders.regular import constant_column_weight
+from cgt_jax.models.base import Population, community_of
+from cgt_jax.models.block_rows import member_tests
+from cgt_jax.models.groups import Community
+from cgt_jax.pooling.design import Design, check_design, from_slots
 
 
 def block_design(

@@ -7,7 +7,7 @@ from collections import Counter
 import numpy as np
 from jaxtyping import Bool
 
-from cgt_jax.core.design import Design
+from cgt_jax.pooling.design import Design
 
 _TRIES = 400  # for each member that has to move, on average
 _MAX_TRIES = 1_000_000

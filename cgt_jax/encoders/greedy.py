@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from cgt_jax.core.prior import Prior
+from cgt_jax.models.prior import Prior
 
 # The cost of putting a member into a pool, in rough units of one average member's risk.
 _SECOND_POOL = 15.0  # for each member with whom it would share a second pool

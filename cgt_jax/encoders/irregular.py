@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
-from cgt_jax.core import checks
-from cgt_jax.core.design import Design, from_slots
-from cgt_jax.core.models import Population
+from cgt_jax.base import checks
 from cgt_jax.encoders.regular import checked_sizes
+from cgt_jax.models.base import Population
+from cgt_jax.pooling.design import Design, from_slots
 
 _NEVER = 1e-15  # the chance that a Bernoulli design outgrows the room set aside for it
 

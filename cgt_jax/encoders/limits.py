@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from cgt_jax.core import checks
-from cgt_jax.core.errors import UsageError
+from cgt_jax.base import checks
+from cgt_jax.base.errors import UsageError
 
 
 @dataclass(frozen=True)

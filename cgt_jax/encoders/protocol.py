@@ -6,7 +6,7 @@ from typing import Any, Protocol, runtime_checkable
 
 from jax import Array
 
-from cgt_jax.core.design import Design
+from cgt_jax.pooling.design import Design
 
 
 @runtime_checkable

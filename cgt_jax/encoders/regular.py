@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PRNGKeyArray
 
-from cgt_jax.core import checks
-from cgt_jax.core.design import Design, from_slots
-from cgt_jax.core.models import Model, Population, check_model, population_size
+from cgt_jax.base import checks
+from cgt_jax.models.base import Model, Population, check_model, population_size
+from cgt_jax.pooling.design import Design, from_slots
 
 DEFAULT_WEIGHT = 4
 

@@ -12,18 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from cgt_jax.core import batch, checks
-from cgt_jax.core.assay import Assay, check_assay, is_built_in, measure
-from cgt_jax.core.ct import CtAssay
-from cgt_jax.core.design import Design, from_slots
-from cgt_jax.core.errors import UsageError
-from cgt_jax.core.models import Model, check_model, population_size
-from cgt_jax.core.pytree import is_traced
+from cgt_jax.assays.base import Assay, check_assay, is_built_in, measure
+from cgt_jax.assays.ct.assay import CtAssay
+from cgt_jax.base import checks
+from cgt_jax.base.errors import UsageError
+from cgt_jax.base.pytree import is_traced
 from cgt_jax.decoders.decode import decode
 from cgt_jax.decoders.lbp.decoder import LBP
 from cgt_jax.encoders import greedy
 from cgt_jax.encoders.distinct import separate
 from cgt_jax.encoders.limits import Limits
+from cgt_jax.engine import batch
+from cgt_jax.models.base import Model, check_model, population_size
+from cgt_jax.pooling.design import Design, from_slots
 
 _SIMULATED_MEMBERS = 2**22  # for each candidate; Ct values are slower to decode, and get a 32nd
 _MARGIN = 1.12  # so that a design that meets a target here also meets it on fresh trials

@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int, PRNGKeyArray
 
-from cgt_jax.core import checks
-from cgt_jax.core.design import Design, from_slots
-from cgt_jax.core.errors import UsageError
-from cgt_jax.core.models import Population, population_size
+from cgt_jax.base import checks
+from cgt_jax.base.errors import UsageError
 from cgt_jax.encoders import triples
 from cgt_jax.encoders.fields import field, prime_of
+from cgt_jax.models.base import Population, population_size
+from cgt_jax.pooling.design import Design, from_slots
 
 _MAX_FIELD = 2048
 

@@ -7,11 +7,11 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from cgt_jax.core import checks
+from cgt_jax.base import checks
 from cgt_jax.decoders.default import pools_relatives
-from cgt_jax.experiments.cell import Cell, NonAdaptive
-from cgt_jax.experiments.driver import Progress, naming, run_cells
-from cgt_jax.experiments.grid import expand
+from cgt_jax.experiments.run.cell import Cell, NonAdaptive
+from cgt_jax.experiments.run.driver import Progress, naming, run_cells
+from cgt_jax.experiments.spec.grid import expand
 
 
 def sweep(

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from cgt_jax.core.errors import UsageError
+from cgt_jax.base.errors import UsageError
 
 MAX_FILE_BYTES = 256 * 2**20  # also for what a compressed file expands to
 MAX_CELLS = 50_000_000

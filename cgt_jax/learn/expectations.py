@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cgt_jax.core import batch, rows
-from cgt_jax.core.design import Design
-from cgt_jax.core.dispatch import over_populations
-from cgt_jax.core.evidence import Evidence
-from cgt_jax.core.likelihood import score
-from cgt_jax.core.models import Model
-from cgt_jax.core.noise import Noise
-from cgt_jax.core.overlap import Groups, rate_name
-from cgt_jax.core.prior import Prior
-from cgt_jax.decoders.lbp.algorithm import Inputs, Probabilities
-from cgt_jax.decoders.lbp.propagation import BeliefPropagation, Propagation, Shared, prepare
+from cgt_jax.assays.binary import Noise
+from cgt_jax.assays.evidence import Evidence
+from cgt_jax.decoders.passing.algorithm import Inputs, Probabilities
+from cgt_jax.decoders.passing.propagation import BeliefPropagation, Propagation, Shared, prepare
+from cgt_jax.engine import batch, rows
+from cgt_jax.engine.dispatch import over_populations
+from cgt_jax.models.base import Model
+from cgt_jax.models.likelihood import score
+from cgt_jax.models.overlapping import Groups, rate_name
+from cgt_jax.models.prior import Prior
+from cgt_jax.pooling.design import Design
 
 Counts = dict[str, Any]  # by rate: (successes, trials), each one a population
 

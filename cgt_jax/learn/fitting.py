@@ -10,16 +10,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from cgt_jax.core import checks
-from cgt_jax.core.assay import only_noise
-from cgt_jax.core.community import Community
-from cgt_jax.core.design import Design
-from cgt_jax.core.errors import UsageError
-from cgt_jax.core.evidence import SoftResults
-from cgt_jax.core.models import Model, check_model, population_size
-from cgt_jax.core.noise import Noise
-from cgt_jax.core.rates import build_model
-from cgt_jax.core.types import Readings, Statuses
+from cgt_jax.assays.base import only_noise
+from cgt_jax.assays.binary import Noise
+from cgt_jax.assays.evidence import SoftResults
+from cgt_jax.base import checks
+from cgt_jax.base.errors import UsageError
+from cgt_jax.base.types import Readings, Statuses
 from cgt_jax.decoders.default import default_decoder, pools_relatives
 from cgt_jax.decoders.inputs import check_inputs
 from cgt_jax.decoders.lbp.decoder import LBP
@@ -27,6 +23,10 @@ from cgt_jax.decoders.likelihood import log_likelihood
 from cgt_jax.learn import em, expectations
 from cgt_jax.learn.intervals import Likelihood, Rates
 from cgt_jax.learn.rates import NOISE, Fit, build_noise, scalars
+from cgt_jax.models.base import Model, check_model, population_size
+from cgt_jax.models.catalogue import build_model
+from cgt_jax.models.groups import Community
+from cgt_jax.pooling.design import Design
 
 _TOLERANCE = 1e-4  # keeps the counts smooth in the rates, which the standard errors need
 _ENROLLED = 8  # families, all with a case, that are unlikely to be a sample of the population

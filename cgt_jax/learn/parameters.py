@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cgt_jax.core.ct import CtAssay
+from cgt_jax.assays.ct.assay import CtAssay
 
 T = TypeVar("T")
 

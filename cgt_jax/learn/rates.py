@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from cgt_jax.core.community import Structure
-from cgt_jax.core.errors import UsageError
-from cgt_jax.core.models import Model
-from cgt_jax.core.noise import Noise
-from cgt_jax.core.rates import build_model, first_rates
+from cgt_jax.assays.binary import Noise
+from cgt_jax.base.errors import UsageError
+from cgt_jax.models.base import Model
+from cgt_jax.models.catalogue import build_model, first_rates
+from cgt_jax.models.groups import Structure
 
 NOISE = Noise._RATES
 _NEVER = 1e-6  # a fitted chance of infection that stands for 0

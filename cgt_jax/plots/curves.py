@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cgt_jax.core.errors import UsageError
-from cgt_jax.experiments.catalogue import suggest
+from cgt_jax.base.errors import UsageError
+from cgt_jax.experiments.spec.catalogue import suggest
 from cgt_jax.plots.style import new_figure
 
 if TYPE_CHECKING:

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cgt_jax.core.design import Design, check_design
-from cgt_jax.core.errors import UsageError
-from cgt_jax.core.models import Model, Population, population_size
+from cgt_jax.base.errors import UsageError
+from cgt_jax.models.base import Model, Population, population_size
 from cgt_jax.plots.style import new_figure
+from cgt_jax.pooling.design import Design, check_design
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cgt_jax.core import checks
-from cgt_jax.core.errors import UsageError
-from cgt_jax.core.types import Rate, Statuses
+from cgt_jax.base import checks
+from cgt_jax.base.errors import UsageError
+from cgt_jax.base.types import Rate, Statuses
 from cgt_jax.plots.style import new_figure
 
 if TYPE_CHECKING:

@@ -6,10 +6,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from cgt_jax.core import checks
-from cgt_jax.core.errors import UsageError
-from cgt_jax.core.models import CombinatorialModel
-from cgt_jax.core.types import Real
+from cgt_jax.base import checks
+from cgt_jax.base.errors import UsageError
+from cgt_jax.base.types import Real
+from cgt_jax.models.base import CombinatorialModel
 from cgt_jax.theory import numerics
 from cgt_jax.theory.numerics import FamilyModel, log, log_binomial, symmetric
 

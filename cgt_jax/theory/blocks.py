@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from cgt_jax.core import checks
-from cgt_jax.core.block_rows import family_rows, member_tests, row_sizes
-from cgt_jax.core.models import CombinatorialModel, ProbabilisticModel
-from cgt_jax.core.types import Counts, Real
+from cgt_jax.base import checks
+from cgt_jax.base.types import Counts, Real
+from cgt_jax.models.base import CombinatorialModel, ProbabilisticModel
+from cgt_jax.models.block_rows import family_rows, member_tests, row_sizes
 from cgt_jax.theory import numerics
 from cgt_jax.theory.numerics import (
     FamilyModel,

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from cgt_jax.core import checks
-from cgt_jax.core.errors import UsageError
-from cgt_jax.core.models import (
+from cgt_jax.base import checks
+from cgt_jax.base.errors import UsageError
+from cgt_jax.base.types import Rate, Real
+from cgt_jax.models.base import (
     CombinatorialModel,
     IndependentModel,
     Model,
     ProbabilisticModel,
     check_model,
 )
-from cgt_jax.core.types import Rate, Real
 from cgt_jax.theory import numerics
 from cgt_jax.theory.numerics import entropy, log, log1m, log_binomial, segment_sum
 

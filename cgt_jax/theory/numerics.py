@@ -7,9 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from cgt_jax.core.errors import UsageError, UsageTypeError
-from cgt_jax.core.models import CombinatorialModel, ProbabilisticModel
-from cgt_jax.core.pytree import is_traced
+from cgt_jax.base.errors import UsageError, UsageTypeError
+from cgt_jax.base.pytree import is_traced
+from cgt_jax.models.base import CombinatorialModel, ProbabilisticModel
 
 FamilyModel = CombinatorialModel | ProbabilisticModel
 

@@ -104,7 +104,7 @@ def test_soft_results_and_risks_mean_what_enumeration_says():
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.slow
 def test_the_decoder_its_gradient_and_the_simulation_step_lower(key, platform):
-    from cgt_jax.experiments.cell import NonAdaptive, step
+    from cgt_jax.experiments.run.cell import NonAdaptive, step
 
     design, model = cgt.Design.from_matrix(MATRIX), cgt.ProbabilisticModel(COMMUNITY, 0.2, 0.6)
 

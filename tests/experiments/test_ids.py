@@ -6,10 +6,10 @@ from pathlib import Path
 
 import pytest
 
-from cgt_jax.experiments.catalogue import ALGORITHMS, DECODERS, DESIGNS
-from cgt_jax.experiments.grid import expand
-from cgt_jax.experiments.program import Program
-from cgt_jax.experiments.stored_names import STORED
+from cgt_jax.experiments.record.stored_names import STORED
+from cgt_jax.experiments.run.program import Program
+from cgt_jax.experiments.spec.catalogue import ALGORITHMS, DECODERS, DESIGNS
+from cgt_jax.experiments.spec.grid import expand
 from tests.experiments import cells
 
 RELEASED = json.loads((Path(__file__).parents[1] / "fixtures" / "cell-ids.json").read_text())

@@ -3,9 +3,9 @@ import statistics
 import pytest
 
 import cgt_jax as cgt
-from cgt_jax.cli import reproduce
-from cgt_jax.experiments.paper import EXPERIMENTS, claims, one_round
-from cgt_jax.experiments.paper.setup import Effort
+from cgt_jax.cli.commands import reproduce
+from cgt_jax.paper import EXPERIMENTS, claims, one_round
+from cgt_jax.paper.setup import Effort
 from cgt_jax.plots import paper as plots
 
 

@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 
 import cgt_jax as cgt
-from cgt_jax.core import batch
-from cgt_jax.experiments import sweep, tally
-from cgt_jax.experiments.grid import expand
-from cgt_jax.experiments.program import Program
+from cgt_jax.engine import batch
+from cgt_jax.experiments import sweep
+from cgt_jax.experiments.record import tally
+from cgt_jax.experiments.run.program import Program
+from cgt_jax.experiments.spec.grid import expand
 
 SPEC = {
     "seed": 1,

@@ -12,10 +12,11 @@ import pandas as pd
 import pytest
 
 import cgt_jax as cgt
-from cgt_jax.experiments import sweep, user_modules, workers
-from cgt_jax.experiments.grid import expand
-from cgt_jax.experiments.program import Program
-from cgt_jax.experiments.stored_names import STORED, Stored
+from cgt_jax.experiments import sweep
+from cgt_jax.experiments.record.stored_names import STORED, Stored
+from cgt_jax.experiments.run import user_modules, workers
+from cgt_jax.experiments.run.program import Program
+from cgt_jax.experiments.spec.grid import expand
 
 pytestmark = [
     pytest.mark.usefixtures("quick_compile"),

@@ -7,14 +7,14 @@ from dataclasses import KW_ONLY, dataclass
 import jax
 import jax.numpy as jnp
 
-from cgt_jax.core.design import Design
-from cgt_jax.core.errors import UsageError
-from cgt_jax.core.prior import Prior
-from cgt_jax.core.segments import Segments
+from cgt_jax.base.errors import UsageError
 from cgt_jax.decoders.family import graph
 from cgt_jax.decoders.family.passes import Conditioned
-from cgt_jax.decoders.lbp.algorithm import Inputs
-from cgt_jax.decoders.lbp.propagation import LONG_ROW, BeliefPropagation, Propagation, Shared
+from cgt_jax.decoders.passing.algorithm import Inputs
+from cgt_jax.decoders.passing.propagation import LONG_ROW, BeliefPropagation, Propagation, Shared
+from cgt_jax.engine.segments import Segments
+from cgt_jax.models.prior import Prior
+from cgt_jax.pooling.design import Design
 
 
 @dataclass(frozen=True)

@@ -17,11 +17,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Int
 
-from cgt_jax.core.community import Community
-from cgt_jax.core.design import Design, edge_list, edges_of
-from cgt_jax.core.prior import Prior, opaque
-from cgt_jax.core.pytree import is_traced
-from cgt_jax.core.segments import Segments
+from cgt_jax.base.pytree import is_traced
+from cgt_jax.engine.segments import Segments
+from cgt_jax.models.groups import Community
+from cgt_jax.models.prior import Prior, opaque
+from cgt_jax.pooling.design import Design, edge_list, edges_of
 
 
 class Span(NamedTuple):

@@ -22,8 +22,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from cgt_jax.core.segments import Segments
-from cgt_jax.decoders.lbp.bounds import LOG_ZERO
+from cgt_jax.engine.segments import Segments
+from cgt_jax.pooling.bounds import LOG_ZERO
 
 Values = Float[Array, " values"]
 

@@ -14,25 +14,19 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from cgt_jax.core.community import Community
-from cgt_jax.core.design import Design, into_members
-from cgt_jax.core.evidence import Evidence
-from cgt_jax.core.likelihood import safe_log
-from cgt_jax.core.prior import opaque
-from cgt_jax.core.segments import Segments
+from cgt_jax.assays.evidence import Evidence
 from cgt_jax.decoders.family import messages
 from cgt_jax.decoders.family.graph import Block
 from cgt_jax.decoders.family.messages import weight
-from cgt_jax.decoders.lbp.algorithm import Inputs, Marginals, Probabilities
-from cgt_jax.decoders.lbp.bounds import (
-    LOG_ZERO,
-    MAX_BELIEF,
-    MAX_FAMILY_LOGIT,
-    MAX_ODDS,
-    MAX_PRODUCT,
-)
 from cgt_jax.decoders.lbp.messages import Families, Members, Pools, log_overlap, logit
-from cgt_jax.decoders.lbp.schedule import Schedule
+from cgt_jax.decoders.passing.algorithm import Inputs, Marginals, Probabilities
+from cgt_jax.decoders.passing.schedule import Schedule
+from cgt_jax.engine.segments import Segments
+from cgt_jax.models.groups import Community
+from cgt_jax.models.likelihood import safe_log
+from cgt_jax.models.prior import opaque
+from cgt_jax.pooling.bounds import LOG_ZERO, MAX_BELIEF, MAX_FAMILY_LOGIT, MAX_ODDS, MAX_PRODUCT
+from cgt_jax.pooling.design import Design, into_members
 
 _INNER_PASSES = 2  # in a turn; the inner messages are kept from one turn to the next
 _LEAST_LOGIT = -1e4  # of a family's message to a pool

@@ -20,12 +20,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from cgt_jax.core.evidence import Evidence
-from cgt_jax.core.likelihood import safe_log
+from cgt_jax.assays.evidence import Evidence
 from cgt_jax.decoders.lbp import messages, passes
-from cgt_jax.decoders.lbp.bounds import MAX_ODDS
 from cgt_jax.decoders.lbp.graph import Graph
 from cgt_jax.decoders.lbp.passes import Factors, State
+from cgt_jax.models.likelihood import safe_log
+from cgt_jax.pooling.bounds import MAX_ODDS
 
 
 def log_likelihood(

@@ -10,23 +10,23 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from cgt_jax.core import batch
-from cgt_jax.core.design import Design
-from cgt_jax.core.errors import UsageError
+from cgt_jax.base.errors import UsageError
 from cgt_jax.decoders.lbp import loopy
-from cgt_jax.decoders.lbp.algorithm import Inputs, Probabilities
 from cgt_jax.decoders.lbp.cpu import families, gradient, kernel, lanes
 from cgt_jax.decoders.lbp.graph import Graph
-from cgt_jax.decoders.lbp.portable import Answers
-from cgt_jax.decoders.lbp.propagation import (
+from cgt_jax.decoders.passing.algorithm import Inputs, Probabilities
+from cgt_jax.decoders.passing.portable import Answers
+from cgt_jax.decoders.passing.propagation import (
     LONG_ROW,
     BeliefPropagation,
     Propagation,
-    Record,
     Shared,
     Summary,
+    Verdict,
 )
-from cgt_jax.decoders.lbp.schedule import Schedule
+from cgt_jax.decoders.passing.schedule import Schedule
+from cgt_jax.engine import batch
+from cgt_jax.pooling.design import Design
 
 
 @dataclass(frozen=True)
@@ -132,7 +132,7 @@ class _EitherKernel(Propagation):
     ) -> list[Array]:
         if not self._uses_cpu_kernel(platform, flat):
             return super().pull_back(platform, shared, flat, record, cotangents, wanted)
-        schedule, passes = self._resolve(platform, shared.design, flat), Record(*record).iterations
+        schedule, passes = self._resolve(platform, shared.design, flat), Verdict(*record).iterations
         return gradient.pull_back(schedule, shared.design, flat, passes, cotangents, wanted)
 
     def summarise(self, platform: str, shared: Shared, flat: Inputs, summary: Summary) -> PyTree:

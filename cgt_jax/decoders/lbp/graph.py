@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from cgt_jax.core import rows
-from cgt_jax.core.design import Design
-from cgt_jax.core.prior import Prior, opaque
-from cgt_jax.core.segments import Segments
+from cgt_jax.engine import rows
+from cgt_jax.engine.segments import Segments
+from cgt_jax.models.prior import Prior, opaque
+from cgt_jax.pooling.design import Design
 
 
 class Layout(NamedTuple):

@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cgt_jax.core.design import Design
-from cgt_jax.core.evidence import Evidence
+from cgt_jax.assays.ct.rule import AddedLoads
+from cgt_jax.assays.evidence import Evidence
 from cgt_jax.decoders.lbp import bethe, messages, passes
-from cgt_jax.decoders.lbp.algorithm import Inputs, Marginals, Probabilities
-from cgt_jax.decoders.lbp.bounds import TINY
-from cgt_jax.decoders.lbp.ct import AddedLoads
 from cgt_jax.decoders.lbp.graph import Graph
 from cgt_jax.decoders.lbp.passes import Factors, State
-from cgt_jax.decoders.lbp.schedule import Schedule
+from cgt_jax.decoders.passing.algorithm import Inputs, Marginals, Probabilities
+from cgt_jax.decoders.passing.schedule import Schedule
+from cgt_jax.pooling.bounds import TINY
+from cgt_jax.pooling.design import Design
 
 
 class Loopy(NamedTuple):

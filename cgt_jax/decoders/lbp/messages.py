@@ -20,9 +20,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from cgt_jax.core.evidence import Evidence
-from cgt_jax.core.segments import Segments
-from cgt_jax.decoders.lbp.bounds import LOG_ZERO, MAX_ODDS, MAX_PRODUCT, MAX_RATIO, TINY
+from cgt_jax.assays.evidence import Evidence
+from cgt_jax.engine.segments import Segments
+from cgt_jax.pooling.bounds import LOG_ZERO, MAX_ODDS, MAX_PRODUCT, MAX_RATIO, TINY
 
 Edges = Float[Array, "*edges"]
 Pools = Float[Array, " pools"]

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cgt_jax.core import batch, checks, primitive
-from cgt_jax.core.design import Design
-from cgt_jax.core.errors import UsageTypeError
-from cgt_jax.core.evidence import Evidence
-from cgt_jax.core.models import Model
-from cgt_jax.core.posterior import Posterior, posterior_shapes
+from cgt_jax.assays.evidence import Evidence
+from cgt_jax.base import checks
+from cgt_jax.base.errors import UsageTypeError
 from cgt_jax.decoders.mcmc.tempering import Sampler
+from cgt_jax.engine import batch, primitive
+from cgt_jax.models.base import Model
+from cgt_jax.pooling.design import Design
+from cgt_jax.pooling.posterior import Posterior, posterior_shapes
 
 _FLOOR = 1e-7  # stands for a probability too small for any chain to have seen
 _ACCELERATOR_LANES = 2**16

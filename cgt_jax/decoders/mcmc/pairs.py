@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from cgt_jax.core.design import Design
-from cgt_jax.core.prior import Prior
+from cgt_jax.models.prior import Prior
+from cgt_jax.pooling.design import Design
 
 
 class Pairs(NamedTuple):

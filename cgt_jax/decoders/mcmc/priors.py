@@ -14,20 +14,20 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from cgt_jax.core import rows
-from cgt_jax.core.community import Structure
-from cgt_jax.core.likelihood import safe_log, safe_log1m
-from cgt_jax.core.models import CombinatorialModel, Model
-from cgt_jax.core.prior import Prior
+from cgt_jax.engine import rows
+from cgt_jax.models.base import CombinatorialModel, Model
+from cgt_jax.models.groups import Structure
+from cgt_jax.models.likelihood import safe_log, safe_log1m
+from cgt_jax.models.prior import Prior
 
 _LOG_ZERO = -300.0  # beyond any evidence, yet small enough that float32 sums keep their digits
 
-Groups = Float[Array, "groups lanes"]
-Statuses = Bool[Array, "some lanes"]
+GroupState = Float[Array, "groups lanes"]
+Cases = Bool[Array, "some lanes"]
 
 
 class Proposal(NamedTuple):
-    infected: Statuses  # for the members that the move may change
+    infected: Cases  # for the members that the move may change
     log_ratio: Float[Array, " lanes"]  # the prior's and the proposal's part of the acceptance ratio
     groups: Int[Array, " few"] | None = None  # the groups whose state changes
     switch: Float[Array, " lanes"] | None = None  # by how much; by default, as their members do
@@ -43,7 +43,7 @@ class Toggle(NamedTuple):
 
     pair: Int[Array, " 2"]
     members: Int[Array, " some"]  # those of the first group and then of the second, padded
-    old: Statuses
+    old: Cases
     uniform: Float[Array, "some+2 lanes"]
     tilts: Float[Array, "some lanes"]  # log-likelihood ratios
     informed: Bool[Array, ""]  # if not, the tilts only rule out members who are certainly healthy
@@ -52,21 +52,19 @@ class Toggle(NamedTuple):
 class Chain(Protocol):
     """A model's moves. It keeps one number for each group."""
 
-    def start(self, key: Array, outbreak: Bool[Array, " lanes"]) -> tuple[Statuses, Groups]:
+    def start(self, key: Array, outbreak: Bool[Array, " lanes"]) -> tuple[Cases, GroupState]:
         """States that are far apart: with every group infected in an ``outbreak``, or none."""
 
-    def exposure(self, state: Groups) -> Float[Array, "members lanes"]:
+    def exposure(self, state: GroupState) -> Float[Array, "members lanes"]:
         """Each member's chance of infection given the state, or 0 if no group exposes it."""
 
-    def change(
-        self, state: Groups, pair: Int[Array, " 2"], old: Statuses, new: Statuses
-    ) -> Proposal:
+    def change(self, state: GroupState, pair: Int[Array, " 2"], old: Cases, new: Cases) -> Proposal:
         """Give two members new statuses, by a symmetric proposal."""
 
-    def toggle(self, state: Groups, move: Toggle) -> Proposal:
+    def toggle(self, state: GroupState, move: Toggle) -> Proposal:
         """Switch two groups on or off."""
 
-    def probabilities(self, state: Groups) -> Groups:
+    def probabilities(self, state: GroupState) -> GroupState:
         """The probability that each group is infected, given the state."""
 
 
@@ -136,15 +134,15 @@ class _Disjoint(NamedTuple):
         hidden = logits + rows.scatter_add(jnp.zeros_like(q), labels, _log1m(p))
         return cls(labels, p, _log(p) - _log1m(p), logits, hidden, jax.nn.softplus(-hidden))
 
-    def start(self, key: Array, outbreak: Array) -> tuple[Statuses, Groups]:
+    def start(self, key: Array, outbreak: Array) -> tuple[Cases, GroupState]:
         cases = (jax.random.uniform(key, (len(self.p), outbreak.size)) < self.p) & outbreak[None]
         counts = jnp.zeros((len(self.hidden), outbreak.size))
         return cases, rows.scatter_add(counts, self.labels, cases.astype(float))
 
-    def exposure(self, state: Groups) -> Array:
+    def exposure(self, state: GroupState) -> Array:
         return jnp.where(state[self.labels] > 0, self.p, 0.0)
 
-    def change(self, state: Groups, pair: Array, old: Statuses, new: Statuses) -> Proposal:
+    def change(self, state: GroupState, pair: Array, old: Cases, new: Cases) -> Proposal:
         groups, step = rows.gather(self.labels, pair), new.astype(float) - old.astype(float)
         same, before = (groups[0] == groups[1]).astype(float), rows.gather(state, groups)
         after = before + step + same * step[::-1]
@@ -153,7 +151,7 @@ class _Disjoint(NamedTuple):
         terms += emptied * rows.gather(self.bonus, groups) * (1 - same / 2)
         return Proposal(new, terms[0] + terms[1], groups)
 
-    def toggle(self, state: Groups, move: Toggle) -> Proposal:
+    def toggle(self, state: GroupState, move: Toggle) -> Proposal:
         pair, members, old, uniform, tilts, _ = move
         on = (state[pair] > 0) | (uniform[-2:] < jax.nn.sigmoid(self.hidden[pair]))
         chance, normaliser = _tilted(self.p[members], tilts)
@@ -162,7 +160,7 @@ class _Disjoint(NamedTuple):
         logits = logits + _halves(normaliser - jnp.where(new | old, tilts, 0.0)).sum(1)
         return Proposal(new, jnp.where(on, -logits, logits).sum(0), self.labels[members])
 
-    def probabilities(self, state: Groups) -> Groups:
+    def probabilities(self, state: GroupState) -> GroupState:
         return jnp.where(state > 0, 1.0, jax.nn.sigmoid(self.hidden))
 
 
@@ -185,23 +183,23 @@ class _Overlapping(NamedTuple):
         q, empty = prior.family_rates(), jnp.asarray(np.append(prior.community.sizes, 0) == 0)
         return cls(labels, hazards, background, _log(q) - _log1m(q), empty[:, None])
 
-    def start(self, key: Array, outbreak: Array) -> tuple[Statuses, Groups]:
+    def start(self, key: Array, outbreak: Array) -> tuple[Cases, GroupState]:
         state = (outbreak[None] & ~self.empty & (self.family_logits > _LOG_ZERO)).astype(float)
         chance = self.exposure(state)
         return jax.random.uniform(key, chance.shape) < chance, state
 
-    def exposure(self, state: Groups) -> Array:
+    def exposure(self, state: GroupState) -> Array:
         hazard = (state[self.labels] * self.hazards).sum(0)
         return jnp.where(hazard > 0, -jnp.expm1(-hazard - self.background), 0.0)
 
-    def change(self, state: Groups, pair: Array, old: Statuses, new: Statuses) -> Proposal:
+    def change(self, state: GroupState, pair: Array, old: Cases, new: Cases) -> Proposal:
         hazard = self.background[pair]
         if len(self.labels):
             hazard = hazard + rows.reduce(state[self.labels[:, pair]] * self.hazards[:, pair])
         terms = (new.astype(float) - old.astype(float)) * (_log(-jnp.expm1(-hazard)) + hazard)
         return Proposal(new, terms[0] + terms[1])
 
-    def toggle(self, state: Groups, move: Toggle) -> Proposal:
+    def toggle(self, state: GroupState, move: Toggle) -> Proposal:
         """Only the first group is switched, since the two may share members.
 
         An informed move draws all of its members anew. Any other changes as few as it can.
@@ -224,7 +222,7 @@ class _Overlapping(NamedTuple):
         log_ratio = logit + jnp.where(first & informed, terms, 0.0).sum(0)
         return Proposal(new, log_ratio, pair[:1], 1 - 2 * state[group])
 
-    def probabilities(self, state: Groups) -> Groups:
+    def probabilities(self, state: GroupState) -> GroupState:
         return jnp.where(self.empty, jax.nn.sigmoid(self.family_logits), state)
 
 
@@ -235,21 +233,21 @@ class _Counts(NamedTuple):
     counts: Float[Array, " groups"]
     model: CombinatorialModel
 
-    def start(self, key: Array, outbreak: Array) -> tuple[Statuses, Groups]:
+    def start(self, key: Array, outbreak: Array) -> tuple[Cases, GroupState]:
         """Draws from the model."""
         cases = rows.with_spare(self.model.sample(key, outbreak.size).T, False)
         counts = jnp.zeros((len(self.counts), outbreak.size))
         return cases, rows.scatter_add(counts, self.labels, cases.astype(float))
 
-    def exposure(self, state: Groups) -> Array:
+    def exposure(self, state: GroupState) -> Array:
         """Its moves take no tilts."""
         return jnp.zeros((len(self.labels), state.shape[1]))
 
-    def change(self, state: Groups, pair: Array, old: Statuses, new: Statuses) -> Proposal:
+    def change(self, state: GroupState, pair: Array, old: Cases, new: Cases) -> Proposal:
         swap = (self.labels[pair[0]] == self.labels[pair[1]]) & (new == old[::-1]).all(0)
         return Proposal(new, jnp.where(swap, 0.0, -jnp.inf))
 
-    def toggle(self, state: Groups, move: Toggle) -> Proposal:
+    def toggle(self, state: GroupState, move: Toggle) -> Proposal:
         """Two families exchange their statuses, and each draws its cases anew."""
         pair, members, old, uniform, *_ = move
         on = state[pair] > 0
@@ -260,5 +258,5 @@ class _Counts(NamedTuple):
         new = (ranks.astype(float) < counts[:, None]).reshape(old.shape)
         return Proposal(new, jnp.zeros(state.shape[1]), self.labels[members])
 
-    def probabilities(self, state: Groups) -> Groups:
+    def probabilities(self, state: GroupState) -> GroupState:
         return (state > 0).astype(float)

@@ -22,13 +22,14 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from cgt_jax.core import rows
-from cgt_jax.core.design import Design, into_members, into_pools
-from cgt_jax.core.evidence import Evidence
-from cgt_jax.core.likelihood import safe_log
-from cgt_jax.core.models import Model
-from cgt_jax.decoders.mcmc import loads, priors
+from cgt_jax.assays.ct import chain as loads
+from cgt_jax.assays.evidence import Evidence
+from cgt_jax.decoders.mcmc import priors
 from cgt_jax.decoders.mcmc.pairs import Pairs
+from cgt_jax.engine import rows
+from cgt_jax.models.base import Model
+from cgt_jax.models.likelihood import safe_log
+from cgt_jax.pooling.design import Design, into_members, into_pools
 
 _HOTTEST = 0.04  # the least power of the likelihood
 _FORBIDDEN = 1e4  # the cost of a case in a pool that is certainly clean, at every temperature
@@ -74,7 +75,7 @@ class Estimates(NamedTuple):
 class _State(NamedTuple):
     cases: Float[Array, "members lanes"]  # 1 for an infected member
     totals: Float[Array, "pools lanes"]  # the sum of ``cases`` in each pool
-    groups: priors.Groups
+    groups: priors.GroupState
     rungs: Int[Array, "replicas chains"]  # each replica's place on its ladder; 0 is the coldest
     loads: loads.LoadState | None
 

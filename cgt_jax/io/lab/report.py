@@ -9,8 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from cgt_jax.core.ct import CtAssay
-from cgt_jax.core.posterior import Posterior
+from cgt_jax.assays.ct.assay import CtAssay
 from cgt_jax.encoders.distinct import twins
 from cgt_jax.io.errors import some
 from cgt_jax.io.lab.results.reader import Results
@@ -18,6 +17,7 @@ from cgt_jax.io.lab.roster import Roster
 from cgt_jax.io.lab.sheet import Sheet
 from cgt_jax.io.tables.files import PathLike
 from cgt_jax.io.tables.output import Output
+from cgt_jax.pooling.posterior import Posterior
 
 _MISFIT = 3.5  # standard deviations of a reading
 _ROUGH = 0.006  # a standard error at which an error of 0.03 is no longer out of reach

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cgt_jax.core.community import Community
-from cgt_jax.core.overlap import Groups
 from cgt_jax.io import vocabulary
 from cgt_jax.io.errors import check_shape, some
 from cgt_jax.io.lab.ids import Index, check_unique
 from cgt_jax.io.lab.sheet import Sheet
 from cgt_jax.io.tables.files import PathLike
 from cgt_jax.io.tables.text import Row, Table, read_table
+from cgt_jax.models.groups import Community
+from cgt_jax.models.overlapping import Groups
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from cgt_jax.core.design import Design
-from cgt_jax.core.errors import UsageError
+from cgt_jax.base.errors import UsageError
 from cgt_jax.io.tables.files import PathLike
 from cgt_jax.io.tables.output import Output
+from cgt_jax.pooling.design import Design
 
 _HEADER = "pool", "sample"
 

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cgt_jax.core.community import Community
-from cgt_jax.core.overlap import Groups
 from cgt_jax.io import vocabulary
 from cgt_jax.io.errors import InputError, check_shape, some
 from cgt_jax.io.lab import outcomes
 from cgt_jax.io.lab.roster import parse_roster
 from cgt_jax.io.tables.files import PathLike
 from cgt_jax.io.tables.text import Row, Table, read_table
+from cgt_jax.models.groups import Community
+from cgt_jax.models.overlapping import Groups
 
 _STATUS = ("status", "infected", "result", "positive", "call", "outcome", "case")
 _COUNT = ("households", "families", "count", "frequency", "n")

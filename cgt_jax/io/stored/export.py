@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from cgt_jax.core import checks
-from cgt_jax.core.assay import Assay, measure
-from cgt_jax.core.design import Design, check_design
-from cgt_jax.core.evidence import SoftResults
-from cgt_jax.core.models import Model
+from cgt_jax.assays.base import Assay, measure
+from cgt_jax.assays.evidence import SoftResults
+from cgt_jax.base import checks
 from cgt_jax.decoders.decode import Decoder, decode
+from cgt_jax.models.base import Model
+from cgt_jax.pooling.design import Design, check_design
 
 
 def export_decoder(

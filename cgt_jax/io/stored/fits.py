@@ -6,7 +6,7 @@ import dataclasses
 import json
 from pathlib import Path
 
-from cgt_jax.core import checks
+from cgt_jax.base import checks
 from cgt_jax.io.errors import error
 from cgt_jax.io.tables.files import PathLike, decode_text, read_bytes, write_atomically
 from cgt_jax.learn.rates import Fit

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from cgt_jax.core.errors import UsageError
+from cgt_jax.base.errors import UsageError
 from cgt_jax.io.errors import InputError, check_shape, error, warn
 from cgt_jax.io.tables.files import open_zip
 

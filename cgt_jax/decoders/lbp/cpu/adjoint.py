@@ -17,12 +17,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cgt_jax.core import rows
-from cgt_jax.decoders.lbp.bounds import MAX_ODDS, MAX_PRODUCT, TINY
 from cgt_jax.decoders.lbp.cpu import memory, pools, storage
 from cgt_jax.decoders.lbp.cpu.arithmetic import at_least
 from cgt_jax.decoders.lbp.cpu.kernel import Kernel, State
 from cgt_jax.decoders.lbp.cpu.tape import Tape
+from cgt_jax.engine import rows
+from cgt_jax.pooling.bounds import MAX_ODDS, MAX_PRODUCT, TINY
 
 
 class Record(NamedTuple):

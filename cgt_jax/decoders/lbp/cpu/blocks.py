@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cgt_jax.core import rows
-from cgt_jax.core.design import Design
-from cgt_jax.core.prior import Prior, opaque
-from cgt_jax.core.pytree import STATIC, pytree
+from cgt_jax.base.pytree import STATIC, pytree
 from cgt_jax.decoders.lbp.graph import Layout
+from cgt_jax.engine import rows
+from cgt_jax.models.prior import Prior, opaque
+from cgt_jax.pooling.design import Design
 
 
 @pytree

@@ -15,15 +15,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cgt_jax.core import batch, rows
-from cgt_jax.core.design import Design
-from cgt_jax.core.pytree import as_function_of
-from cgt_jax.decoders.lbp.algorithm import Inputs
+from cgt_jax.base.pytree import as_function_of
 from cgt_jax.decoders.lbp.cpu.adjoint import Adjoints, Record, Seeds, differentiable, undo_pass
 from cgt_jax.decoders.lbp.cpu.blocks import cut
 from cgt_jax.decoders.lbp.cpu.kernel import Kernel, State
 from cgt_jax.decoders.lbp.cpu.tape import Tape
-from cgt_jax.decoders.lbp.schedule import Schedule
+from cgt_jax.decoders.passing.algorithm import Inputs
+from cgt_jax.decoders.passing.schedule import Schedule
+from cgt_jax.engine import batch, rows
+from cgt_jax.pooling.design import Design
 
 _MIN_SEGMENT = 12  # most populations converge within one, and are replayed only once
 

@@ -13,14 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cgt_jax.core import batch, rows
-from cgt_jax.core.design import Design
-from cgt_jax.decoders.lbp.algorithm import Inputs, Marginals
 from cgt_jax.decoders.lbp.cpu import storage
 from cgt_jax.decoders.lbp.cpu.blocks import cut
 from cgt_jax.decoders.lbp.cpu.kernel import Kernel, State
-from cgt_jax.decoders.lbp.portable import Answers
-from cgt_jax.decoders.lbp.schedule import Schedule
+from cgt_jax.decoders.passing.algorithm import Inputs, Marginals
+from cgt_jax.decoders.passing.portable import Answers
+from cgt_jax.decoders.passing.schedule import Schedule
+from cgt_jax.engine import batch, rows
+from cgt_jax.pooling.design import Design
 
 _SORTED = 4096  # in a larger batch, the idle lanes at its end cost next to nothing
 _GROUPS = 8  # in which answers leave a tile; few lanes are done at any one test of convergence

@@ -14,10 +14,10 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from cgt_jax.core import rows
-from cgt_jax.core.evidence import Evidence
-from cgt_jax.decoders.lbp.bounds import LOG_ZERO, MAX_ODDS, MAX_PRODUCT, MAX_RATIO, TINY
+from cgt_jax.assays.evidence import Evidence
 from cgt_jax.decoders.lbp.cpu.arithmetic import at_least, at_most, divide, log
+from cgt_jax.engine import rows
+from cgt_jax.pooling.bounds import LOG_ZERO, MAX_ODDS, MAX_PRODUCT, MAX_RATIO, TINY
 
 MAX_POOL_ODDS = 1e26  # leaves a pool surely hit even without its strongest member
 _FACTORS = 4  # ratios multiplied before one logarithm

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cgt_jax.core.pytree import STATIC, pytree
+from cgt_jax.base.pytree import STATIC, pytree
 from cgt_jax.decoders.lbp.cpu import storage
 
 

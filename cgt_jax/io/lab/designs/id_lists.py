@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cgt_jax.core.design import Design
 from cgt_jax.io import vocabulary
 from cgt_jax.io.errors import check_shape, warn
 from cgt_jax.io.lab import outcomes
@@ -16,6 +15,7 @@ from cgt_jax.io.lab.designs.orientation import FLAG, Readings, opposite, orient,
 from cgt_jax.io.lab.ids import natural_sort
 from cgt_jax.io.lab.sheet import Sheet, numbered
 from cgt_jax.io.tables.text import Row, Table, split_colon
+from cgt_jax.pooling.design import Design
 
 
 def headed_list(header: Row, body: Table) -> Readings:

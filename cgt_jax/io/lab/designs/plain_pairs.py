@@ -12,12 +12,12 @@ import re
 import numpy as np
 from jaxtyping import Int
 
-from cgt_jax.core.design import Design
-from cgt_jax.core.errors import UsageError
+from cgt_jax.base.errors import UsageError
 from cgt_jax.io import vocabulary
 from cgt_jax.io.errors import MAX_CELLS, MAX_SAMPLES
 from cgt_jax.io.lab.ids import natural_sort
 from cgt_jax.io.lab.sheet import Sheet
+from cgt_jax.pooling.design import Design
 
 _HEADER = re.compile(rb"(?:\xef\xbb\xbf)?([A-Za-z_]+)([,;\t])([A-Za-z_]+)\r?\n")
 _PIECE = 2**22  # bytes that are split at a time

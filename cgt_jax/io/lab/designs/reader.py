@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from cgt_jax.core.design import Design
-from cgt_jax.core.errors import UsageError
+from cgt_jax.base.errors import UsageError
 from cgt_jax.io import vocabulary
 from cgt_jax.io.errors import InputError, error
 from cgt_jax.io.lab.designs import plain_pairs
@@ -16,6 +15,7 @@ from cgt_jax.io.lab.sheet import Sheet, numbered
 from cgt_jax.io.tables.arrays import read_matrix
 from cgt_jax.io.tables.files import PathLike, read_bytes
 from cgt_jax.io.tables.text import Row, read_table
+from cgt_jax.pooling.design import Design
 
 
 def read_design(path: PathLike, rows: str | None = None, first_id: int | None = None) -> Sheet:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cgt_jax.core import checks
+from cgt_jax.base import checks
 from cgt_jax.io.errors import InputError, MissingResultsWarning, error, some, warn
 from cgt_jax.io.lab import outcomes
 from cgt_jax.io.lab.ids import Index

@@ -1,0 +1,1 @@
+"""Quantitative PCR, in which loads add and are diluted."""

@@ -1,0 +1,133 @@
+"""The pool's rule for an assay in which loads add.
+
+A member is healthy or has one of K levels of load, so a message holds K log-ratios, each of a level
+over healthy. A pool's message to a member with load x is
+
+    mu(x) = E P(reading | x + S),    where S is the total load of the pool's other members.
+
+Loads span many orders of magnitude, so no one normal distribution fits S. It is a mixture instead,
+with one component for each band of load, relative to the reading, that the strongest of the others
+may be in. Given that no member is above a band, the members are still independent. So that event's
+log-probability, and the mean and variance of S under it, are sums over members, and a member's own
+part can be taken out of the pool's total. Each component then gets its exact mean and variance.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from cgt_jax.assays.ct.assay import Levels, Response
+from cgt_jax.assays.evidence import Evidence
+from cgt_jax.engine.segments import Segments
+from cgt_jax.pooling.bounds import MAX_ODDS, MAX_RATIO
+
+LevelEdges = Float[Array, "levels *edges"]
+Weights = Float[Array, "weights *edges"]
+
+_CAP = 3.5  # the last band ends this many standard deviations above the reading
+_EXTREME = 2.0**30  # loads further than this from the reading are alike
+
+
+class AddedLoads(NamedTuple):
+    response: Response
+    levels: Levels
+    cap: Float[Array, " pools"]
+
+    @classmethod
+    def of(cls, evidence: Evidence) -> AddedLoads:
+        assert evidence._ct is not None
+        response, levels = evidence._ct.response(evidence._mask), evidence._ct.assay._levels()
+        within = (jnp.exp(levels.log_shares) * levels.variances).sum(0, keepdims=True)
+        cap = jnp.exp(_CAP * jnp.sqrt(response.variance + within))
+        return cls(response, levels, jax.lax.stop_gradient(cap))
+
+    @property
+    def log_shares(self) -> Float[Array, " levels"]:
+        return self.levels.log_shares
+
+    def weights(self, edges: Segments, to_pools: LevelEdges) -> Weights:
+        """What allowing each further band adds to -log P(healthy), and to the load's moments."""
+        odds = jnp.exp(jnp.minimum(to_pools, math.log(MAX_ODDS)))
+        load, variance = self._loads(edges)
+        square = load * load * (1 + variance)
+        mass, weights = jnp.ones(()), []
+        mean = spread = low = jnp.zeros(())
+        for high in _bands(self._caps(edges)[None]):
+            inside = jnp.where((load > low) & (load <= high), odds, 0.0)
+            more, first, second = (x.sum(0) for x in (inside, inside * load, inside * square))
+            total = mass + more
+            shift = (first - more * mean) / total
+            widening = (second - 2 * first * mean + more * (mean**2 - spread)) / total - shift**2
+            weights += [jnp.log1p(more / mass), shift, widening]
+            mass, mean, spread, low = total, mean + shift, spread + widening, high
+        above = jnp.where(load > low, odds, 0.0).sum(0)
+        return jnp.stack([*weights, jnp.log1p(above / mass)])
+
+    def messages(
+        self, edges: Segments, totals: Float[Array, "weights pools"], own: Weights
+    ) -> Array:
+        response = jax.tree.map(edges.spread, self.response)
+        response = response._replace(variance=jnp.where(edges.used, response.variance, 1.0))
+        wide = jax.tree.map(lambda x: x[None], response)
+        load, variance = self._loads(edges)
+        others = edges.spread(totals) - own
+        clean, flooded, components = _mixture(others, self._caps(edges))
+
+        base = flooded * response.if_flooded
+        healthy = base + clean * response.if_clean
+        log_load = jnp.log(load)
+        infected = base[None] + clean[None] * wide.shape(log_load, variance)
+        for share, mean, spread in components:
+            healthy += share * response.shape(*_log_moments(mean, spread, 0.0))
+            moments = _log_moments(load + mean[None], spread[None], load * load * variance)
+            infected += share[None] * wide.shape(*moments)
+
+        def likelihood(of: Response, shape: Array) -> Array:
+            return jnp.maximum(of.floor + of.scale * shape, 1 / MAX_RATIO)
+
+        return jnp.log(likelihood(wide, infected) / likelihood(response, healthy)[None])
+
+    def _caps(self, edges: Segments) -> Array:
+        """The end of each edge's last band. Padding needs one above 0 too, or it would give NaN."""
+        return jnp.where(edges.used, edges.spread(self.cap), 1.0)
+
+    def _loads(self, edges: Segments) -> tuple[LevelEdges, LevelEdges]:
+        """Each level's load over that of the reading, and the variance of its log."""
+        shape = (-1,) + (1,) * edges.ids.ndim
+        load = self.levels.loads.reshape(shape) * edges.spread(self.response.unit)[None]
+        return jnp.clip(load, 1 / _EXTREME, _EXTREME), self.levels.variances.reshape(shape)
+
+
+def _bands(cap: Array) -> list[Array]:
+    """The upper ends of the bands, as multiples of the reading's load."""
+    return [jnp.asarray(0.2), jnp.asarray(0.6), jnp.sqrt(jnp.sqrt(cap)), cap]
+
+
+def _log_moments(mean: Array, others: Array, own: Array | float) -> tuple[Array, Array]:
+    """The mean and variance of a total load's log, from the variances of its two parts.
+
+    A level's load is already the one at its mean log, so only the others' part shifts the mean.
+    """
+    scale = 1 / (mean * mean)
+    return jnp.log(mean) - jnp.minimum(others * scale, 0.5) / 2, (others + own) * scale
+
+
+def _mixture(others: Weights, cap: Array) -> tuple[Array, Array, list[tuple[Array, Array, Array]]]:
+    """P(no other is infected), P(one is above the bands), and each band's share and moments."""
+    hazards = [jnp.maximum(x, 0) for x in others[::3]]
+    mean, spread, low, components = jnp.zeros(()), jnp.zeros(()), jnp.asarray(1 / _EXTREME), []
+    for k, high in enumerate(_bands(cap)):
+        reached = -jnp.expm1(-hazards[k])  # that somebody is in this band, given nobody above
+        shift, widening = (x / jnp.maximum(reached, 1e-6) for x in others[3 * k + 1 : 3 * k + 3])
+        # Rounding can ruin the moments of a very unlikely component, so keep them within its band.
+        centre = jnp.maximum(mean + jnp.minimum(shift, 64 * high), low)
+        variance = jnp.clip(spread + widening - (1 - reached) * shift**2, 0, 4 * centre**2)
+        components.append((reached * jnp.exp(-sum(hazards[k + 1 :])), centre, variance))
+        mean, spread, low = mean + others[3 * k + 1], spread + others[3 * k + 2], high
+    return jnp.exp(-sum(hazards)), -jnp.expm1(-hazards[-1]), components

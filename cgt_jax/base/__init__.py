@@ -1,0 +1,1 @@
+"""Errors, checks and numerical helpers, which know nothing of group testing."""

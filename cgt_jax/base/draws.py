@@ -1,0 +1,47 @@
+"""Random draws that simulations share."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_FUSED = 2**16  # for fewer numbers, the time saved does not repay compiling the rounds
+
+
+def bernoulli(key: Array, probability: Any, shape: tuple[int, ...]) -> Array:
+    """Draws that resolve 2**-32, where ``jax.random.bernoulli`` stops at 2**-23."""
+    bits = random_bits(key, shape)
+    probability = jnp.broadcast_to(jnp.asarray(probability, float), shape)
+    return (bits.astype(float) < probability * 2.0**32) | (probability >= 1)
+
+
+def random_bits(key: Array, shape: tuple[int, ...]) -> Array:
+    """``jax.random.bits``, bit for bit. For a large draw, its rounds are fused.
+
+    JAX runs Threefry on a CPU as a loop over whole arrays, which takes a fifth of a sweep's time.
+    """
+    size, typed = math.prod(shape), jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    usual = (
+        typed and jax.random.key_impl(key) == "threefry2x32" and jax.threefry_partitionable.value
+    )
+    if not (usual and key.ndim == 0 and isinstance(size, int) and _FUSED <= size < 2**32):
+        return jax.random.bits(key, shape, jnp.uint32)
+    return _threefry(jax.random.key_data(key), lax.iota(jnp.uint32, size)).reshape(shape)
+
+
+def _threefry(key: Array, counters: Array) -> Array:
+    """Threefry-2x32 with 20 rounds (Salmon et al., "Parallel random numbers: as easy as 1, 2,
+    3").
+    """
+    keys = key[0], key[1], key[0] ^ key[1] ^ 0x1BD11BDA
+    high, low = keys[0], counters + keys[1]
+    for k in range(1, 6):
+        for turn in (13, 15, 26, 6) if k % 2 else (17, 29, 16, 24):
+            high = high + low
+            low = high ^ (low << turn | low >> 32 - turn)
+        high, low = high + keys[k % 3], low + (keys[(k + 1) % 3] + k)
+    return high ^ low

@@ -1,0 +1,136 @@
+"""``cgt decode``."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from cgt_jax.base.errors import UsageError
+from cgt_jax.cli import assay, options
+from cgt_jax.cli.console import deliver_table, progress_bar, say, say_all
+
+_NEGLIGIBLE = 1e-6  # a sample with a smaller probability is not worth a place in the next round
+
+
+def command(
+    design: Annotated[Path, options.file("Which samples are in which pools.")],
+    results: Annotated[
+        list[Path], options.file("Each pool's result or Ct; repeat for each round.")
+    ],
+    roster: options.Roster = None,
+    q: options.Q = None,
+    p: options.P = None,
+    prevalence: options.Prevalence = None,
+    background: options.Background = None,
+    model: options.Fitted = None,
+    sensitivity: options.Sensitivity = None,
+    specificity: options.Specificity = None,
+    ct_cutoff: options.CtCutoff = None,
+    use_ct: assay.UseCt = False,
+    dilution: assay.Dilution = False,
+    ct_mean: assay.Mean = None,
+    ct_sd: assay.Sd = None,
+    ct_noise: assay.ReadingSd = None,
+    blank_ct: options.BlankCt = None,
+    target: options.Target = None,
+    ignore_unknown: options.IgnoreUnknown = False,
+    replicates: options.Replicates = "majority",
+    control: options.Control = None,
+    rows: options.Rows = None,
+    first_id: options.FirstId = None,
+    group: options.Group = None,
+    threshold: Annotated[float, options.rate("Call probabilities above this positive.")] = 0.5,
+    doubt: Annotated[float, options.rate("Retest calls more likely wrong than this.")] = 0.05,
+    decoder: Annotated[
+        str,
+        typer.Option(
+            metavar="auto|exact|mcmc|lbp|family-bp", help="auto is the best that is quick."
+        ),
+    ] = "auto",
+    sweeps: Annotated[
+        int | None, typer.Option(min=1, help="The most MCMC sweeps [as many as take seconds].")
+    ] = None,
+    out: options.Out = None,
+    next_round: Annotated[
+        Path | None, options.file("Write this sheet with the next round's pools added.")
+    ] = None,
+    next_tests: Annotated[int, typer.Option(min=1, help="The most pools of that round.")] = 10,
+    max_pool_size: Annotated[
+        int | None, typer.Option(min=1, help="For that round [the design's largest].")
+    ] = None,
+) -> None:
+    """Turn pooled results into a probability and a call for each sample."""
+    import numpy as np
+
+    import cgt_jax as cgt
+    from cgt_jax.cli.method import Runs, describe
+    from cgt_jax.io.lab.sheet import is_written_sheet
+    from cgt_jax.io.tables.files import check_outputs
+
+    check_outputs((out, next_round), (design, *results, roster, model), xlsx=True)
+    if out is not None and is_written_sheet(out):
+        raise UsageError(
+            f"{out} is a pooling sheet, which calls would overwrite; name another file"
+        )
+    reading = options.Reading(
+        rows,
+        first_id,
+        ct_cutoff,
+        blank_ct,
+        target,
+        ignore_unknown,
+        group,
+        replicates,
+        control,
+        use_ct,
+    )
+    sheet, outcomes, listed = reading.read(design, results, roster)
+    if next_round is not None and len(outcomes.runs) > 1:
+        raise UsageError("--next-round needs the results of a single run")
+    rates = options.Rates(q, p, prevalence, background, model, sensitivity, specificity)
+    ct = assay.CtOptions(use_ct, dilution, ct_mean, ct_sd, ct_noise, ct_cutoff)
+    readings, mask = outcomes.positive, outcomes.mask
+    if use_ct and outcomes.ct is not None:
+        readings, mask = outcomes.ct, mask & ~np.isnan(outcomes.ct)
+        if lost := int((outcomes.mask & ~mask).sum()):
+            say(f"warning: {lost} positive pools have no Ct value, so are no evidence")
+        ct = ct.covering(float(readings.max(initial=0, where=np.isfinite(readings))))
+    prior, noise = rates.build(len(sheet.samples), listed and listed.community, ct)
+    if sensitivity is None and isinstance(noise, cgt.Noise) and not noise.false_negative:
+        say(
+            "warning: no --sensitivity was given, so one negative pool clears a sample for "
+            "certain, whatever its other pools read"
+        )
+    runs = Runs(sheet.design, prior, noise, np.atleast_2d(readings), np.atleast_2d(mask), ct.wanted)
+    plan = runs.plan(decoder, sweeps)
+    say_all("", describe(plan))
+    with progress_bar("parts") as progress:
+        posterior, approximate = runs.decode(plan, progress)
+    report = cgt.io.Report(
+        sheet,
+        outcomes,
+        posterior,
+        listed,
+        threshold,
+        doubt,
+        noise if use_ct and isinstance(noise, cgt.CtAssay) else None,
+        approximate,
+    )
+    deliver_table(report._output(), out, sheet.samples)
+    say_all("", report.summary())
+    say_all("warning: ", report.warnings())
+    if next_round is not None:
+        cap = max_pool_size or int(sheet.design.pool_sizes.max())
+        chances = np.where(posterior.members[0] > _NEGLIGIBLE, posterior.members[0], 0)
+        pools = cgt.adaptive.next_pools(chances, next_tests, cap)
+        longer = sheet.extended(pools)
+        if added := longer.pools[len(sheet.pools) :]:
+            deliver_table(longer._output(), next_round)
+            sizes = f"of up to {pools.pool_sizes.max()} samples"
+            say(
+                f"next round: test pools {added[0]} to {added[-1]}, {sizes}; then decode all rounds"
+            )
+        else:
+            say("next round: no call is in doubt, so no sheet was written")

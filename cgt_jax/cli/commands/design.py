@@ -1,0 +1,89 @@
+"""``cgt design``."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from cgt_jax.base.errors import UsageError
+from cgt_jax.cli import assay, options, people
+from cgt_jax.cli.console import deliver_table, percent, say
+
+# The sheet hardly depends on the rates, so it can be made before they are known.
+_TYPICAL_Q, _TYPICAL_P = 0.02, 0.5
+
+
+def command(
+    tests: Annotated[int, typer.Option(min=1, max=5_000_000, help="The number of pools.")],
+    roster: options.Roster = None,
+    sizes: people.Sizes = None,
+    samples: people.Samples = None,
+    group: options.Group = None,
+    max_pool_size: people.PoolSize = None,
+    max_pools_per_sample: people.PoolsPerSample = None,
+    encoder: Annotated[
+        str | None,
+        typer.Option(help="optimized, another name as in sweeps, or module:name [doubly-regular]."),
+    ] = None,
+    weight: Annotated[int | None, typer.Option(min=1, help="Pools for each sample.")] = None,
+    q: options.Q = None,
+    p: options.P = None,
+    prevalence: options.Prevalence = None,
+    background: options.Background = None,
+    model: options.Fitted = None,
+    sensitivity: options.Sensitivity = None,
+    specificity: options.Specificity = None,
+    use_ct: assay.UseCt = False,
+    dilution: assay.Dilution = False,
+    ct_mean: assay.Mean = None,
+    ct_sd: assay.Sd = None,
+    ct_noise: assay.ReadingSd = None,
+    ct_cutoff: options.CtCutoff = None,
+    seed: people.Seed = 0,
+    out: options.Out = None,
+    roster_out: Annotated[Path | None, options.file("With --sizes, write their roster.")] = None,
+) -> None:
+    """Write a pooling sheet, and print the error rates to expect of it."""
+    import cgt_jax as cgt
+    from cgt_jax.encoders.distinct import twins
+    from cgt_jax.encoders.limits import Limits
+    from cgt_jax.experiments.run.user_modules import search_in
+    from cgt_jax.io.tables.files import check_outputs
+    from cgt_jax.io.tables.output import Output
+    from cgt_jax.planner.forecast import forecast, make_design
+
+    check_outputs((out, roster_out), (roster, model), xlsx=True)
+    if roster_out is not None and sizes is None:
+        raise UsageError("--roster-out writes the roster of --sizes, which is not given")
+    ids, community = people.gather(roster, group, sizes, samples)
+    if community is not None and q is None and p is None and prevalence is None and model is None:
+        say("warning: no --q and --p were given, so the forecast is for typical ones")
+        q, p = [_TYPICAL_Q], [_TYPICAL_P]
+    rates = options.Rates(q, p, prevalence, background, model, sensitivity, specificity)
+    ct = assay.CtOptions(use_ct, dilution, ct_mean, ct_sd, ct_noise, ct_cutoff).for_planning()
+    prior, noise = rates.build(len(ids), community, ct)
+    limits = Limits(max_pool_size, max_pools_per_sample)
+    with search_in(Path.cwd(), *([roster.parent] if roster else [])):
+        design = make_design(prior, tests, limits, encoder or "doubly-regular", weight, seed, noise)
+    sheet = cgt.io.Sheet.of(design, ids)
+    deliver_table(sheet._output(), out, ids)
+    if groups := twins(design):
+        say(f"warning: {sheet._twins(groups)}; more tests or more pools a sample would")
+    if roster_out is not None:
+        families = (community.labels + 1).tolist()
+        deliver_table(Output(("sample", "family"), [*zip(ids, families, strict=True)]), roster_out)
+    say(
+        f"{len(ids)} samples in {int((design.pool_sizes > 0).sum())} pools of up to "
+        f"{design.pool_sizes.max()}, with up to {design.member_degrees.max()} pools a sample"
+    )
+    if unused := tests - int((design.pool_sizes > 0).sum()):
+        say(f"{unused} of the {tests} tests would be empty, and are left out; see --weight")
+    row = forecast(design, prior, noise, seed)
+    say(f"expected error rates, from {row['trials']:,} simulated runs, with 95% intervals:")
+    say(f"  infected samples missed: {percent(row, 'false_negative_rate')}")
+    say(f"  healthy samples flagged: {percent(row, 'false_positive_rate')}")
+    say(f"  runs with every call right: {percent(row, 'exact_recovery_rate')}")
+    if encoder is None:
+        say("--encoder optimized builds the sheet from the rates, and usually makes fewer errors")

@@ -1,0 +1,84 @@
+"""``cgt plan``."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import typer
+
+from cgt_jax.base.errors import UsageError
+from cgt_jax.cli import assay, options, people
+from cgt_jax.cli.console import markdown_table, percent, progress_bar, say
+
+
+def command(
+    roster: options.Roster = None,
+    sizes: people.Sizes = None,
+    samples: people.Samples = None,
+    group: options.Group = None,
+    budget: Annotated[int | None, typer.Option(min=1, help="Tests to spend.")] = None,
+    target_error: Annotated[float | None, options.rate("Share of wrong calls to allow.")] = None,
+    max_pool_size: people.PoolSize = None,
+    max_pools_per_sample: people.PoolsPerSample = None,
+    max_rounds: Annotated[
+        int | None, typer.Option("--max-rounds", "--rounds", min=1, help="The most rounds.")
+    ] = None,
+    q: options.Q = None,
+    p: options.P = None,
+    prevalence: options.Prevalence = None,
+    background: options.Background = None,
+    model: options.Fitted = None,
+    sensitivity: options.Sensitivity = None,
+    specificity: options.Specificity = None,
+    use_ct: assay.UseCt = False,
+    dilution: assay.Dilution = False,
+    ct_mean: assay.Mean = None,
+    ct_sd: assay.Sd = None,
+    ct_noise: assay.ReadingSd = None,
+    ct_cutoff: options.CtCutoff = None,
+    seed: people.Seed = 0,
+) -> None:
+    """Find the best way to test for a budget or a target error, by simulation."""
+    import cgt_jax as cgt
+    from cgt_jax.experiments.spec.catalogue import label
+
+    ids, community = people.gather(roster, group, sizes, samples)
+    rates = options.Rates(q, p, prevalence, background, model, sensitivity, specificity)
+    ct = assay.CtOptions(use_ct, dilution, ct_mean, ct_sd, ct_noise, ct_cutoff).for_planning()
+    prior, noise = rates.build(len(ids), community, ct)
+    if (budget is None) == (target_error is None):
+        raise UsageError("give either --budget or --target-error")
+    if ct.wanted and max_rounds != 1:
+        say("adaptive testing does not support Ct values or dilution, so plans have one round")
+    with progress_bar("simulations") as progress:
+        rows = cgt.experiments.plan(
+            prior,
+            noise,
+            budget=budget,
+            target_error=target_error,
+            max_pool_size=max_pool_size,
+            max_pools_per_sample=max_pools_per_sample,
+            max_rounds=max_rounds,
+            seed=seed,
+            progress=progress,
+        )
+    table = [
+        {
+            "": row["role"],
+            "method": f"{row['method']} {label(row['settings'])}".strip(),
+            "tests": f"{row['mean_tests']:.1f}",
+            "rounds": f"{row['mean_rounds']:.1f}",
+            "wrong calls (95% interval)": percent(row, "error_rate"),
+            "infected missed": percent(row, "false_negative_rate"),
+            "meets goal": "yes" if row["meets_goal"] else "no",
+        }
+        for row in rows
+    ]
+    print(markdown_table(table))
+    if (bound := rows[0]["lower_bound"]) is not None:
+        print(f"\nLower bound for no errors with perfect tests: {bound:.1f} tests on average.")
+    flags = "".join(f" --{name} {value}" for name, value in rows[0]["settings"].items())
+    flags = f"--encoder {rows[0]['method']}{flags}"
+    print(
+        f"For the one-round sheet, give cgt design the same people, rates and limits, and {flags}"
+    )

@@ -1,0 +1,62 @@
+"""``cgt sweep`` and ``cgt plot``."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from cgt_jax.cli import options
+from cgt_jax.cli.console import deliver, progress_bar, say
+
+
+def sweep(
+    file: Annotated[Path, typer.Argument(help="The sweep, in TOML.")],
+    out: options.Out = None,
+    journal: Annotated[Path | None, options.file("Finished chunks [OUT.journal].")] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")
+    ] = None,
+) -> None:
+    """Simulate a grid of settings. Run it again to resume or to extend it."""
+    import cgt_jax as cgt
+    from cgt_jax.experiments.run.user_modules import search_in
+    from cgt_jax.io.stored.sweeps import rows_to_csv
+    from cgt_jax.io.tables.files import check_output
+
+    if out is not None:
+        journal = journal or out.with_name(f"{out.name}.journal")
+        check_output(out, (file, journal))
+    spec = cgt.io.read_sweep(file)
+    try:
+        with search_in(file.parent), progress_bar() as progress:
+            rows = cgt.experiments.sweep(
+                spec, journal=journal, scheduler=scheduler, progress=progress
+            )
+    except KeyboardInterrupt:
+        say("interrupted" + ("; run the same command to go on" if journal else ""))
+        raise typer.Exit(130) from None
+    deliver(rows_to_csv(rows), out)
+
+
+def plot(
+    file: Annotated[Path, typer.Argument(help="The results of a sweep.")],
+    out: Annotated[Path | None, options.file("A .png, .pdf or .svg [FILE with .png].")] = None,
+    x: Annotated[str | None, typer.Option(help="The axis [the one with most values].")] = None,
+    y: Annotated[str, typer.Option(help="The metric.")] = "error_rate",
+    log: Annotated[bool, typer.Option("--log", help="Put the metric on a log scale.")] = False,
+    log_x: Annotated[bool, typer.Option("--log-x", help="Put the axis on a log scale.")] = False,
+) -> None:
+    """Draw a metric of a sweep against one of its axes, with intervals."""
+    import cgt_jax as cgt
+    from cgt_jax.io.tables.files import check_output
+    from cgt_jax.plots.style import save
+
+    rows = cgt.io.read_rows(file)
+    out = out or file.with_suffix(".png")
+    check_output(out, (file,))
+    save(cgt.plots.curves(rows, x, y, log=log, log_x=log_x), out)
+    if x is not None and (absent := sum(row[x] is None for row in rows)):
+        say(f"{absent} rows have no {x}, and are not drawn")
+    say(f"wrote {out}")

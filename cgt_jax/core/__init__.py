@@ -1,1 +1,0 @@
-"""Core types: communities, models, assays, designs and posteriors."""

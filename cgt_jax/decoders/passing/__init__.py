@@ -1,0 +1,1 @@
+"""What LBP and FamilyBP share: settings, the convergence loop and the likelihood."""

@@ -1,0 +1,1 @@
+"""Running a function of independent populations, on any device."""

@@ -1,0 +1,150 @@
+"""Batches of populations: flattening them, and working through them a tile at a time.
+
+A *flat* tree has leaves of shape (populations, size), where either axis may be 1 for a value
+that is shared. A *tile* is some of its populations, transposed to (size, lanes).
+"""
+
+from __future__ import annotations
+
+import contextlib
+import contextvars
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from cgt_jax.base.errors import UsageError
+from cgt_jax.engine import rows
+
+T = TypeVar("T")
+
+_CPU_TILE_BYTES = 2**20  # about one core's L2 cache
+_CPU_LANE_BYTES = 128  # two cache lines a row
+_CPU_BYTES = 2**31  # taken as the memory of a CPU, which does not report it
+_ACCELERATOR_BYTES = 2**34  # and of an accelerator that is compiled for but not at hand
+
+
+_assumed: contextvars.ContextVar[str | None] = contextvars.ContextVar("platform", default=None)
+
+
+@contextlib.contextmanager
+def assuming(platform: str) -> Iterator[None]:
+    """Size tiles as if this host were of another platform."""
+    token = _assumed.set(platform)
+    try:
+        yield
+    finally:
+        _assumed.reset(token)
+
+
+def host_platform() -> str:
+    """That of this host, unless another is assumed."""
+    return _assumed.get() or jax.default_backend()
+
+
+def batch_shape(tree: Any) -> tuple[int, ...]:
+    """The leading axes of all leaves, broadcast together."""
+    leaves = jax.tree_util.tree_leaves_with_path(tree)
+    try:
+        return jnp.broadcast_shapes(*(np.shape(leaf)[:-1] for _, leaf in leaves))
+    except (ValueError, TypeError):
+        shapes = ", ".join(
+            f"{str(path[-1]).strip('._')} {np.shape(leaf)}"
+            for path, leaf in leaves
+            if np.ndim(leaf) > 1
+        )
+        raise UsageError(f"the batch axes of these inputs do not broadcast: {shapes}") from None
+
+
+def flatten(tree: T, shape: tuple[int, ...]) -> T:
+    """The flat form of a tree whose leaves broadcast to the batch ``shape``."""
+    return jax.tree.map(lambda leaf: flatten_leaf(leaf, shape), tree)
+
+
+def flatten_leaf(leaf: Any, shape: tuple[int, ...], core_rank: int = 1, share: bool = True) -> Any:
+    """Merge the axes before the last ``core_rank``. With ``share``, one row may serve for all."""
+    leaf = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+    own = leaf.shape[: max(leaf.ndim - core_rank, 0)]
+    core = leaf.shape[len(own) :] if leaf.ndim else (1,) * core_rank
+    if share and math.prod(own) == 1:
+        return leaf.reshape(1, *core)
+    if own != shape:
+        concrete = isinstance(leaf, np.ndarray) and all(isinstance(size, int) for size in shape)
+        leaf = (np if concrete else jnp).broadcast_to(leaf, (*shape, *core))
+    return leaf.reshape(math.prod(shape), *core)
+
+
+def unflatten(tree: T, shape: tuple[int, ...]) -> T:
+    """Give results with one leading axis of populations the batch ``shape``."""
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), tree)
+
+
+def count(flat: Any) -> int:
+    """Populations in a flat tree."""
+    return jnp.broadcast_shapes(*(leaf.shape[:1] for leaf in jax.tree.leaves(flat)))[0]
+
+
+def take(flat: T, populations: Array) -> T:
+    """A tile of the given populations. Shared leaves keep a single lane."""
+    return jax.tree.map(
+        lambda x: (x if x.shape[0] == 1 else rows.gather(jnp.asarray(x), populations)).T, flat
+    )
+
+
+def tile_width(
+    populations: int, lane_bytes: int, item_bytes: int = 4, platform: str | None = None
+) -> int:
+    """Lanes in a tile whose working set is ``lane_bytes`` a population.
+
+    On a CPU a tile aims for the cache but keeps rows long enough to vectorise. On an accelerator
+    it takes up to a quarter of the memory. A small batch is never padded, and one of symbolic size
+    is a single tile. ``platform`` is the one compiled for; by default, that of this host.
+    """
+    if not isinstance(populations, int):
+        return populations
+    platform = platform or host_platform()
+    width = most_lanes(lane_bytes, platform)
+    if platform == "cpu":
+        width = min(width, 256, max(_CPU_LANE_BYTES // item_bytes, _CPU_TILE_BYTES // lane_bytes))
+    return min(populations, 1 << width.bit_length() - 1)
+
+
+def most_lanes(lane_bytes: int, platform: str) -> int:
+    """How many populations of ``lane_bytes`` each a tile may hold in memory; at least one."""
+    stats = jax.local_devices()[0].memory_stats() or {}
+    memory = _CPU_BYTES if platform == "cpu" else stats.get("bytes_limit", _ACCELERATOR_BYTES)
+    return max(1, memory // 4 // lane_bytes)
+
+
+def map_tiles(function: Callable[[Any], T], flat: Any, width: int) -> T:
+    """Apply a function of a tile, with lanes last in its results, to all populations."""
+    total = count(flat)
+
+    def tile(part: Any) -> Any:
+        out = function(jax.tree.map(jnp.transpose, part))
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], width)).T, out)
+
+    if total == width:
+        return tile(flat)
+
+    def part(start: Any) -> Any:
+        return jax.tree.map(
+            lambda x: x if x.shape[0] == 1 else lax.dynamic_slice_in_dim(x, start, width), flat
+        )
+
+    def step(index: Array, out: Any) -> Any:
+        start = jnp.minimum(index * width, total - width)  # the last tile overlaps, not pads
+        return jax.tree.map(
+            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0),
+            out,
+            tile(part(start)),
+        )
+
+    tile = jax.jit(tile)  # traced once, for the shapes and for the loop
+    shapes = jax.eval_shape(tile, part(0))
+    empty = jax.tree.map(lambda x: jnp.zeros((total, *x.shape[1:]), x.dtype), shapes)
+    return lax.fori_loop(0, -(-total // width), step, empty)

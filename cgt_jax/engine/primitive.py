@@ -1,0 +1,364 @@
+"""A function of independent populations, as one JAX primitive.
+
+JAX cannot see that a loop over tiles treats each population alone. Left to itself, ``vmap`` would
+run one loop for each population, and a sharded batch would be gathered onto every device. The
+primitive states that independence once, for all kernels:
+
+- ``vmap`` adds a batch axis, which is flattened into the others.
+- Each device of a mesh runs the function on its own populations.
+- A derivative is again a function of independent populations, so the same rules hold for it.
+- The function is traced when the program is lowered, and so is told the platform.
+"""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import PyTree
+
+from cgt_jax.base.pytree import as_function_of, detached
+from cgt_jax.engine import batch, dispatch, sharding
+
+Shape = tuple[int, ...]
+
+
+class BatchFunction(abc.ABC):
+    """A hashable function of a flat batch (see ``batch``), whose first leaf is never shared.
+
+    ``shared`` is the design, which all populations use and which has no derivative. Every result
+    has populations on its first axis, and depends on that population's inputs alone.
+    """
+
+    @abc.abstractmethod
+    def run(self, platform: str, shared: PyTree, flat: PyTree) -> PyTree:
+        """The results, computed in the way that suits ``platform``."""
+
+    @abc.abstractmethod
+    def shapes(self, shared: PyTree, flat: PyTree) -> PyTree[jax.ShapeDtypeStruct]:
+        """The results of one population. Only the last axis of ``flat``'s leaves is meaningful."""
+
+    def work(self, shared: PyTree, flat: PyTree) -> int:
+        """The size of one population's task, in members, by which a batch is shared among cores."""
+        return shared.n_members
+
+    def replay(self, platform: str, shared: PyTree, flat: PyTree, record: list[Array]) -> PyTree:
+        """The results again, in a form that JAX can differentiate to any order.
+
+        ``record`` holds the leaves of ``run``'s results that are not floats, such as pass counts.
+        """
+        return self.run(platform, shared, flat)
+
+    def pull_back(
+        self,
+        platform: str,
+        shared: PyTree,
+        flat: PyTree,
+        record: list[Array],
+        cotangents: list[Array],
+        wanted: tuple[bool, ...],
+    ) -> list[Array]:
+        """Each population's gradient in the ``wanted`` leaves of ``flat``."""
+        function, inputs = _of_leaves(self, platform, shared, flat, record, wanted)
+        total = batch.count(flat)
+        inputs = [jnp.broadcast_to(x, (total, *x.shape[1:])) for x in inputs]
+        return jax.vjp(function, inputs)[1](cotangents)[0]
+
+
+def apply(function: BatchFunction, shared: PyTree, inputs: PyTree) -> PyTree:
+    """Run ``function`` on leaves of shape (..., size), whose batch axes broadcast."""
+    inputs = jax.tree.map(lambda x: x if np.ndim(x) else _as_row(x), inputs)
+    rank = len(batch.batch_shape(inputs))
+    ranks = [np.ndim(x) for x in jax.tree.leaves(shared)] + [1] * len(jax.tree.leaves(inputs))
+    return _bind(function, detached(shared), inputs, ranks, rank)
+
+
+def _as_row(scalar: Any) -> Any:
+    return (scalar if isinstance(scalar, jax.Array) else np.asarray(scalar)).reshape(1)
+
+
+@dataclass(frozen=True)
+class _Call:
+    """The primitive's one parameter. Its operands are the leaves of ``(shared, inputs)``."""
+
+    function: BatchFunction
+    structure: Any
+    core_ranks: tuple[int, ...]  # of each operand, after its batch axes
+    rank: int  # batch axes; an operand may have fewer, as in broadcasting
+    results: tuple[jax.ShapeDtypeStruct, ...]  # of one population
+    x64: bool
+
+    def __repr__(self) -> str:
+        return repr(self.function)
+
+    @property
+    def n_shared(self) -> int:
+        return self.structure.children()[0].num_leaves
+
+    def batch_shapes(self, operands: Sequence[Any]) -> list[Shape]:
+        own = [x.shape[: x.ndim - core] for x, core in zip(operands, self.core_ranks, strict=True)]
+        return [(1,) * (self.rank - len(shape)) + shape for shape in own]
+
+    def batch_shape(self, operands: Sequence[Any]) -> Shape:
+        return jnp.broadcast_shapes(*self.batch_shapes(operands))
+
+    def mapped_axis(self, operands: Sequence[Any]) -> int | None:
+        """A batch axis along which the shared operands differ, if there is one."""
+        shapes = self.batch_shapes(operands)[: self.n_shared]
+        return next((k for k in range(self.rank) if any(s[k] != 1 for s in shapes)), None)
+
+    def flatten(self, operands: Sequence[Any]) -> tuple[PyTree, PyTree]:
+        shape, leaves = self.batch_shape(operands), []
+        for k, (x, core) in enumerate(zip(operands, self.core_ranks, strict=True)):
+            if k < self.n_shared:
+                leaves.append(x if x.ndim == core else x.reshape(x.shape[x.ndim - core :]))
+            else:
+                leaves.append(batch.flatten_leaf(x, shape, core, share=k > self.n_shared))
+        return self.structure.unflatten(leaves)
+
+
+def _bind(
+    function: BatchFunction, shared: PyTree, inputs: PyTree, core_ranks: Sequence[int], rank: int
+) -> PyTree:
+    operands, structure = jax.tree.flatten((shared, inputs))
+    results, tree = jax.tree.flatten(function.shapes(shared, inputs))
+    x64 = jnp.result_type(float) == jnp.float64
+    call = _Call(function, structure, tuple(core_ranks), rank, tuple(results), x64)
+    return jax.tree.unflatten(tree, _primitive.bind(*sharding.vary_alike(operands), call=call))
+
+
+def _evaluate(call: _Call, platform: str, *operands: Array) -> list[Array]:
+    """The primitive in terms of ordinary JAX, on one device."""
+    shape, axis = call.batch_shape(operands), call.mapped_axis(operands)
+    if any(size == 0 for size in shape):
+        return [jnp.zeros(shape + x.shape, x.dtype) for x in call.results]
+    if axis is None:
+        run = dispatch.compiled(_run, tuned=False)
+        return batch.unflatten(run((call.function, platform), *call.flatten(operands)), shape)
+    # Populations with different designs cannot share a tile.
+    parts, axes = [], []
+    for x, own, core in zip(operands, call.batch_shapes(operands), call.core_ranks, strict=True):
+        x = x.reshape(own + x.shape[x.ndim - core :])
+        parts.append(x.squeeze(axis) if own[axis] == 1 else x)
+        axes.append(None if own[axis] == 1 else axis)
+    inner = functools.partial(_evaluate, dataclasses.replace(call, rank=call.rank - 1), platform)
+    return jax.vmap(inner, tuple(axes), axis)(*parts)
+
+
+def _run(static: tuple[BatchFunction, str], shared: PyTree, flat: PyTree) -> list[Array]:
+    return jax.tree.leaves(static[0].run(static[1], shared, flat))
+
+
+def _eager(*operands: Array, call: _Call) -> list[Array]:
+    shape = call.batch_shape(operands)
+    if dispatch.on_one_cpu(operands) and call.mapped_axis(operands) is None and 0 not in shape:
+        inputs = call.flatten(operands)
+        flat = dispatch.over_cores(
+            _run, (call.function, "cpu"), *inputs, call.function.work(*inputs)
+        )
+        return batch.unflatten(flat, shape)
+    return _compiled_bind(call, sharding.of_arrays(operands, call.core_ranks, call.rank), *operands)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _compiled_bind(call: _Call, split: sharding.Split | None, *operands: Array) -> list[Array]:
+    bind = functools.partial(_primitive.bind, call=call)
+    return bind(*operands) if split is None else split.map(bind, call.core_ranks, *operands)
+
+
+def _abstract(*avals: Any, call: _Call) -> list[Any]:
+    shape, like = call.batch_shape(avals), avals[call.n_shared]
+    split = sharding.of_types(avals, call.core_ranks, call.rank)
+    return [
+        like.update(
+            shape=shape + x.shape,
+            dtype=x.dtype,
+            weak_type=False,
+            sharding=split.sharding(x.ndim) if split else like.sharding.update(spec=jax.P()),
+        )
+        for x in call.results
+    ]
+
+
+def _lower(platform: str, context: Any, *values: Any, call: _Call) -> Any:
+    avals = context.avals_in
+    split = sharding.of_types(avals, call.core_ranks, call.rank) or sharding.over_automatic_axes(
+        context, call.batch_shape(avals)
+    )
+
+    def local(*operands: Array) -> list[Array]:
+        one_device = functools.partial(_evaluate, call, platform)
+        return split.map(one_device, call.core_ranks, *operands) if split else one_device(*operands)
+
+    # Inside ``shard_map``, the function needs no knowledge of which values differ by device.
+    context = context.replace(avals_in=[sharding.invariant(aval) for aval in avals])
+    with jax.enable_x64(call.x64):
+        return mlir.lower_fun(local, multiple_results=True)(context, *values)
+
+
+def _batch(
+    axis_data: Any, operands: Sequence[Array], axes: Sequence[int | None], *, call: _Call
+) -> tuple[list[Array], list[int | None]]:
+    if all(axis is None for axis in axes):
+        return _primitive.bind(*operands, call=call), [None] * len(call.results)
+
+    def in_front(x: Array, axis: int | None, core: int) -> Array:
+        if axis is None:
+            return x
+        x = jnp.moveaxis(x, axis, 0) if axis else x
+        missing = call.rank + 1 + core - x.ndim
+        return jnp.expand_dims(x, range(1, 1 + missing)) if missing else x
+
+    operands = [in_front(*each) for each in zip(operands, axes, call.core_ranks, strict=True)]
+    results = _primitive.bind(*operands, call=dataclasses.replace(call, rank=call.rank + 1))
+    return results, [0] * len(results)
+
+
+def _is_float(x: Any) -> bool:
+    return jnp.issubdtype(x.dtype, jnp.floating)
+
+
+def _select(values: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
+    return [value for value, flag in zip(values, flags, strict=True) if flag]
+
+
+def _of_leaves(
+    function: BatchFunction,
+    platform: str,
+    shared: PyTree,
+    flat: PyTree,
+    record: list[Array],
+    wanted: tuple[bool, ...],
+) -> tuple[Any, list[Array]]:
+    """The float results as a function of the ``wanted`` leaves; and those leaves."""
+
+    def floats(flat: PyTree) -> list[Array]:
+        results = function.replay(platform, shared, flat, record)
+        return [x for x in jax.tree.leaves(results) if _is_float(x)]
+
+    return as_function_of(floats, flat, wanted)
+
+
+@dataclass(frozen=True)
+class _Derivative(BatchFunction):
+    """Its inputs are ``(primal inputs, record, vectors)``, and it is linear in the vectors."""
+
+    function: BatchFunction
+    wanted: tuple[bool, ...]  # the primal inputs that vary
+    results: tuple[jax.ShapeDtypeStruct, ...]
+
+    def shapes(self, shared: PyTree, flat: PyTree) -> list[jax.ShapeDtypeStruct]:
+        return list(self.results)
+
+    def work(self, shared: PyTree, flat: PyTree) -> int:
+        return self.function.work(shared, flat[0])
+
+
+class _Forward(_Derivative):
+    """A Jacobian-vector product."""
+
+    def run(self, platform: str, shared: PyTree, flat: PyTree) -> list[Array]:
+        function, inputs = _of_leaves(
+            self.function, platform, shared, flat[0], flat[1], self.wanted
+        )
+        pairs = [jnp.broadcast_arrays(x, dx) for x, dx in zip(inputs, flat[2], strict=True)]
+        return jax.jvp(function, ([x for x, _ in pairs],), ([dx for _, dx in pairs],))[1]
+
+
+class _Reverse(_Derivative):
+    """A vector-Jacobian product, for each population."""
+
+    def run(self, platform: str, shared: PyTree, flat: PyTree) -> list[Array]:
+        inputs, record, cotangents = self._spread(flat)
+        return self.function.pull_back(platform, shared, inputs, record, cotangents, self.wanted)
+
+    def replay(self, platform: str, shared: PyTree, flat: PyTree, record: list[Array]) -> PyTree:
+        inputs, record, cotangents = self._spread(flat)
+        return BatchFunction.pull_back(
+            self.function, platform, shared, inputs, record, cotangents, self.wanted
+        )
+
+    def _spread(self, flat: PyTree) -> PyTree:
+        total = batch.count(flat)
+        return flat[0], *jax.tree.map(
+            lambda x: jnp.broadcast_to(x, (total, *x.shape[1:])), flat[1:]
+        )
+
+
+def _jvp(
+    operands: Sequence[Array], tangents: Sequence[Any], *, call: _Call
+) -> tuple[list[Array], list[Any]]:
+    results = _primitive.bind(*operands, call=call)
+    wanted = tuple(type(x) is not ad.Zero and _is_float(x) for x in tangents)
+    floats = [_is_float(x) for x in call.results]
+    others = [not flag for flag in floats]
+    slopes: list[Array] = []
+    if any(wanted) and any(floats):
+        shared, inputs = call.structure.unflatten(operands)
+        slopes = _bind(
+            _Forward(call.function, wanted[call.n_shared :], tuple(_select(call.results, floats))),
+            shared,
+            (inputs, _select(results, others), _select(tangents, wanted)),
+            [
+                *call.core_ranks,
+                *(x.ndim for x in _select(call.results, others)),
+                *_select(call.core_ranks, wanted),
+            ],
+            call.rank,
+        )
+    return results, [
+        slopes.pop(0) if flag and slopes else ad.Zero(jax.typeof(x).to_tangent_aval())
+        for x, flag in zip(results, floats, strict=True)
+    ]
+
+
+def _transpose(cotangents: Sequence[Any], *operands: Any, call: _Call) -> list[Array | None]:
+    forward = call.function
+    fixed = len(operands) - sum(forward.wanted) if isinstance(forward, _Forward) else len(operands)
+    if not isinstance(forward, _Forward) or any(map(ad.is_undefined_primal, operands[:fixed])):
+        raise NotImplementedError("only a derivative of the decoder can be transposed")
+    avals = [x.aval if ad.is_undefined_primal(x) else jax.typeof(x) for x in operands[fixed:]]
+    shapes = tuple(
+        jax.ShapeDtypeStruct(x.shape[x.ndim - core :], x.dtype)
+        for x, core in zip(avals, call.core_ranks[fixed:], strict=True)
+    )
+    shared, (inputs, record, _) = call.structure.unflatten(operands)
+    gradients = _bind(
+        _Reverse(forward.function, forward.wanted, shapes),
+        shared,
+        (inputs, record, [ad.instantiate_zeros(x) for x in cotangents]),
+        [*call.core_ranks[:fixed], *(x.ndim for x in call.results)],
+        call.rank,
+    )
+    return [None] * fixed + [
+        _sum_to(gradient, aval) if ad.is_undefined_primal(x) else None
+        for gradient, aval, x in zip(gradients, avals, operands[fixed:], strict=True)
+    ]
+
+
+def _sum_to(gradient: Array, aval: Any) -> Array:
+    """Add up the gradients of the populations that share an input."""
+    shape = (1,) * (gradient.ndim - aval.ndim) + aval.shape
+    axes = [k for k, size in enumerate(shape) if size != gradient.shape[k]]
+    return sharding.like(gradient.sum(axes, keepdims=True).reshape(aval.shape), aval)
+
+
+_primitive = Primitive("over_populations")
+_primitive.multiple_results = True
+_primitive.def_impl(_eager)
+_primitive.def_abstract_eval(_abstract)
+batching.fancy_primitive_batchers[_primitive] = _batch
+ad.primitive_jvps[_primitive] = _jvp
+ad.primitive_transposes[_primitive] = _transpose
+mlir.register_lowering(_primitive, functools.partial(_lower, "accelerator"))
+mlir.register_lowering(_primitive, functools.partial(_lower, "cpu"), platform="cpu")

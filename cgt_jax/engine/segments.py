@@ -1,0 +1,92 @@
+"""Sums over segments, such as the edges of each pool, that are deterministic on any device.
+
+A scatter-add is the direct way, and a CPU runs it in order. A GPU runs it with atomic additions,
+in no fixed order, so there the sum is a tree of gathers instead. The tree's shape depends on the
+number of items and on a bound on a segment's length, and not on which item is in which segment. A
+traced design therefore needs no atomics either.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from cgt_jax.base.pytree import STATIC, pytree
+from cgt_jax.engine import rows
+
+_MAX_FAN_IN = 16
+
+
+@pytree
+@dataclass(frozen=True)
+class Segments:
+    """An assignment of items to ``count`` segments. An id of ``count`` stands for none."""
+
+    ids: Int[Array, "*items"]
+    levels: tuple[Int[Array, "fan_in sums"], ...]  # each level's sums of the level below
+    count: int = field(metadata=STATIC)
+
+    @classmethod
+    def of(cls, ids: Int[Array, "*items"], count: int, longest: int, platform: str) -> Segments:
+        """For segments of at most ``longest`` items."""
+        if platform == "cpu" or not ids.size:
+            return cls(ids, (), count)
+        depth = max(1, math.ceil(math.log(longest, _MAX_FAN_IN) - 1e-9))
+        fan_in = math.ceil(longest ** (1 / depth) - 1e-9)
+        order = jnp.argsort(ids.ravel()).astype(jnp.int32)
+        lengths = jnp.zeros(count, jnp.int32).at[ids.ravel()].add(1, mode="drop")
+        levels, size = [], ids.size
+        for level in range(depth):
+            last = level == depth - 1
+            table, lengths = _level(lengths, size, fan_in, last)
+            levels.append(table if level else order.at[table].get(mode="fill", fill_value=size))
+            size = table.shape[1]
+        return cls(ids, tuple(levels), count)
+
+    @property
+    def used(self) -> Bool[Array, "*items"]:
+        return self.ids < self.count
+
+    def sum(self, values: Float[Array, "*rest_and_items"]) -> Float[Array, "*rest count"]:
+        """Add up the values of each segment's items."""
+        if values.ndim > self.ids.ndim:
+            return jax.vmap(self.sum)(values)
+        values = values.ravel()
+        if not self.levels:
+            zeros = jnp.zeros(self.count, values.dtype)
+            return zeros.at[self.ids.ravel()].add(values, mode="drop", wrap_negative_indices=False)
+        for table in self.levels:
+            values = _take(values, table).sum(0)
+        return values
+
+    def spread(self, values: Float[Array, "*rest count"]) -> Float[Array, "*rest_and_items"]:
+        """Give each item the value of its segment, or 0 if it has none."""
+        return jax.vmap(self.spread)(values) if values.ndim > 1 else _take(values, self.ids)
+
+
+def _take(values: Array, index: Array) -> Array:
+    """Entries of ``values``, and 0 past their end."""
+    if not len(values):
+        return jnp.zeros(index.shape, values.dtype)
+    real = index < len(values)
+    return jnp.where(real, rows.gather(values, jnp.minimum(index, len(values) - 1)), 0)
+
+
+def _level(
+    lengths: Int[Array, " count"], size: int, fan_in: int, last: bool
+) -> tuple[Int[Array, "fan_in sums"], Int[Array, " count"]]:
+    """Cut segments that lie end to end into runs of ``fan_in``. Also gives each one's runs."""
+    count, ends = lengths.size, jnp.cumsum(lengths, dtype=jnp.int32)
+    runs = jnp.ones_like(lengths) if last else -(-lengths // fan_in)
+    sums = count if last else min(size, (size + count * (fan_in - 1)) // fan_in)
+    run_ends, index = jnp.cumsum(runs, dtype=jnp.int32), jnp.arange(sums, dtype=jnp.int32)
+    finished = jnp.zeros(sums, jnp.int32).at[run_ends].add(1, mode="drop")
+    segment = jnp.minimum(jnp.cumsum(finished, dtype=jnp.int32), count - 1)
+    first = (ends - lengths)[segment] + (index - (run_ends - runs)[segment]) * fan_in
+    table = first[None] + jnp.arange(fan_in, dtype=jnp.int32)[:, None]
+    return jnp.where(table < ends[segment][None], table, size), runs

@@ -1,0 +1,1 @@
+"""What is kept of a cell: its id, its counts and the journal."""

@@ -1,0 +1,128 @@
+"""The append-only record of finished chunks. ``docs/sweeps.md`` gives the format."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import time
+import warnings
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import filelock
+
+from cgt_jax.base.errors import UsageError
+from cgt_jax.experiments.record.tally import is_moments
+
+VERSION = 1
+_HEADER = json.dumps({"format": "cgt-journal", "version": VERSION}).encode() + b"\n"
+_SYNC_SECONDS = 2.0
+
+Key = tuple[str, int, int]  # a cell's id, a chunk's number, and how many of its trials count
+
+
+class Journal:
+    """The chunks on record. Without a file they last as long as the object."""
+
+    def __init__(self, file: BinaryIO | None = None) -> None:
+        self.chunks: dict[Key, list[int]] = {}
+        self.cells: dict[str, dict[str, Any]] = {}
+        """Each cell's first entry."""
+        self.adopted: set[str] = set()
+        self._file, self._synced = file, time.monotonic()
+        if file is not None:
+            self._load(file)
+
+    def record(self, key: Key, moments: list[int], about: dict[str, Any]) -> None:
+        entry = dict(zip(("cell", "chunk", "trials"), key, strict=True)) | {"moments": moments}
+        if key[0] not in self.cells:
+            entry |= about
+        text = json.dumps(entry, separators=(",", ":")).encode()
+        self._append(b"%08x %s\n" % (zlib.crc32(text), text))
+        self._enter(entry)
+
+    def adopt(self, cell: str, old: str, about: dict[str, Any]) -> None:
+        """Count the chunks of the cell ``old`` for ``cell`` too."""
+        key = next(key for key in self.chunks if key[0] == old)
+        self.record((cell, *key[1:]), self.chunks[key], about | {"adopts": old})
+
+    def _enter(self, entry: dict[str, Any]) -> None:
+        cell = entry["cell"]
+        self.chunks[cell, entry["chunk"], entry["trials"]] = entry["moments"]
+        self.cells.setdefault(cell, entry)
+        if old := entry.get("adopts"):
+            self.adopted.add(old)
+            self.chunks |= {(cell, *key[1:]): x for key, x in self.chunks.items() if key[0] == old}
+
+    def _append(self, line: bytes) -> None:
+        if self._file is None:
+            return
+        try:
+            while line:  # a full disk may take only a part
+                line = line[self._file.write(line) :]
+            if time.monotonic() - self._synced > _SYNC_SECONDS:
+                os.fsync(self._file.fileno())
+                self._synced = time.monotonic()
+        except OSError as error:
+            raise OSError(
+                f"cannot write to the journal {self._file.name}: {error.strerror}. Finished chunks "
+                "are safe; make room and run the same command again"
+            ) from error
+
+    def _load(self, file: BinaryIO) -> None:
+        with open(file.name, "rb") as lines:
+            header = lines.readline(1000)
+            if header != _HEADER and _HEADER.startswith(header):  # new, or torn at birth
+                self._append(_HEADER[len(header) :])
+                return
+            _check_header(file.name, header)
+            for number, line in enumerate(lines, 2):
+                if not line.endswith(b"\n"):  # torn by a kill or a full disk
+                    file.truncate(lines.tell() - len(line))
+                elif (entry := _parse(line)) is None:
+                    warnings.warn(
+                        f"{file.name}: line {number} is damaged, and is ignored", stacklevel=2
+                    )
+                else:
+                    self._enter(entry)
+
+
+@contextlib.contextmanager
+def open_journal(path: str | os.PathLike[str] | None) -> Iterator[Journal]:
+    """The journal at ``path``, which no other run can open meanwhile."""
+    if path is None:
+        yield Journal()
+        return
+    path = Path(path).resolve()
+    if not path.parent.is_dir():
+        raise UsageError(f"the journal's folder {path.parent} does not exist")
+    try:
+        lock = filelock.FileLock(f"{path}.lock").acquire(blocking=False)
+    except filelock.Timeout:
+        raise UsageError(f"another run is using the journal {path}; wait for it to end") from None
+    with lock, path.open("ab", buffering=0) as file:
+        yield Journal(file)
+        os.fsync(file.fileno())
+
+
+def _check_header(name: str, line: bytes) -> None:
+    try:
+        header = json.loads(line)
+        kind, version = header["format"], header["version"]
+    except (ValueError, KeyError, TypeError):
+        kind = version = None
+    if kind != "cgt-journal":
+        raise UsageError(f"{name} is not a sweep journal, and was left as it is")
+    if version != VERSION:
+        raise UsageError(f"{name} is a journal of version {version}; upgrade cgt_jax to read it")
+
+
+def _parse(line: bytes) -> dict[str, Any] | None:
+    text = line[9:].rstrip(b"\r\n")
+    if line[:9] != b"%08x " % zlib.crc32(text) or not text:
+        return None
+    entry = json.loads(text)
+    return entry if is_moments(entry["moments"]) else None

@@ -1,0 +1,68 @@
+"""Carrying a journal's counts over to a cell whose id depends on the software's version.
+
+The id of a cell with a user's part is a hash of its compiled program, which a new release of JAX or
+of this package changes. Release 0.1.0 hashed the part's bytecode instead. Such counts are adopted
+if they have the cell's labels, and some of their chunks come out the same when run again.
+"""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Collection, Mapping
+
+import jax
+
+from cgt_jax.base.version import VERSION
+from cgt_jax.experiments.record.journal import Journal
+from cgt_jax.experiments.run.program import Program
+
+_CHECKED_CHUNKS = 4
+
+
+def software() -> str:
+    return f"cgt_jax {VERSION}, jax {jax.__version__}"
+
+
+def adopt(journal: Journal, program: Program, taken: Collection[str]) -> None:
+    """Give ``program`` the counts of an equal older cell whose id is not ``taken``."""
+    if program.as_released or program.id in journal.cells:
+        return
+    labels, same, differing = _plain(program.cell.parameters), [], 0
+    for old, entry in journal.cells.items():
+        if old in taken or old in journal.adopted or entry.get("software") == software():
+            continue
+        parts = sorted(key[1:] for key in journal.chunks if key[0] == old)
+        if not parts or _plain(entry.get("parameters", {})) != labels:
+            continue
+        spread = {(len(parts) - 1) * k // (_CHECKED_CHUNKS - 1) for k in range(_CHECKED_CHUNKS)}
+        parts = [parts[k] for k in sorted(spread)]
+        if program.count(parts) == [journal.chunks[old, *part] for part in parts]:
+            same.append(old)
+        else:
+            differing += 1
+    if len(same) > 1:  # parts that once shared a label, and agree so far: compare every chunk
+        same = [old for old in same if _agrees(journal, program, old)]
+    if same:
+        journal.adopt(program.id, same[0], about(program))
+    elif differing:
+        warnings.warn(
+            f"the journal's counts for {labels} are from other code or another seed, so are not "
+            f"used",
+            stacklevel=2,
+        )
+
+
+def about(program: Program) -> dict[str, object]:
+    """What the journal notes of a cell, on its first line."""
+    return {"parameters": program.cell.parameters, "software": software()}
+
+
+def _agrees(journal: Journal, program: Program, old: str) -> bool:
+    own = [(key[1:], moments) for key, moments in journal.chunks.items() if key[0] == old]
+    return all(program.count([part]) == [moments] for part, moments in own)
+
+
+def _plain(labels: Mapping[str, object]) -> dict[str, object]:
+    """Labels without the numbers that tell parts of one name apart."""
+    return {k: re.sub(r" #\d+$", "", x) if isinstance(x, str) else x for k, x in labels.items()}

@@ -1,0 +1,97 @@
+"""The names under which built-in parts are hashed into the ids of a journal's cells.
+
+These strings are part of the journal's format, and never change. Classes, functions and fields may
+be renamed freely: this table then maps the old name to the new. A part that is not listed is
+identified by its traced program, as a user's is.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from cgt_jax import adaptive, encoders
+from cgt_jax.adaptive.community import at_random
+from cgt_jax.assays.binary import Noise
+from cgt_jax.assays.ct.assay import CtAssay
+from cgt_jax.decoders.classic import COMP, DD, SCOMP
+from cgt_jax.decoders.exact import Exact
+from cgt_jax.decoders.family.decoder import FamilyBP
+from cgt_jax.decoders.lbp.decoder import LBP
+from cgt_jax.decoders.mcmc.decoder import MCMC
+from cgt_jax.experiments.run.cell import Fixed, NonAdaptive
+from cgt_jax.models.base import CombinatorialModel, IndependentModel, ProbabilisticModel
+from cgt_jax.models.overlapping import OverlappingModel
+from cgt_jax.pooling.design import Design
+
+
+@dataclass(frozen=True)
+class Stored:
+    name: str
+    fields: str = ""
+    """The stored names of a dataclass's fields. ``old=new`` reads the attribute ``new``."""
+    added: Mapping[str, object] = field(default_factory=dict)
+    """Fields that an earlier release lacked, each with the value at which it is left out."""
+    revision: int | None = None
+    """Raise it when a change alters the part's counts, and its cells are computed afresh."""
+
+    @property
+    def attributes(self) -> dict[str, str]:
+        """By stored name."""
+        pairs = (entry.split("=") for entry in (*self.fields.split(), *self.added))
+        return {pair[0]: pair[-1] for pair in pairs}
+
+
+_PASSES = "iterations tolerance blocks damp_after tile"
+
+STORED: dict[object, Stored] = {
+    IndependentModel: Stored("IndependentModel", "n_members prevalence"),
+    ProbabilisticModel: Stored("ProbabilisticModel", "community q p risk"),
+    CombinatorialModel: Stored(
+        "CombinatorialModel", "community infected_families infected_members"
+    ),
+    OverlappingModel: Stored("OverlappingModel", "groups q p background risk"),
+    Noise: Stored("Noise", "false_negative false_positive"),
+    CtAssay: Stored(
+        "CtAssay", "mean sd noise limit failure outliers levels quantitative _quantiles"
+    ),
+    Design: Stored("Design", "_slots _overflow_pools _overflow_members n_tests", {"_valid": None}),
+    NonAdaptive: Stored("NonAdaptive", "encoder settings tests decoder prior", {"assumed": None}),
+    Fixed: Stored("Fixed", "design"),
+    LBP: Stored("LBP", f"{_PASSES} schedule", {"kernel": "auto"}),
+    FamilyBP: Stored("FamilyBP", _PASSES),
+    COMP: Stored("COMP"),
+    DD: Stored("DD"),
+    SCOMP: Stored("SCOMP"),
+    Exact: Stored("Exact"),
+    MCMC: Stored("MCMC", "sweeps tolerance chains replicas seed"),
+    encoders.array: Stored("array"),
+    encoders.bernoulli: Stored("bernoulli"),
+    encoders.block_design: Stored("block_design"),
+    encoders.community_blocks: Stored("community_blocks"),
+    encoders.constant_column_weight: Stored("constant_column_weight"),
+    encoders.doubly_regular: Stored("doubly_regular"),
+    encoders.hyper: Stored("hyper"),
+    encoders.hypercube: Stored("hypercube"),
+    encoders.kirkman_triples: Stored("kirkman_triples"),
+    encoders.near_constant_column_weight: Stored("near_constant_column_weight"),
+    encoders.optimized: Stored("optimized"),
+    encoders.reed_solomon: Stored("reed_solomon"),
+    adaptive.AcrossFamilies: Stored("AcrossFamilies", "community inner"),
+    adaptive.BinarySplitting: Stored("BinarySplitting", "drop_cleared"),
+    adaptive.CommunityAdaptive: Stored(
+        "CommunityAdaptive",
+        "community representatives inner inner_members select subgroups votes healthy_members",
+    ),
+    at_random: Stored("_at_random"),
+    adaptive.Dorfman: Stored("Dorfman", "pool_size"),
+    adaptive.Hwang: Stored("Hwang", "count confirm"),
+    adaptive.Individual: Stored("Individual"),
+    adaptive.PriorAware: Stored("PriorAware", "model max_pool_size", {"rounds": None}),
+    adaptive.Retest: Stored("Retest", "model tests noise weight max_pool_size decoder"),
+    adaptive.TwoStage: Stored(
+        "TwoStage",
+        "model family_tests member_tests representatives family_encoder family_decoder "
+        "member_encoder member_decoder noise",
+    ),
+}

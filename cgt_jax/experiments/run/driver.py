@@ -1,0 +1,152 @@
+"""Running cells to their stopping rule.
+
+Chunks may finish in any order, but a cell counts them in order and stops at the first that meets
+its rule. Its counts therefore do not depend on workers, devices or interruptions.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import dataclass
+from typing import Any
+
+from cgt_jax import theory
+from cgt_jax.base.errors import UsageError, UsageTypeError
+from cgt_jax.experiments.record import migration
+from cgt_jax.experiments.record.journal import Journal, open_journal
+from cgt_jax.experiments.record.tally import Tally
+from cgt_jax.experiments.run.cell import Cell, NonAdaptive
+from cgt_jax.experiments.run.program import Program
+from cgt_jax.experiments.run.workers import Workers, open_workers
+from cgt_jax.models.base import Model
+
+Progress = Callable[[int, int], None]
+"""Is told the trials that are done, and the most that there will be."""
+
+_MIN_CHUNKS_FOR_WIDTH = 8  # an interval from fewer may be narrow by chance
+
+
+@dataclass(frozen=True)
+class Stop:
+    trials: int
+    errors: int | None = None
+    interval_width: float | None = None
+
+    def reason(self, tally: Tally) -> str | None:
+        if self.errors is not None and tally.errors >= self.errors:
+            return "errors"
+        if self.interval_width is not None and tally.chunks >= _MIN_CHUNKS_FOR_WIDTH:
+            _, low, high = tally.error_rate()
+            if (high or 0) - (low or 0) <= self.interval_width:
+                return "interval_width"
+        return "trials" if tally.trials >= self.trials else None
+
+
+class _Job:
+    """A cell on its way to its stop."""
+
+    def __init__(self, program: Program, stop: Stop, journal: Journal) -> None:
+        cell = program.cell
+        self.program, self.cell, self.stop, self.journal = program, cell, stop, journal
+        self.tally = Tally(cell.members, isinstance(cell.strategy, NonAdaptive))
+        self.reason: str | None = None
+        self.catch_up()
+
+    def part(self, chunk: int) -> tuple[int, int]:
+        return chunk, min(self.cell.chunk_size, self.stop.trials - chunk * self.cell.chunk_size)
+
+    def catch_up(self) -> None:
+        while self.reason is None:
+            moments = self.journal.chunks.get((self.program.id, *self.part(self.tally.chunks)))
+            if moments is None:
+                return
+            self.tally.add(moments)
+            self.reason = self.stop.reason(self.tally)
+
+    def tasks(self, size: int) -> Iterator[list[tuple[int, int]]]:
+        parts = []
+        for chunk in range(-(-self.stop.trials // self.cell.chunk_size)):
+            if self.reason is not None:
+                return
+            if (self.program.id, *self.part(chunk)) not in self.journal.chunks:
+                parts.append(self.part(chunk))
+            if len(parts) == size:
+                yield parts
+                parts = []
+        if parts:
+            yield parts
+
+    def row(self) -> dict[str, Any]:
+        model = self.cell.model
+        known = isinstance(model, Model) and not model._prior().overlapping
+        bound = float(theory.lower_bound(model)) if known else None
+        rest = {"lower_bound": bound, "stopped_by": self.reason, "seed": self.cell.seed}
+        return self.tally.row() | rest
+
+
+def run_cells(
+    cells: Sequence[Cell],
+    stop: Stop,
+    journal: str | os.PathLike[str] | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> list[dict[str, Any]]:
+    """One row a cell: the parameters of all cells, then counts and metrics."""
+    with open_journal(journal) as record:
+        programs: list[Program] = []
+        traces: dict[Any, Any] = {}
+        for cell in cells:
+            with naming(cell.parameters):
+                programs.append(Program(cell, traces))
+        taken = {program.id for program in programs}
+        for program in programs:
+            migration.adopt(record, program, taken)
+        jobs = {program.id: _Job(program, stop, record) for program in programs}
+        waiting = [job for job in jobs.values() if job.reason is None]
+        for job in waiting:
+            with naming(job.cell.parameters):
+                job.program.check()
+        if waiting:
+            with open_workers(scheduler) as workers:
+                _work(waiting, workers, progress)
+    blank = dict.fromkeys(name for cell in cells for name in cell.parameters)
+    return [
+        blank | cell.parameters | jobs[own.id].row()
+        for cell, own in zip(cells, programs, strict=True)
+    ]
+
+
+@contextlib.contextmanager
+def naming(parameters: dict[str, Any]) -> Iterator[None]:
+    """Say which cell a bad setting belongs to."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        cell = ", ".join(f"{name} = {value}" for name, value in parameters.items())
+        kind = UsageError if isinstance(error, UsageError | UsageTypeError) else ValueError
+        raise kind(f"{error} (in the cell {cell})") from error
+
+
+def _work(jobs: list[_Job], workers: Workers, progress: Progress | None) -> None:
+    queue = ((job, parts) for job in jobs for parts in job.tasks(workers.task_size(job.program)))
+    running: dict[Future[list[list[int]]], tuple[_Job, list[tuple[int, int]]]] = {}
+    before, capacity, checked = sum(job.tally.trials for job in jobs), 0, -1e9
+    while any(job.reason is None for job in reversed(jobs)):
+        if time.monotonic() - checked > 0.25:
+            capacity, checked = workers.capacity(), time.monotonic()
+            if progress is not None:
+                total = sum(job.tally.trials if job.reason else job.stop.trials for job in jobs)
+                progress(sum(job.tally.trials for job in jobs) - before, total - before)
+        while len(running) < capacity and (task := next(queue, None)):
+            running[workers.submit(task[0].program, task[1])] = task
+        for future in wait(running, 0.25, FIRST_COMPLETED).done:
+            job, parts = running.pop(future)
+            for part, moments in zip(parts, future.result(), strict=True):
+                job.journal.record((job.program.id, *part), moments, migration.about(job.program))
+            job.catch_up()
+    for future in running:
+        future.cancel()

@@ -1,0 +1,1 @@
+"""From a sweep's description to its cells."""

@@ -1,0 +1,279 @@
+"""From a sweep's description to its cells. Nothing is simulated here."""
+
+from __future__ import annotations
+
+import dataclasses
+import difflib
+import itertools
+import math
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cgt_jax import encoders
+from cgt_jax.adaptive.protocol import check_strategy
+from cgt_jax.assays.base import Assay, only_noise
+from cgt_jax.base import checks
+from cgt_jax.base.errors import UsageError
+from cgt_jax.experiments.record.fingerprint import fingerprint
+from cgt_jax.experiments.run.cell import Cell, NonAdaptive, default_chunk_size
+from cgt_jax.experiments.run.driver import Stop, naming
+from cgt_jax.experiments.spec import assays, schema
+from cgt_jax.experiments.spec.catalogue import DESIGNS, Binder, Labels, label, look_up
+from cgt_jax.experiments.spec.schema import parse
+from cgt_jax.io.stored.sweeps import with_sizes
+from cgt_jax.models.base import (
+    CombinatorialModel,
+    IndependentModel,
+    Model,
+    ProbabilisticModel,
+    population_size,
+)
+from cgt_jax.models.catalogue import build_model
+from cgt_jax.models.groups import Community
+from cgt_jax.models.overlapping import Groups, OverlappingModel, rate_name
+
+_SECTIONS = ("population", "model", "noise", "strategy")
+Point = dict[str, Any]
+
+
+def expand(spec: Mapping[str, Any]) -> tuple[list[Cell], Stop]:
+    top = parse(
+        schema.Top, with_sizes({name: _plain(value) for name, value in spec.items()}, Path())
+    )
+    tables = {name: _tables(name, getattr(top, name)) for name in _SECTIONS}
+    count = math.prod(sum(map(_grid_size, section)) for section in tables.values())
+    if count > schema.MAX_CELLS:
+        raise UsageError(f"the grid has {count:,} cells, and the limit is {schema.MAX_CELLS:,}")
+    population, model, noise = (
+        [p for t in tables[name] for p in _points(t)] for name in _SECTIONS[:3]
+    )
+    cells: dict[Any, Cell] = {}
+    labels = Labels(
+        value for section in tables.values() for table in section for value in table.values()
+    )
+    for people in population:
+        community = _community(people, top.seed)
+        for rates, errors in itertools.product(model, noise):
+            truth = _model(rates, community, _classes(people, community, top.seed))
+            with naming(errors):
+                channel = assays.build(errors)
+            taken = {"custom", *people, *rates, *itertools.chain(*tables["strategy"])}
+            shown = {"noise_" * (name in taken) + name: value for name, value in errors.items()}
+            size = top.trials_per_design or default_chunk_size(community.n_members)
+            for table in tables["strategy"]:
+                for choice, strategy in _strategies(table, community, truth, errors, channel):
+                    named = {k: labels.of(v) for k, v in (people | rates | shown | choice).items()}
+                    cell = Cell(named, top.seed, size, truth, channel, strategy)
+                    cells.setdefault((fingerprint((truth, channel, strategy)), repr(named)), cell)
+    return list(cells.values()), Stop(top.trials, top.errors, top.interval_width)
+
+
+def _plain(value: Any) -> Any:
+    """NumPy values and ranges as the lists and numbers that TOML would give."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if type(value) in (list, tuple, range):
+        return [_plain(part) for part in value]
+    return (
+        {name: _plain(part) for name, part in value.items()} if isinstance(value, dict) else value
+    )
+
+
+def _tables(name: str, value: Any) -> list[Point]:
+    tables = value if isinstance(value, list) else [value]
+    if not tables or not all(isinstance(table, dict) for table in tables):
+        raise UsageError(f"{name} must be a table such as [{name}], or several, got {value!r}")
+    for table in tables:
+        if empty := [
+            key for key, values in table.items() if isinstance(values, list) and not values
+        ]:
+            raise UsageError(f"[{name}] {empty[0]} is an empty list, so the grid has no cells")
+    return tables
+
+
+def _grid_size(table: Point) -> int:
+    return math.prod(len(value) for value in table.values() if isinstance(value, list))
+
+
+def _points(table: Point) -> list[Point]:
+    axes = [value if isinstance(value, list) else [value] for value in table.values()]
+    return [dict(zip(table, values, strict=True)) for values in itertools.product(*axes)]
+
+
+def _community(point: Point, seed: int) -> Community:
+    people = parse(schema.Population, point, "population")
+    if isinstance(people.size, dict):
+        law, rng = parse(schema.Sizes, people.size, "population.size"), np.random.default_rng(seed)
+        if law.shares and sum(law.shares) > 0 and law.max is None:
+            shares = np.array(law.shares) / sum(law.shares)
+            sizes = law.min + rng.choice(shares.size, people.families, p=shares)
+        elif law.shares is None and law.max is not None and law.min <= law.max:
+            sizes = rng.integers(law.min, law.max + 1, people.families)
+        else:
+            raise UsageError("[population] size needs either min <= max, or shares above 0")
+    else:
+        size = parse(schema.FixedSize, {"size": people.size}, "population").size
+        sizes = np.full(people.families, size)
+    if sizes.sum() > schema.MAX_MEMBERS:
+        raise UsageError(
+            f"[population] has {sizes.sum():,} members; the limit is {schema.MAX_MEMBERS:,}"
+        )
+    return Community.from_sizes(sizes)
+
+
+def _classes(point: Point, community: Community, seed: int) -> np.ndarray | None:
+    """Each member's class, if there are classes. They cut across families at random."""
+    if "class_size" not in point:
+        return None
+    return np.random.default_rng([seed, 1]).permutation(community.n_members) // point["class_size"]
+
+
+def _overlapping(point: Point, community: Community, classes: np.ndarray | None) -> Model:
+    labels = {"family": community.labels} | ({} if classes is None else {"class": classes})
+    prefixes = {"family": "", "class": "class_"}
+    wanted = [prefixes[kind] + name for kind in labels for name in "qp"]
+    if set(point) - {"background"} != set(wanted):
+        raise UsageError(f"[model] needs {', '.join(wanted)} here; class rates go with class_size")
+    rates = {rate_name(x, kind): point[prefixes[kind] + x] for kind in labels for x in "qp"}
+    return build_model(
+        Groups.from_labels(labels), {"background": point.get("background", 0.0)} | rates
+    )
+
+
+def _model(point: Point, community: Community, classes: np.ndarray | None) -> Any:
+    rates = parse(schema.Rates, point, "model")
+    if rates.custom is not None:
+        settings = Binder({name: value for name, value in point.items() if name != "custom"})
+        model = look_up("custom", rates.custom, {})
+        if callable(model):
+            model = settings.build(model, {"community": community})
+        if unused := set(settings.values) - settings.used:
+            raise schema.unknown_key("model", unused.pop(), settings.known)
+        if not hasattr(model, "sample") or not isinstance(
+            getattr(model, "counterpart", model), Model
+        ):
+            raise UsageError("[model] a custom model needs sample(key, shape) and a counterpart")
+        return model
+    if rates.model_extra:
+        raise schema.unknown_key("model", next(iter(rates.model_extra)), schema.Rates.model_fields)
+    with naming(point):
+        if classes is not None or {"class_q", "class_p", "background"} & set(point):
+            return _overlapping(point, community, classes)
+        if set(point) in ({"q", "p"}, {"prevalence"}):
+            return build_model(community, point)
+        if set(point) == {"prevalence", "p"}:
+            if point["prevalence"] > point["p"] or not point["p"]:
+                raise UsageError("[model] p must be above 0 and at least the prevalence")
+            return build_model(community, {"q": point["prevalence"] / point["p"], "p": point["p"]})
+        if set(point) == {"infected_families", "infected_members"}:
+            return CombinatorialModel(community, **point)
+    raise UsageError(
+        "[model] needs q and p, or prevalence with or without p, or infected_families and "
+        f"infected_members; got {', '.join(point) or 'nothing'}"
+    )
+
+
+def _strategies(
+    table: Point, community: Community, truth: Any, errors: Point, noise: Assay
+) -> Iterator[tuple[Point, Any]]:
+    """Each point's strategy, with the keys that it uses. A key that no point uses is a mistake."""
+    used: set[str] = set()
+    known = set(schema.Choice.model_fields)
+    for point in _points(table):
+        choice = parse(schema.Choice, point, "strategy")
+        settings = Binder(choice.model_extra or {})
+        try:
+            with naming({name: label(value) for name, value in point.items()}):
+                assumed, prior = assays.assumed(errors, noise, settings), _prior(choice, truth)
+                strategy = _strategy(choice, settings, community, prior, noise, assumed)
+        except ValueError:
+            _raise_on_typo(settings, known)
+            raise
+        used, known = used | settings.used, known | settings.known
+        yield (
+            {k: v for k, v in point.items() if k not in settings.values or k in settings.used},
+            strategy,
+        )
+    if unused := set(table) - set(schema.Choice.model_fields) - used:
+        raise schema.unknown_key("strategy", min(unused), known)
+
+
+def _raise_on_typo(settings: Binder, known: set[str]) -> None:
+    """A key that is missing is usually there, misspelt."""
+    known = known | settings.known
+    for name in settings.values:
+        if name not in known and difflib.get_close_matches(name, known, cutoff=0.75):
+            raise schema.unknown_key("strategy", name, known)
+
+
+def _prior(choice: schema.Choice, truth: Any) -> Model:
+    """What the strategy believes."""
+    prior = truth if isinstance(truth, Model) else truth.counterpart
+    assumed = {k: v for k, v in (("q", choice.assumed_q), ("p", choice.assumed_p)) if v is not None}
+    if assumed:
+        prior = prior._factorised
+        if not isinstance(prior, ProbabilisticModel):
+            raise UsageError("assumed_q and assumed_p need a model with families")
+        prior = dataclasses.replace(prior, **assumed)  # type: ignore[arg-type]
+    if choice.prior == "independent":
+        # Rounded, so that the cell's id does not hang on a device's last bit.
+        return IndependentModel(population_size(prior), np.asarray(prior.marginals, float).round(7))
+    return prior if choice.prior == "model" else _one_kind(prior, choice.prior)
+
+
+def _one_kind(model: Model, kind: str) -> Model:
+    """A model that knows one kind of community, and counts the others' cases as background."""
+    if not isinstance(model, OverlappingModel) or kind not in model.groups.kinds:
+        raise UsageError(f"prior = {kind!r} needs a model with classes")
+    own = model.groups.kind == model.groups.kinds.index(kind)
+    rest = dataclasses.replace(model, q=model.q * ~own).marginals
+    groups = Groups.from_labels({kind: model.groups.labels[model.groups.kinds.index(kind)]})
+    return OverlappingModel(groups, model.q[own], model.p[own], np.asarray(rest, float).round(7))
+
+
+def _strategy(
+    choice: schema.Choice,
+    settings: Binder,
+    community: Community,
+    prior: Model,
+    noise: Assay,
+    assumed: Assay | None,
+) -> Any:
+    if choice.algorithm is not None:
+        if choice.design is not None:
+            raise UsageError("[strategy] takes a design or an algorithm, not both")
+        shared = {k: v for k in ("tests", "decoder") if (v := getattr(choice, k)) is not None}
+        if isinstance(choice.tests, str):  # a list would be an axis, so rounds are joined by +
+            if not re.fullmatch(r"\d+( *\+ *\d+)*", choice.tests):
+                raise UsageError(f"[strategy] tests = {choice.tests!r} must look like '120+80'")
+            shared["tests"] = [int(part) for part in choice.tests.split("+")]
+        settings.values = {**settings.values, **shared}
+        only_noise(noise, "adaptive testing")
+        context = {"community": community, "model": prior, "noise": assumed or noise}
+        strategy = settings.algorithm("algorithm", choice.algorithm, context)
+        if assumed is not None and "noise" not in settings.asked:
+            raise UsageError("[strategy] this algorithm assumes nothing about the noise")
+        check_strategy(strategy, "algorithm")
+        if unused := set(shared) - settings.used:
+            raise UsageError(f"[strategy] {unused.pop()} has no effect on this algorithm")
+        return strategy
+    if choice.design is None or choice.tests is None:
+        raise UsageError("[strategy] needs a design and tests, or an algorithm")
+    checks.integer("[strategy] tests", choice.tests, 1, schema.MAX_MEMBERS)
+    encoder = look_up("design", choice.design, DESIGNS)
+    options = settings.take(encoder, skip=3, given=["noise"] * (encoder is encoders.optimized))
+    if options.get("weight") == "usual":
+        options["weight"] = encoders.usual_weight(prior, choice.tests)
+    decoder = settings.decoder("decoder", "lbp" if choice.decoder is None else choice.decoder)
+    return NonAdaptive(
+        encoder,
+        tuple(sorted(options.items())),
+        choice.tests,
+        decoder,
+        prior,
+        assumed,
+    )

@@ -1,0 +1,1 @@
+"""Who is infected. Each model is one file, and ``catalogue.py`` lists them."""

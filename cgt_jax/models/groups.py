@@ -1,0 +1,150 @@
+"""Who belongs to which family."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from cgt_jax.base import checks
+from cgt_jax.base.errors import UsageError
+from cgt_jax.base.pytree import assign
+from cgt_jax.base.types import Counts, Labels
+
+_SMALL_FAMILY = 12  # up to here, comparing all pairs beats sorting
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Structure:
+    """Who belongs to which groups.
+
+    It is structure, not data: it has no pytree leaves, so ``grad`` and ``vmap`` of a model reach
+    its rates alone.
+    """
+
+    labels: np.ndarray
+    """Each member's group, counting from 0; with one row a membership if groups overlap."""
+    names: np.ndarray
+    """Each group's label as it was given."""
+
+    def __post_init__(self) -> None:
+        assign(self, labels=np.array(self.labels), names=np.array(self.names))
+        self.labels.setflags(write=False)
+
+    @property
+    def n_members(self) -> int:
+        return self.labels.shape[-1]
+
+    @property
+    def n_families(self) -> int:
+        return self.names.size
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """Members in each group."""
+        return np.bincount(self.labels.ravel(), minlength=self.n_families)[: self.n_families]
+
+    @cached_property
+    def order(self) -> np.ndarray:
+        """The members, group by group."""
+        return np.argsort(np.atleast_2d(self.labels)[0], kind="stable").astype(np.int32)
+
+    @cached_property
+    def _digest(self) -> bytes:
+        parts = [repr(self).encode()]
+        for value in (np.asarray(getattr(self, field.name)) for field in fields(self)):
+            content = repr(value.tolist()).encode() if value.dtype == object else value.tobytes()
+            parts += [repr((value.dtype, value.shape)).encode(), content]
+        return hashlib.sha256(b"".join(parts)).digest()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Structure) and self._digest == other._digest
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(n_members={self.n_members}, n_families={self.n_families})"
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, eq=False, repr=False)
+class Community(Structure):
+    """A population split into disjoint families. Build one with a ``from_`` method.
+
+    Examples:
+        >>> community = Community.from_labels(["b", "a", "b"])
+        >>> community.labels.tolist(), community.sizes.tolist(), community.names.tolist()
+        ([1, 0, 1], [1, 2], ['a', 'b'])
+    """
+
+    @classmethod
+    def from_sizes(cls, sizes: Counts) -> Community:
+        """Families of the given sizes, with members numbered family by family.
+
+        Args:
+            sizes: The members of each family, (families,).
+
+        Returns:
+            The community.
+        """
+        sizes = checks.integers("sizes", sizes, low=1)
+        if sizes.ndim != 1 or not sizes.size:
+            raise UsageError(f"sizes must list at least one family, got shape {sizes.shape}")
+        names = np.arange(sizes.size, dtype=np.int32)
+        return cls(np.repeat(names, sizes), names)
+
+    @classmethod
+    def from_labels(cls, labels: Labels) -> Community:
+        """One label a member, in any order. Families are numbered in sorted label order.
+
+        Args:
+            labels: Each member's family, as a number or a string, (members,).
+
+        Returns:
+            The community, whose ``names`` are the distinct labels.
+        """
+        # NumPy would turn a NaN among strings into the label "nan".
+        given = np.asarray(labels, object if isinstance(labels, list | tuple) else None)
+        labels = np.asarray(labels)
+        if labels.ndim != 1 or not labels.size:
+            raise UsageError(f"labels must list at least one member, got shape {labels.shape}")
+        checks.require("labels", given, ~is_missing(given), "present for every member")
+        names, index = np.unique(labels, return_inverse=True)
+        return cls(index.astype(np.int32), names)
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        """Each member's place within its family, counting from 0."""
+        starts = np.cumsum(self.sizes) - self.sizes
+        return (np.argsort(self.order) - starts[self.labels]).astype(np.int32)
+
+
+def is_missing(labels: np.ndarray) -> np.ndarray:
+    """Where labels are ``None`` or NaN."""
+    missing = labels != labels
+    return missing | np.array([x is None for x in labels]) if labels.dtype == object else missing
+
+
+def family_ranks(community: Community, scores: Array) -> Array:
+    """Each member's rank in its family by ``scores`` (..., members); ties go to the earlier."""
+    labels, sizes, order = community.labels, community.sizes, community.order
+    starts = np.cumsum(sizes) - sizes
+    if sizes.max() <= _SMALL_FAMILY:
+        ranks = jnp.zeros(scores.shape, jnp.int32)
+        for place in range(sizes.max()):
+            there = place < sizes[labels]
+            rival = scores[..., order[starts + np.minimum(place, sizes - 1)]][..., labels]
+            earlier = jnp.broadcast_to(place < community.positions, scores.shape)
+            ahead = (rival < scores) | ((rival == scores) & earlier)
+            ranks += (ahead & jnp.broadcast_to(there, scores.shape)).astype(jnp.int32)
+        return ranks
+    members = jnp.broadcast_to(jnp.arange(labels.size, dtype=jnp.int32), scores.shape)
+    by_rank = lax.sort((jnp.broadcast_to(labels, scores.shape), scores, members), num_keys=2)[2]
+    places = jnp.broadcast_to(community.positions[order], scores.shape)
+    return jnp.put_along_axis(members, by_rank, places, axis=-1, inplace=False)

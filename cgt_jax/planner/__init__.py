@@ -1,0 +1,1 @@
+"""Choosing a way to test, by simulation."""

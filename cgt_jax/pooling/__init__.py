@@ -1,0 +1,1 @@
+"""Designs, sums along their edges, and posteriors."""

@@ -1,0 +1,323 @@
+"""Which members go into which pools."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any, SupportsIndex
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Int
+
+from cgt_jax.base import checks, validity
+from cgt_jax.base.errors import UsageError
+from cgt_jax.base.pytree import STATIC, is_traced, pytree
+from cgt_jax.base.types import Counts, Matrix
+from cgt_jax.engine import rows
+
+# A pair in the overflow list costs a decoder about this many table slots.
+_OVERFLOW_COST = 3
+
+
+@pytree
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """A sparse binary test matrix, tests by members. Build one with a ``from_`` method.
+
+    Storage is a table of a few pools for every member, plus a list of pairs for the members that
+    are in more. No shape depends on the size of a pool, so random designs of one size share their
+    compiled code. Unused entries name the spare pool ``n_tests``.
+
+    Examples:
+        >>> design = Design.from_matrix([[1, 1, 0], [0, 1, 1]])
+        >>> design.shape, design.pool_sizes.tolist(), design.member_degrees.tolist()
+        ((2, 3), [2, 2], [1, 2, 1])
+    """
+
+    _slots: Array  # (width, members)
+    _overflow_pools: Array
+    _overflow_members: Array
+    n_tests: int = field(metadata=STATIC)
+    _valid: Array | None = None  # was a traced matrix binary?
+
+    @classmethod
+    def from_matrix(cls, matrix: Matrix) -> Design:
+        """From a 0/1 matrix, tests by members: NumPy, JAX, SciPy sparse or BCOO.
+
+        A design is not differentiable. A traced entry other than 0 or 1 cannot raise an error: it
+        counts as 1, and ``decode`` sets ``consistent`` to false for every population.
+
+        Args:
+            matrix: (tests, members).
+
+        Returns:
+            The design.
+        """
+        if _is_instance(matrix, "jax.experimental.sparse", "BCOO"):
+            return _from_bcoo(matrix)
+        sparse = _is_instance(matrix, "scipy.sparse", "sparray", "spmatrix")
+        if not sparse:
+            given = checks.numbers("the design matrix", matrix)
+            matrix = checks.binary("the design matrix", given)
+        if matrix.ndim != 2:
+            raise UsageError(f"the design matrix must be tests x members, got shape {matrix.shape}")
+        n_tests, n_members = matrix.shape
+        if is_traced(matrix):
+            design = from_slots(jnp.where(matrix, jnp.arange(n_tests)[:, None], n_tests), n_tests)
+            return replace(design, _valid=validity.is_binary(given).all())
+        if not sparse:
+            pools, members = np.nonzero(np.asarray(matrix))
+            return cls.from_pairs(pools, members, n_tests, n_members)
+        entries = matrix.tocoo(copy=True)
+        entries.sum_duplicates()
+        bad = np.flatnonzero((entries.data != 0) & (entries.data != 1))
+        if bad.size:
+            raise UsageError(
+                f"the design matrix must be binary (0 or 1), got {entries.data[bad[0]]} "
+                f"at index ({entries.row[bad[0]]}, {entries.col[bad[0]]})"
+            )
+        used = entries.data != 0
+        return cls.from_pairs(entries.row[used], entries.col[used], n_tests, n_members)
+
+    @classmethod
+    def from_pairs(cls, pools: Counts, members: Counts, n_tests: int, n_members: int) -> Design:
+        """Member ``members[i]`` goes into pool ``pools[i]``. Both count from 0.
+
+        Args:
+            pools: (pairs,).
+            members: (pairs,). No pair may occur twice.
+            n_tests: The number of pools, empty ones included.
+            n_members: The number of members, untested ones included.
+
+        Returns:
+            The design.
+        """
+        n_tests = checks.integer("n_tests", n_tests, low=1)
+        n_members = checks.integer("n_members", n_members, low=1)
+        pools = checks.integers("pools", pools, high=n_tests - 1)
+        members = checks.integers("members", members, high=n_members - 1)
+        if pools.ndim != 1 or pools.shape != members.shape:
+            raise UsageError(
+                f"pools and members must be lists of one length, got shapes {pools.shape} "
+                f"and {members.shape}"
+            )
+        members, pools = np.divmod(np.sort(members * n_tests + pools), n_tests)
+        twice = np.flatnonzero((np.diff(members) == 0) & (np.diff(pools) == 0))
+        if twice.size:
+            raise UsageError(f"member {members[twice[0]]} is in pool {pools[twice[0]]} twice")
+        degrees = np.bincount(members, minlength=n_members)
+        # One more row of slots pays while it takes enough pairs out of the overflow list.
+        width = max(1, int(np.sort(degrees)[-(n_members // _OVERFLOW_COST) - 1]))
+        place = np.arange(members.size) - (np.cumsum(degrees) - degrees)[members]
+        fits = place < width
+        slots = np.full((width, n_members), n_tests, np.int32)
+        slots[place[fits], members[fits]] = pools[fits]
+        # Rounding the list's length up lets similar designs share compiled code.
+        count = int((~fits).sum())
+        padding = (0, (1 << (count - 1).bit_length()) - count if count else 0)
+        return cls(
+            jnp.asarray(slots),
+            jnp.asarray(np.pad(pools[~fits], padding, constant_values=n_tests).astype(np.int32)),
+            jnp.asarray(np.pad(members[~fits], padding).astype(np.int32)),
+            n_tests,
+        )
+
+    @classmethod
+    def from_pools(cls, pools: Iterable[Iterable[SupportsIndex]], n_members: int) -> Design:
+        """From each pool's list of members, counting from 0.
+
+        Args:
+            pools: The members of each pool.
+            n_members: The number of members, untested ones included.
+
+        Returns:
+            The design.
+        """
+        lists = [list(pool) for pool in pools]
+        tests = np.repeat(np.arange(len(lists)), [len(pool) for pool in lists])
+        return cls.from_pairs(tests, [m for pool in lists for m in pool], len(lists), n_members)
+
+    @classmethod
+    def stack(cls, *designs: Design) -> Design:
+        """The tests of several designs on the same members, one design after another.
+
+        Args:
+            *designs: One or more designs.
+
+        Returns:
+            A design with all of their tests.
+        """
+        for design in designs:
+            check_design(design)
+        if len({design.n_members for design in designs}) != 1:
+            shapes = [design.shape for design in designs]
+            raise UsageError(f"designs must have the same members to be stacked, got {shapes}")
+        starts = np.cumsum([0] + [design.n_tests for design in designs]).tolist()
+
+        def renumbered(name: str) -> Array:
+            parts = [
+                jnp.where(getattr(d, name) < d.n_tests, getattr(d, name) + start, starts[-1])
+                for d, start in zip(designs, starts, strict=False)
+            ]
+            return jnp.concatenate(parts)
+
+        members = jnp.concatenate([design._overflow_members for design in designs])
+        flags = [design._valid for design in designs if design._valid is not None]
+        valid = jnp.stack(flags).all() if flags else None
+        return cls(renumbered("_slots"), renumbered("_overflow_pools"), members, starts[-1], valid)
+
+    @property
+    def n_members(self) -> int:
+        return self._slots.shape[-1]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.n_tests, self.n_members
+
+    @property
+    def pool_sizes(self) -> Array:
+        """Members in each pool."""
+        return into_pools(self, jnp.ones((self.n_members, 1), jnp.int32))[:, 0]
+
+    @property
+    def member_degrees(self) -> Array:
+        """Pools that each member is in."""
+        return into_members(self, jnp.ones((self.n_tests, 1), jnp.int32))[:, 0]
+
+    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """List which member is in which pool. The design must be concrete.
+
+        Returns:
+            The arrays ``pools, members``, each (pairs,), sorted by pool and then by member.
+        """
+        check_design(self)
+        pools, members = (np.asarray(x, np.int64) for x in edge_list(self))
+        codes = np.sort((pools * self.n_members + members)[pools < self.n_tests])
+        return np.divmod(codes, self.n_members)
+
+    def to_scipy(self) -> Matrix:
+        """Convert a concrete design to a matrix.
+
+        Returns:
+            A SciPy CSR array, (tests, members).
+        """
+        from scipy.sparse import csr_array
+
+        pairs = self.pairs()
+        return csr_array((np.ones(pairs[0].size, np.int32), pairs), shape=self.shape)
+
+    def __repr__(self) -> str:
+        return f"Design(n_tests={self.n_tests}, n_members={self.n_members})"
+
+
+def from_slots(slots: Array, n_tests: int) -> Design:
+    """From a (width, members) table of distinct pools a member, which may be traced."""
+    nothing = jnp.zeros(0, jnp.int32)
+    return Design(slots.astype(jnp.int32), nothing, nothing, n_tests)
+
+
+def edge_list(design: Design) -> tuple[Int[Array, " edges"], Int[Array, " edges"]]:
+    """The pool and the member of every entry, unused ones included. The design may be traced."""
+    xp = jnp if is_traced(design) else np
+    owners = np.tile(np.arange(design.n_members, dtype=np.int32), len(design._slots))
+    pools = xp.concatenate([xp.asarray(design._slots).ravel(), xp.asarray(design._overflow_pools)])
+    return pools, xp.concatenate([owners, xp.asarray(design._overflow_members)])
+
+
+def edges_of(design: Design, members: Int[np.ndarray, " some"]) -> tuple[Array, Array]:
+    """``edge_list`` for some members, who are numbered by their places in ``members``."""
+    xp, places = jnp if is_traced(design) else np, np.full(design.n_members, -1, np.int32)
+    places[members] = np.arange(members.size)
+    owners = xp.asarray(places)[xp.asarray(design._overflow_members)]
+    overflow = xp.where(owners < 0, design.n_tests, xp.asarray(design._overflow_pools))
+    return (
+        xp.concatenate([xp.asarray(design._slots)[:, members].ravel(), overflow]),
+        xp.concatenate([np.tile(places[members], len(design._slots)), xp.maximum(owners, 0)]),
+    )
+
+
+def without_members(design: Design, absent: Array) -> Design:
+    """The design with the flagged members taken out of all pools."""
+    spare = design.n_tests
+    overflow = jnp.where(absent[design._overflow_members], spare, design._overflow_pools)
+    slots = jnp.where(absent[None], spare, design._slots)
+    return replace(design, _slots=slots, _overflow_pools=overflow)
+
+
+def into_pools(design: Design, values: Array) -> Array:
+    """Sum (members, lanes) over each pool, to (tests, lanes). Booleans combine with *or*."""
+    check_design(design)
+    totals = jnp.zeros((design.n_tests + 1, values.shape[1]), values.dtype)
+    totals = rows.scatter_add(totals, design._slots, values[None])
+    if design._overflow_pools.size:
+        extra = rows.gather(values, design._overflow_members)
+        totals = rows.scatter_add(totals, design._overflow_pools, extra)
+    return totals[:-1]
+
+
+def into_members(design: Design, values: Array) -> Array:
+    """Sum (tests, lanes) over each member's pools, to (members, lanes). Booleans use *or*."""
+    check_design(design)
+    values = rows.stored(rows.with_spare(values, 0))
+    totals = rows.reduce(rows.gather(values, design._slots))
+    if design._overflow_pools.size:
+        extra = rows.gather(values, design._overflow_pools)
+        totals = rows.scatter_add(totals, design._overflow_members, extra)
+    return totals
+
+
+def check_design(design: Any) -> None:
+    checks.instance(
+        "design", design, Design, "a Design (see Design.from_matrix, or a Sheet's .design)"
+    )
+    if design._slots.ndim != 2:
+        raise UsageError(
+            f"this design is a stack of designs, of shape {design._slots.shape[:-2]}; "
+            "use jax.vmap to map over them"
+        )
+
+
+def check_axis(design: Design, name: str, shape: tuple[int, ...], unit: str) -> None:
+    """Require one entry per test, or per member, on the last axis of an array."""
+    wanted, other = design.shape if unit == "test" else design.shape[::-1]
+    if shape and shape[-1] == wanted:
+        return
+    hint = ""
+    if shape and shape[-1] == other:
+        hint = "; the design matrix looks transposed: it must be tests x members"
+    elif wanted in shape:
+        hint = f"; {name} looks transposed: populations go on the first axes"
+    raise UsageError(
+        f"{name} must have one entry per {unit} on its last axis, got shape {shape} for a design "
+        f"of {design.n_tests} tests x {design.n_members} members{hint}"
+    )
+
+
+def _is_instance(value: Any, module: str, *classes: str) -> bool:
+    """``isinstance`` that imports nothing: a module that is not loaded has no instances."""
+    loaded = sys.modules.get(module)
+    return loaded is not None and isinstance(value, tuple(getattr(loaded, c) for c in classes))
+
+
+def _from_bcoo(matrix: Any) -> Design:
+    if matrix.ndim != 2:
+        raise UsageError(f"the design matrix must be tests x members, got shape {matrix.shape}")
+    if matrix.n_sparse != 2:
+        matrix = matrix.update_layout(n_batch=0, n_dense=0)
+    n_tests, n_members = matrix.shape
+    pools, members = matrix.indices.T
+    used = (pools < n_tests) & (members < n_members) & (matrix.data != 0)
+    if is_traced(matrix):
+        empty = jnp.full((1, n_members), n_tests, jnp.int32)
+        pools, members = jnp.where(used, pools, n_tests), jnp.where(used, members, 0)
+        sorted_pools, sorted_members = lax.sort((pools, members), num_keys=2)
+        twice = (jnp.diff(sorted_pools) == 0) & (jnp.diff(sorted_members) == 0)  # an entry of 2
+        valid = (~used | (matrix.data == 1)).all() & ~(twice & (sorted_pools[1:] < n_tests)).any()
+        return Design(empty, pools, members, n_tests, valid)
+    from scipy.sparse import coo_array
+
+    data, pools, members = (np.asarray(x)[np.asarray(used)] for x in (matrix.data, pools, members))
+    return Design.from_matrix(coo_array((data, (pools, members)), shape=matrix.shape))

@@ -1,0 +1,151 @@
+"""What a decoder concludes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from cgt_jax.base import checks
+from cgt_jax.base.pytree import is_traced, pytree
+from cgt_jax.base.types import Rate, Setting, Statuses
+
+CERTAIN = 1000.0
+"""The log-odds of a decision: finite, but its probability is exactly 0 or 1 in any precision."""
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Beliefs about members and families. Every array starts with the batch's axes."""
+
+    member_logits: Float[Array, "*batch members"]
+    """Log-odds that each member is infected."""
+    family_logits: Float[Array, "*batch families"]
+    """Log-odds that each family is infected; empty for a model without families."""
+    converged: Bool[Array, "*batch"]
+    """Whether the decoder converged."""
+    consistent: Bool[Array, "*batch"]
+    """False where the results are impossible under the model and the noise."""
+    iterations: Int[Array, "*batch"]
+    """Passes that an iterative decoder made, else 0."""
+    standard_errors: Float[Array, "*batch members"] | None = None
+    """Of each member's probability, from a decoder that samples; else ``None``."""
+    ct: Float[Array, "*batch members"] | None = None
+    """Under a ``CtAssay``, each member's expected Ct if it is infected and tested alone."""
+
+    @classmethod
+    def from_logits(cls, member_logits: Setting, family_logits: Setting | None = None) -> Posterior:
+        """The answer of a decoder that does not iterate.
+
+        Args:
+            member_logits: (..., members).
+            family_logits: (..., families); none by default.
+
+        Returns:
+            A posterior that is flagged as converged.
+        """
+        member_logits = jnp.asarray(checks.numbers("member_logits", member_logits), float)
+        shape = member_logits.shape[:-1]
+        families = jnp.zeros((*shape, 0)) if family_logits is None else family_logits
+        families = jnp.asarray(checks.numbers("family_logits", families))
+        true = jnp.ones(shape, bool)
+        return cls(member_logits, families, true, true, jnp.zeros(shape, jnp.int32))
+
+    @classmethod
+    def from_calls(cls, members: Statuses, families: Setting | None = None) -> Posterior:
+        """The answer of a decoder that gives decisions and no probabilities.
+
+        Args:
+            members: Booleans, (..., members).
+            families: Booleans, (..., families); none by default.
+
+        Returns:
+            A posterior whose probabilities are 0 or 1.
+        """
+
+        def logits(name: str, calls: Statuses) -> Array:
+            return jnp.where(checks.numbers(name, calls), CERTAIN, -CERTAIN).astype(float)
+
+        return cls.from_logits(
+            logits("members", members), None if families is None else logits("families", families)
+        )
+
+    @property
+    def members(self) -> Array:
+        """The probability that each member is infected."""
+        return jax.nn.sigmoid(self.member_logits)
+
+    @property
+    def families(self) -> Array:
+        """The probability that each family is infected."""
+        return jax.nn.sigmoid(self.family_logits)
+
+    @property
+    def calls(self) -> Array:
+        """The members that are more likely infected than not."""
+        return self.member_logits > 0
+
+    def calls_above(self, threshold: Rate) -> Bool[Array, "... members"]:
+        """The members whose probability is above ``threshold``.
+
+        Args:
+            threshold: A probability.
+
+        Returns:
+            Booleans, (..., members).
+
+        Examples:
+            >>> Posterior.from_logits([-1.0, -3.0]).calls_above(0.2).tolist()
+            [True, False]
+        """
+        threshold = checks.rate("threshold", threshold)
+        return self.member_logits > jnp.log(threshold) - jnp.log1p(-threshold)
+
+    def calls_by_cost(
+        self, false_negative: Setting, false_positive: Setting
+    ) -> Bool[Array, "... members"]:
+        """The calls with the least expected cost, given the cost of each kind of error.
+
+        Args:
+            false_negative: The cost of missing an infected member.
+            false_positive: The cost of calling a healthy one.
+
+        Returns:
+            Booleans, (..., members): true where the odds exceed ``false_positive /
+            false_negative``.
+        """
+        costs = {"false_negative": false_negative, "false_positive": false_positive}
+        for name, cost in costs.items():
+            costs[name] = cost = checks.numbers(name, cost)
+            if not is_traced(cost):
+                checks.require(name, cost, np.isfinite(cost) & (cost > 0), "a finite cost above 0")
+        return self.member_logits > jnp.log(costs["false_positive"] / costs["false_negative"])
+
+    def calls_for_sensitivity(self, target: Rate) -> Bool[Array, "... members"]:
+        """The fewest calls that are expected to hold this share of the infected members.
+
+        One threshold serves the whole batch. The share is met as far as the posterior is
+        calibrated, and exceeded where members tie.
+
+        Args:
+            target: The sensitivity, in [0, 1].
+
+        Returns:
+            Booleans, (..., members).
+        """
+        logits = jnp.sort(self.member_logits.ravel())
+        missed = jnp.cumsum(jax.nn.sigmoid(logits))
+        spared = (missed <= (1 - checks.rate("target", target)) * missed[-1]).sum()
+        return self.member_logits >= jnp.append(logits, jnp.inf)[spared]
+
+
+def posterior_shapes(n_members: int, n_families: int) -> Posterior:
+    """The shapes and types of one population's posterior."""
+    shapes = (n_members,), (n_families,), (), (), ()
+    types = map(jnp.result_type, (float, float, bool, bool, jnp.int32))
+    return Posterior(*map(jax.ShapeDtypeStruct, shapes, types))  # type: ignore[arg-type]
