@@ -36,6 +36,7 @@ plugins:
             separate_signature: true
             show_signature_annotations: true
             merge_init_into_class: true
+            inherited_members: true
             members_order: source
             docstring_section_style: list
             filters: ["!^_", "^__call__$"]
@@ -64,6 +65,7 @@ nav:
       - beyond.md
       - performance.md
       - architecture.md
+      - extending.md
       - development.md
   - Reference:
       - Overview: api.md

@@ -11,6 +11,7 @@ import numpy as np
 import cgt_jax as cgt
 from benchmarks import workloads
 from benchmarks.timing import in_new_process, peak_megabytes, print_table
+from cgt_jax.base.types import Counts, Rate
 
 
 class _Case(NamedTuple):
@@ -41,7 +42,7 @@ class _Case(NamedTuple):
         )
 
 
-def _families(sizes: object, q: object, p: object, risk: object = None) -> cgt.Model:
+def _families(sizes: Counts, q: Rate, p: Rate, risk: Rate | None = None) -> cgt.Model:
     return cgt.ProbabilisticModel(cgt.Community.from_sizes(sizes), q, p, risk)
 
 

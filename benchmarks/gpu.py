@@ -77,7 +77,7 @@ def _launch() -> list[list[str]]:
         own.launch_size("gpu"),
         jax.NamedSharding(jax.sharding.Mesh([device], "devices"), jax.P()),
     )
-    values = np.uint32(0), np.zeros((chunks, 1), np.uint32), np.int32(chunks), own._arrays
+    values = np.uint32(0), np.zeros((chunks, 1), np.uint32), np.int32(chunks), own.arrays
     compiled = compile_for(shared, own.trace.launch([device], together=True), *values)
     text, populations = compiled.as_text(), np.prod(compiled.out_info.shape[:-1])
     # The widest array of messages shows how many populations really run side by side.

@@ -63,7 +63,7 @@ def exact(work: workloads.Workload) -> tuple[np.ndarray, np.ndarray]:
     for part in np.unique(parts):
         own = parts == part
         pools = matrix[:, own].any(1)
-        joint = _hit_sets(matrix[pools][:, own], labels[own], work.model.q, work.model.p)
+        joint = _hit_sets(matrix[pools][:, own], labels[own], *jax.tree.leaves(work.model))
         hit = np.array(list(itertools.product([False, True], repeat=pools.sum())))
         positive = np.where(hit, 1 - work.noise.false_negative, work.noise.false_positive)
         chances = np.where(results[:, None, pools], positive[None], 1 - positive[None]).prod(2)

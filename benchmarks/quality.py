@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
 import cgt_jax as cgt
@@ -58,7 +59,7 @@ def wrong_priors() -> None:
     rows = []
     for name in ("noisy", "classes"):
         work = workloads.build(name, 4096)
-        q, p = work.model.q, work.model.p
+        q, p = jax.tree.leaves(work.model)
         changes: list[dict[str, Any]] = [
             {},
             {"q": q / 3},

@@ -11,6 +11,7 @@ from beartype import BeartypeConf, beartype
 from jaxtyping import jaxtyped
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.sparse import csr_array
 
 import cgt_jax as cgt
 
@@ -39,7 +40,9 @@ def checked(function):
     @functools.cache
     def checker():
         hints = typing.get_type_hints(
-            function, include_extras=True, localns={"Axes": Axes, "Figure": Figure}
+            function,
+            include_extras=True,
+            localns={"Axes": Axes, "Figure": Figure, "csr_array": csr_array},
         )
         own = inspect.signature(function).parameters.values()
         names = [x.name for x in own if "VAR" not in x.kind.name and x.name in hints]

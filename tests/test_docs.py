@@ -1,5 +1,6 @@
 """The README, the manual and the notebooks run as written."""
 
+import functools
 import inspect
 import re
 import shlex
@@ -11,6 +12,9 @@ import pytest
 from nbclient import NotebookClient
 
 import cgt_jax as cgt
+from cgt_jax.assays.catalogue import ASSAYS
+from cgt_jax.decoders.catalogue import DECODERS
+from cgt_jax.models.catalogue import PRIORS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -22,6 +26,11 @@ NOTEBOOKS = {  # figures, and a printed number with its range
 }
 
 
+def restore(catalogue, entries):
+    catalogue.clear()
+    (catalogue.update if isinstance(catalogue, dict) else catalogue.extend)(entries)
+
+
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.S | re.M)
 
@@ -29,10 +38,12 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 @pytest.mark.usefixtures("quick_compile")
 @pytest.mark.slow
-def test_python_examples(page, tmp_path, monkeypatch):
+def test_python_examples(page, tmp_path, monkeypatch, request):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
-    names = {"__name__": "example"}
+    names = {"__name__": __name__}
+    for catalogue in (ASSAYS, DECODERS, PRIORS):  # to which the examples add
+        request.addfinalizer(functools.partial(restore, catalogue, catalogue.copy()))
     for block in blocks(page, "python"):
         if "import torch" not in block:  # PyTorch is not a dependency
             exec(compile(block, str(page), "exec"), names)

@@ -18,8 +18,7 @@ from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import STATIC, assign, pytree
 from cgt_jax.base.types import Counts
-from cgt_jax.models.base import check_community
-from cgt_jax.models.groups import Community, family_ranks
+from cgt_jax.models.groups import Community, check_community, family_ranks
 
 Selector = Callable[[Array, Community], Any]
 """Gives each member a score. Those with the lowest scores in a family represent it."""

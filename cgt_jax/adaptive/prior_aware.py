@@ -15,10 +15,10 @@ from cgt_jax.adaptive.protocol import OnePool, Stage, Stages, check_items
 from cgt_jax.adaptive.rounds import FewRounds
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
+from cgt_jax.base.numerics import opaque
 from cgt_jax.base.pytree import STATIC, pytree
 from cgt_jax.engine import batch
-from cgt_jax.models.base import Model, ProbabilisticModel, check_model
-from cgt_jax.models.prior import opaque
+from cgt_jax.models.base import Model, check_model, prior_of
 
 _MAX_HAZARD = 10.0
 
@@ -92,13 +92,13 @@ class PriorAware:
 
     def _rates(self) -> tuple[np.ndarray, Array, Array]:
         """Each member's family, that family's ``q``, and the member's ``p``."""
-        model = self.model._factorised
-        if not isinstance(model, ProbabilisticModel):
-            risks = model.marginals
+        prior = prior_of(self.model)
+        if prior.community is None or not prior.disjoint:
+            risks = self.model.marginals
             return np.arange(risks.size), risks, jnp.ones_like(risks)
-        labels = model.community.labels
-        q, p = (jnp.broadcast_to(rate, model.n_families)[labels] for rate in (model.q, model.p))
-        return labels, q, p * (1.0 if model.risk is None else model.risk)
+        labels = prior.community.labels
+        q, p = (jnp.broadcast_to(rate, prior.n_families)[labels] for rate in (prior.q, prior.p))
+        return labels, q, p * (1.0 if prior.risk is None else prior.risk)
 
 
 def _running(values: Array) -> Array:

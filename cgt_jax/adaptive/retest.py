@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from cgt_jax.adaptive.protocol import Pools, check_items
-from cgt_jax.assays.base import only_noise
 from cgt_jax.assays.binary import Noise
+from cgt_jax.assays.dispatch import require_error_rates
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import STATIC, assign, pytree
@@ -21,7 +21,7 @@ from cgt_jax.decoders.decode import Decoder, decode
 from cgt_jax.decoders.lbp.decoder import LBP
 from cgt_jax.encoders import doubly_regular
 from cgt_jax.models.base import Model, check_model, population_size
-from cgt_jax.pooling.design import Design, from_slots, without_members
+from cgt_jax.pooling.design import Design, from_slots, storage_of, without_members
 
 _LOADS = 0.7 * 0.85 ** np.arange(40)  # the expected cases that may fill a pool, largest first
 _WORTH_CONFIRMING = 0.05  # a likely case is retested if its doubt is this share of a pool's load
@@ -118,7 +118,7 @@ class Retest:
 
     def __post_init__(self) -> None:
         check_model(self.model)
-        only_noise(self.noise, "Retest")
+        require_error_rates(self.noise, "Retest")
         tests = checks.integers("tests", self.tests, low=1)
         if tests.ndim != 1 or tests.size < 2:
             raise UsageError(f"tests must list two or more rounds, got {self.tests}")
@@ -136,7 +136,7 @@ class Retest:
         return state.round == len(self.tests)
 
     def propose(self, state: _Rounds) -> Pools:
-        slots, total = self._design(state)._slots, sum(self.tests)
+        slots, total = storage_of(self._design(state)).slots, sum(self.tests)
         return Pools(
             from_slots(jnp.where(self._round_of(slots) == state.round, slots, total), total)
         )
@@ -147,7 +147,7 @@ class Retest:
         run = design.pool_sizes > 0
         chances = decode(design, results, self.model, self.noise, self.decoder, mask=run).members
         chances = jnp.where(state.active, chances, 0.0)
-        pools = next_pools(chances, max(self.tests[1:]), self.max_pool_size)._slots[0]
+        pools = storage_of(next_pools(chances, max(self.tests[1:]), self.max_pool_size)).slots[0]
         # After the last round there is no row to write, and the pools are dropped.
         counts = jnp.array(self.tests)
         tests = jnp.where(
@@ -160,7 +160,7 @@ class Retest:
         return state.probabilities > 0.5
 
     def _design(self, state: _Rounds) -> Design:
-        first, total = state.first._slots, sum(self.tests)
+        first, total = storage_of(state.first).slots, sum(self.tests)
         first = jnp.where(first < self.tests[0], first, total)
         return from_slots(jnp.concatenate([first, state.later]), total)
 

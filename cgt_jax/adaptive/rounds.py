@@ -22,7 +22,7 @@ from cgt_jax.adaptive.protocol import Pools
 from cgt_jax.base.pytree import STATIC, pytree
 from cgt_jax.decoders.decode import decode
 from cgt_jax.decoders.lbp.decoder import LBP
-from cgt_jax.models.base import IndependentModel
+from cgt_jax.models.independent import IndependentModel
 from cgt_jax.pooling.design import from_slots, into_members, into_pools
 
 _LOAD = math.log(2)  # a pool's total hazard

@@ -99,7 +99,7 @@ def _rounds(strategy: Strategy, key: Array, active: Array) -> _Rounds:
             calls = tuple((yield from _together([_stage(stage) for stage in stages])))
     state = strategy.start(key, active)
     while not strategy.done(state):
-        pools = strategy.propose(state)._lists(active.size)
+        pools = strategy.propose(state)._lists(active.size)  # noqa: SLF001
         used = np.array([pool.size > 0 for pool in pools])
         results = np.zeros(used.size, bool)
         if used.any():

@@ -13,8 +13,9 @@ from jaxtyping import Bool, Int, PRNGKeyArray
 
 from cgt_jax.adaptive import bits
 from cgt_jax.adaptive.protocol import Stage, Staged, Stepwise, Strategy, check_strategy
-from cgt_jax.assays.base import Assay, only_noise
+from cgt_jax.assays.base import Assay
 from cgt_jax.assays.binary import Noise, corrupt
+from cgt_jax.assays.dispatch import require_error_rates
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import combine, partition
@@ -72,7 +73,7 @@ def run(
     if present.shape[-1:] != (n,):
         raise UsageError(f"present must have {n} members on its last axis, got {present.shape}")
     if noise is not None:
-        only_noise(noise, "adaptive testing")
+        require_error_rates(noise, "adaptive testing")
         if any(np.ndim(rate) for rate in jax.tree.leaves(noise)):
             raise UsageError("noise must have scalar rates, as a strategy's tests are not fixed")
     shape = batch.batch_shape({"infected": infected, "present": present})
@@ -159,7 +160,7 @@ def _steps(
 
     def step(carry: tuple[Any, Array, Array, Array]) -> tuple[Any, Array, Array, Array]:
         state, steps, tests, rounds = carry
-        used, results = strategy.propose(state)._test(truth, packed)
+        used, results = strategy.propose(state)._test(truth, packed)  # noqa: SLF001
         if noise is not None:
             results = used & corrupt(jax.random.fold_in(noise_key, steps), results, noise)
         spent = used.sum(dtype=jnp.int32)

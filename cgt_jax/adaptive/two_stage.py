@@ -17,7 +17,10 @@ from cgt_jax.base.pytree import STATIC, pytree
 from cgt_jax.decoders.classic import COMP
 from cgt_jax.decoders.decode import Decoder, decode
 from cgt_jax.encoders import Encoder, constant_column_weight
-from cgt_jax.models.base import CombinatorialModel, IndependentModel, Model, ProbabilisticModel
+from cgt_jax.models.base import Model
+from cgt_jax.models.combinatorial import CombinatorialModel
+from cgt_jax.models.independent import IndependentModel
+from cgt_jax.models.probabilistic import ProbabilisticModel
 from cgt_jax.pooling.design import Design, without_members
 
 
@@ -60,15 +63,14 @@ class TwoStage:
             checks.integer("representatives", self.representatives)
 
     def stages(self, key: Array, active: Array) -> Stages:
-        model = cast("ProbabilisticModel", self.model._factorised)
+        model = cast("ProbabilisticModel", getattr(self.model, "counterpart", self.model))
         sizes = model.community.sizes
         count = int(sizes.max()) if self.representatives is None else self.representatives
         missed = (1 - jnp.asarray(model.p)) ** jnp.minimum(sizes, count).astype(float)
-        positive = model.q * (1 - missed)
+        q = jnp.asarray(model.q)
+        positive = q * (1 - missed)
         samples = IndependentModel(sizes.size, positive)
-        light = dataclasses.replace(
-            model, q=jnp.clip(model.q * missed / (1 - positive + 1e-30), 0, 1)
-        )
+        light = dataclasses.replace(model, q=jnp.clip(q * missed / (1 - positive + 1e-30), 0, 1))
         first = _OneRound(
             self.family_encoder, self.family_tests, self.family_decoder, samples, self.noise
         )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +10,21 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray
 
+from cgt_jax.assays.base import BuiltInAssay
+from cgt_jax.assays.evidence import Observed, Traits
 from cgt_jax.base import checks, draws, validity
 from cgt_jax.base.pytree import assign, pytree
 from cgt_jax.base.types import Rate, Readings
 from cgt_jax.pooling.design import Design
 from cgt_jax.pooling.sums import hits
 
+NOISE_RATES = "false_negative", "false_positive"
+_TRAITS = Traits("Noise", per_test_errors=True)
+
 
 @pytree
 @dataclass(frozen=True, eq=False)
-class Noise:
+class Noise(BuiltInAssay):
     """Yes-or-no tests with independent errors. ``Noise()`` is noiseless.
 
     The paper's Z-channel is ``Noise(false_negative=z)``.
@@ -40,10 +44,8 @@ class Noise:
     false_negative: Rate = 0.0
     false_positive: Rate = 0.0
 
-    _RATES: ClassVar[tuple[str, str]] = ("false_negative", "false_positive")
-
     def __post_init__(self) -> None:
-        assign(self, **{name: checks.rate(name, getattr(self, name)) for name in self._RATES})
+        assign(self, **{name: checks.rate(name, getattr(self, name)) for name in NOISE_RATES})
 
     def simulate(
         self, key: PRNGKeyArray, design: Design, infected: Bool[ArrayLike, "... members"]
@@ -55,36 +57,51 @@ class Noise:
         self, design: Design, readings: Readings
     ) -> tuple[Float[Array, "... tests"], Float[Array, "... tests"]]:
         """log P(result) if the pool is clean, and if it is hit; see ``Assay``."""
-        if_clean, if_hit = self._likelihoods(
-            jnp.asarray(checks.numbers("readings", readings), bool)
+        if_clean, if_hit = _likelihoods(
+            self, jnp.asarray(checks.numbers("readings", readings), bool)
         )
         return jnp.log(if_clean), jnp.log(if_hit)
 
-    def _likelihoods(self, positive: Array) -> tuple[Array, Array]:
-        miss, alarm = self.false_negative, self.false_positive
-        return jnp.where(positive, alarm, 1 - alarm), jnp.where(positive, 1 - miss, miss)
+    @property
+    def _traits(self) -> Traits:
+        return _TRAITS
+
+    def _observe(
+        self, design: Design, readings: Array, mask: Array, flags: validity.Flags
+    ) -> Observed:
+        return YesOrNoResults(checks.screened_binary("results", readings, flags), mask, self)
 
     def _checked(self, n_tests: int, flags: validity.Flags | None) -> Noise:
-        for name in self._RATES:
+        for name in NOISE_RATES:
             checks.last_axis(name, getattr(self, name), n_tests, "test")
         noise = checks.rates(self)
         return noise if flags is None else validity.screen(noise, validity.is_rate, 0.5, flags)
 
-    @property
-    def _largest_rate(self) -> float:
-        return float(max(np.max(self.false_negative), np.max(self.false_positive)))
 
-    @classmethod
-    def _sufficient_statistics(
-        cls, hit: Array, positive: Array, negative: Array
-    ) -> dict[str, tuple[Array, Array]]:
-        """Each rate's expected errors and trials, given the probability that each pool is hit."""
-        positive, negative = positive.astype(float), negative.astype(float)
+@pytree
+@dataclass(frozen=True, eq=False)
+class YesOrNoResults(Observed):
+    noise: Noise
+
+    @property
+    def traits(self) -> Traits:
+        return _TRAITS
+
+    def unmasked_likelihoods(self) -> tuple[Array, Array]:
+        return _likelihoods(self.noise, self.results)
+
+    def statistics(self, hit: Array) -> dict[str, tuple[Array, Array]]:
+        positive, negative = self.positive.astype(float), self.negative.astype(float)
         run = positive + negative
         return {
             "false_negative": ((hit * negative).sum(0), (hit * run).sum(0)),
             "false_positive": (((1 - hit) * positive).sum(0), ((1 - hit) * run).sum(0)),
         }
+
+
+def _likelihoods(noise: Noise, positive: Array) -> tuple[Array, Array]:
+    miss, alarm = jax.tree.leaves(noise)
+    return jnp.where(positive, alarm, 1 - alarm), jnp.where(positive, 1 - miss, miss)
 
 
 def corrupt(key: Array, hit: Array, noise: Noise) -> Array:

@@ -2,39 +2,85 @@
 
 from __future__ import annotations
 
+import abc
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import ArrayLike, Bool, Float, Shaped
+from jaxtyping import Bool, Float, Shaped
 
-from cgt_jax.assays.binary import Noise
-from cgt_jax.assays.ct.assay import Pooled
+from cgt_jax.assays.terms import ChainTerm, PoolRule
 from cgt_jax.base.pytree import pytree
 
-_LEAST = 1e-37  # a likelihood that is not zero stays so
+LEAST_LIKELIHOOD = 1e-37  # one that is not zero stays so
 
 
-class Scores(NamedTuple):
-    """Readings, with an assay's log-likelihoods of them."""
+class Traits(NamedTuple):
+    """All that the rest of the package may ask about a kind of assay."""
 
-    readings: Shaped[Array, "... tests"]
-    if_clean: Float[Array, "... tests"]
-    if_hit: Float[Array, "... tests"]
+    name: str
+    per_test_errors: bool = False
+    """Whether it is just a pair of error rates, as adaptive strategies and fitting need."""
+    hit_or_clean: bool = True
+    """Whether a test responds only to its pool being hit. If not, it needs a ``PoolRule`` and a
+    ``ChainTerm``, and only ``MCMC`` and the portable kernel of ``LBP`` can decode it."""
+    reports_ct: bool = False
+    states: int = 1
+    """Of an infected member in LBP's messages, to which their memory is proportional."""
+    cost: int = 1
+    """Roughly, the time to decode it over that for yes-or-no results. It sets the trials with which
+    designs are chosen, so a change alters seeded designs."""
+    placeholder: float = 0
+    """A valid reading, which stands for that of a test that was not run."""
+
+
+@dataclass(frozen=True, eq=False)
+class Observed(abc.ABC):
+    """Readings with all that is needed to score them. Each subclass is a pytree."""
+
+    results: Array  # has every population's row; booleans, unless a subclass says otherwise
+    mask: Array
 
     @property
-    def larger(self) -> Array:
-        top = jnp.maximum(self.if_clean, self.if_hit)
-        return jnp.where(jnp.isfinite(top), top, 0.0)
+    @abc.abstractmethod
+    def traits(self) -> Traits: ...
 
-    def _likelihoods(self, positive: Array) -> tuple[Array, Array]:
-        def scaled(log: Array) -> Array:
-            finite = jnp.isfinite(log)
-            ratio = jnp.exp(jnp.where(finite, log, self.larger) - self.larger)
-            return jnp.where(finite, jnp.maximum(ratio, _LEAST), 0.0)
+    @abc.abstractmethod
+    def unmasked_likelihoods(self) -> tuple[Array, Array]:
+        """P(reading) if the pool is clean, and if it is hit, up to a common factor."""
 
-        return scaled(self.if_clean), scaled(self.if_hit)
+    @property
+    def positive(self) -> Array:
+        return jnp.asarray(self.mask & self.results)
+
+    @property
+    def negative(self) -> Array:
+        return jnp.asarray(self.mask & ~self.results)
+
+    def given(self) -> Array:
+        """The readings as they were given."""
+        return self.results
+
+    def likelihoods(self) -> tuple[Array, Array]:
+        clean, hit = self.unmasked_likelihoods()
+        return jnp.where(self.mask, clean, 1.0), jnp.where(self.mask, hit, 1.0)
+
+    def log_scale(self) -> Array:
+        """The log of the factor that ``likelihoods`` leaves out."""
+        return jnp.zeros(self.results.shape)
+
+    def pool_rule(self) -> PoolRule | None:
+        """For a tile; ``None`` for that of a yes-or-no test."""
+        return None
+
+    def chain_term(self) -> ChainTerm:
+        """For a tile of one lane."""
+        return ChainTerm()
+
+    def statistics(self, hit: Array) -> dict[str, tuple[Array, Array]]:
+        """Each rate's expected errors and trials, given the probability that each pool is hit."""
+        return {}
 
 
 @pytree
@@ -45,26 +91,22 @@ class Evidence:
     Every array broadcasts to (populations, tests).
     """
 
-    _results: Array  # booleans, or log-likelihood ratios
-    _mask: Array
-    _noise: Noise | Scores
-    _ct: Pooled | None = None
+    _observed: Observed
 
     @property
     def positive(self) -> Bool[Array, "populations tests"]:
         """Tests that were run and read positive."""
-        return jnp.asarray(self._mask & (self._results > 0 if self._soft else self._results))
+        return self._observed.positive
 
     @property
     def negative(self) -> Bool[Array, "populations tests"]:
         """Tests that were run and read negative."""
-        return jnp.asarray(self._mask & (self._results < 0 if self._soft else ~self._results))
+        return self._observed.negative
 
     @property
     def readings(self) -> Shaped[Array, "populations tests"]:
         """The results as they were given, such as Ct values. Ignore those of tests not run."""
-        given = self._noise.readings if isinstance(self._noise, Scores) else self._results
-        return jnp.broadcast_to(given, self._results.shape)
+        return jnp.broadcast_to(self._observed.given(), self._observed.results.shape)
 
     def likelihoods(self) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
         """Score each outcome.
@@ -73,36 +115,8 @@ class Evidence:
             P(reading) if the pool is clean, and if it is hit, up to a common factor. Both are 1 for
             a test that was not run.
         """
-        if self._soft:
-            # The larger is 1, so that neither overflows. Both branches stay finite for gradients.
-            up = self._results > 0
-            smaller = jnp.exp(jnp.where(up, -self._results, self._results))
-            smaller = jnp.where(jnp.isinf(self._results), 0.0, jnp.maximum(smaller, _LEAST))
-            clean, hit = jnp.where(up, smaller, 1.0), jnp.where(up, 1.0, smaller)
-        else:
-            clean, hit = self._noise._likelihoods(self._results)
-        return jnp.where(self._mask, clean, 1.0), jnp.where(self._mask, hit, 1.0)
-
-    def _log_scale(self) -> Array:
-        """The log of the factor that ``likelihoods`` leaves out."""
-        if isinstance(self._noise, Scores):
-            return jnp.where(self._mask, self._noise.larger, 0.0)
-        if not self._soft:
-            return jnp.zeros(self._results.shape)
-        counted = self._mask & (self._results > 0) & jnp.isfinite(self._results)
-        return jnp.where(counted, self._results, 0.0)
-
-    @property
-    def _soft(self) -> bool:
-        return self._results.dtype != bool
+        return self._observed.likelihoods()
 
 
-class SoftResults(NamedTuple):
-    """Graded test results, to pass to ``decode`` in place of hard ones.
-
-    Attributes:
-        log_likelihood_ratios: log P(reading | pool is hit) - log P(reading | pool is clean),
-            (..., tests). 0 is no evidence, and an infinity is certainty.
-    """
-
-    log_likelihood_ratios: ArrayLike
+def observed_in(evidence: Evidence) -> Observed:
+    return evidence._observed  # noqa: SLF001

@@ -121,6 +121,11 @@ def binary(name: str, value: Any) -> Any:
         return array != 0
 
 
+def screened_binary(name: str, array: Any, flags: validity.Flags) -> Any:
+    """``binary``, which adds traced numbers other than 0 and 1 to the ``flags``."""
+    return binary(name, validity.screen(array, validity.is_binary, 0, flags))
+
+
 def integer(name: str, value: Any, low: int = 0, high: int | None = None) -> int:
     """A Python integer in ``[low, high]``."""
     expected = f"an integer >= {low}" if high is None else f"an integer in [{low}, {high}]"

@@ -1,32 +1,43 @@
 """The kinds of array that public functions take and give, with their shapes.
 
-Arguments are converted by NumPy, so lists and pandas objects serve as arrays do. A static checker
-cannot follow that, and sees ``Any``. The tests check the shapes at run time.
+Arguments are converted by NumPy, so lists and pandas objects serve as arrays do. The tests check
+the shapes at run time.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
+import numpy as np
+from jax import Array
 from jaxtyping import ArrayLike, Shaped
 
 if TYPE_CHECKING:
-    Rate: TypeAlias = Any
+
+    class _Convertible(Protocol):
+        def __array__(self) -> np.ndarray: ...
+
+    class _Sparse(Protocol):
+        def todense(self) -> object: ...
+
+    _Numbers: TypeAlias = Array | _Convertible | float | Sequence["_Numbers"]
+
+    Rate: TypeAlias = _Numbers
     """A probability, or an array of them whose batch axes come before its last."""
-    Setting: TypeAlias = Any
+    Setting: TypeAlias = _Numbers
     """A real number, or an array of them whose batch axes come before its last."""
-    Statuses: TypeAlias = Any
+    Statuses: TypeAlias = Array | _Convertible | Sequence[_Numbers]
     """Booleans or 0/1, (..., members)."""
-    Readings: TypeAlias = Any
+    Readings: TypeAlias = Array | _Convertible | Sequence[_Numbers]
     """Booleans or numbers, (..., tests)."""
-    Counts: TypeAlias = Any
+    Counts: TypeAlias = Array | _Convertible | int | Sequence[int]
     """A whole number, or a list of them."""
-    Labels: TypeAlias = Any
+    Labels: TypeAlias = Array | _Convertible | Sequence[str | float | None]
     """One number or string for each member."""
-    Matrix: TypeAlias = Any
+    Matrix: TypeAlias = Array | _Convertible | _Sparse | Sequence[Sequence[float]]
     """A dense or sparse matrix, (tests, members)."""
-    Real: TypeAlias = Any
+    Real: TypeAlias = Array | np.ndarray | np.floating | float
     """A formula's value, with the batch axes of the rates: in NumPy's float64, unless traced."""
 else:
     Rate = Setting = Real = Shaped[ArrayLike, "..."] | Sequence

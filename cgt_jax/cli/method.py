@@ -14,18 +14,20 @@ import numpy as np
 from jaxtyping import Bool, Int, Shaped
 
 from cgt_jax.assays.base import Assay
+from cgt_jax.assays.dispatch import traits_of
+from cgt_jax.assays.evidence import Traits
 from cgt_jax.base.errors import UsageError
 from cgt_jax.decoders.decode import Decoder, decode
 from cgt_jax.decoders.default import pools_relatives
 from cgt_jax.decoders.exact import Exact
-from cgt_jax.decoders.family.decoder import FamilyBP
+from cgt_jax.decoders.family.decoder import FamilyBP, unsupported
 from cgt_jax.decoders.lbp.decoder import LBP
 from cgt_jax.decoders.mcmc.decoder import MCMC
-from cgt_jax.decoders.mcmc.tempering import WARM_UP_SWEEPS, sweep_cost
+from cgt_jax.decoders.mcmc.sweep import sweep_cost
+from cgt_jax.decoders.mcmc.tempering import WARM_UP_SWEEPS
 from cgt_jax.decoders.parts import Batch, Parts
 from cgt_jax.engine.dispatch import cores
-from cgt_jax.models.base import Model
-from cgt_jax.models.likelihood import enumerated_bits
+from cgt_jax.models.base import Model, prior_of
 from cgt_jax.pooling.design import Design
 from cgt_jax.pooling.posterior import Posterior
 
@@ -64,7 +66,6 @@ class Runs:
     noise: Assay
     readings: Shaped[np.ndarray, "runs tests"]
     mask: Bool[np.ndarray, "runs tests"]
-    loads: bool  # are continuous, and so cannot be enumerated
 
     def plan(self, name: str, sweeps: int | None) -> list[tuple[_Job, Method]]:
         if name not in NAMES:
@@ -87,7 +88,7 @@ class Runs:
             left = left[~free]
         large: list[list[int]] = []
         for group in parts.alike(left):
-            small = name == "auto" and len(plan) < _ENUMERATED and not self.loads
+            small = name == "auto" and len(plan) < _ENUMERATED and self._traits.hit_or_clean
             batch = parts.batch(group, merged=False) if small or name == "exact" else None
             if batch is not None and (name == "exact" or self._enumerable(batch.model)):
                 plan.append((self._job(batch), _EXACT))
@@ -113,7 +114,11 @@ class Runs:
         done, total = 0, sum(len(job.readings) for job, _ in plan)
         for job, method in plan:
             chunks, size = [], len(job.readings)
-            step = min(size, cores()) if isinstance(method.decoder, MCMC) or self.loads else size
+            step = (
+                min(size, cores())
+                if isinstance(method.decoder, MCMC) or self._traits.cost > 1
+                else size
+            )
             for start in range(0, size, step):
                 tell(done + start, total)
                 rows = np.minimum(np.arange(start, start + step), size - 1)  # one shape for all
@@ -133,15 +138,19 @@ class Runs:
             consistent &= own.consistent.all(1)
             iterations = np.maximum(iterations, own.iterations.max(1))
             approximate[job.batch.members], done = method.approximate, done + size
-        extras = errors if sampled else None, cts if self.loads else None
+        extras = errors if sampled else None, cts if self._traits.reports_ct else None
         return Posterior(members, families, converged, consistent, iterations, *extras), approximate  # type: ignore[arg-type]
 
     @property
+    def _traits(self) -> Traits:
+        return traits_of(self.noise)
+
+    @property
     def _by_family(self) -> bool:
-        return not (self.loads or self.model._prior().overlapping)
+        return unsupported(prior_of(self.model), self._traits) is None
 
     def _enumerable(self, model: Model) -> bool:
-        return not self.loads and enumerated_bits(model) <= _MAX_BITS
+        return self._traits.hit_or_clean and prior_of(model).enumerated_bits <= _MAX_BITS
 
     def _empty_pools_fit(self) -> Bool[np.ndarray, " runs"]:
         """An empty pool is in no part, and may read only what a clean pool can."""
@@ -166,7 +175,7 @@ class Runs:
 
     def _sample(self, job: _Job, name: str, sweeps: int | None, jobs: int) -> Method:
         budget = min(_BUDGET, _TOTAL_BUDGET / jobs / len(job.readings))
-        cost = sweep_cost(job.batch.design, job.batch.model, self.loads)
+        cost = sweep_cost(job.batch.design, prior_of(job.batch.model), self._traits)
         affordable = min(int(budget / cost) - WARM_UP_SWEEPS, _MAX_SWEEPS)
         if name == "mcmc" or affordable >= _MIN_SWEEPS:
             most = sweeps or max(affordable // 50 * 50, _MIN_SWEEPS)

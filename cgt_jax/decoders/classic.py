@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import abc
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cgt_jax.assays.evidence import Evidence
+from cgt_jax.assays.evidence import Evidence, Observed
+from cgt_jax.decoders.consistency import possible
+from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.engine import batch, primitive
 from cgt_jax.models.base import Model
-from cgt_jax.models.prior import Prior
-from cgt_jax.pooling.design import Design, into_members, into_pools
+from cgt_jax.pooling.design import Design, into_members, into_pools, storage_of
 from cgt_jax.pooling.posterior import Posterior, posterior_shapes
 
 
@@ -20,10 +22,11 @@ class _Rule(abc.ABC):
     """A decoder that makes calls by logic alone. A family is called if a member is."""
 
     def __call__(self, design: Design, evidence: Evidence, model: Model, /) -> Posterior:
-        return primitive.apply(_Logic(self), design, (evidence, model._prior()))
+        return primitive.apply(_Logic(self._calls), design, Inputs.of(evidence, model))
 
+    @staticmethod
     @abc.abstractmethod
-    def _calls(self, design: Design, evidence: Evidence) -> Array:
+    def _calls(design: Design, evidence: Observed) -> Array:
         """The calls for a tile, (members, lanes)."""
 
 
@@ -41,8 +44,9 @@ class COMP(_Rule):
         Aldridge, Johnson and Scarlett, "Group testing: an information theory perspective".
     """
 
-    def _calls(self, design: Design, evidence: Evidence) -> Array:
-        return ~into_members(design, evidence.negative)
+    @staticmethod
+    def _calls(design: Design, evidence: Observed) -> Array:
+        return _suspects(design, evidence)
 
 
 @dataclass(frozen=True)
@@ -61,10 +65,9 @@ class DD(_Rule):
         Aldridge, Johnson and Scarlett, "Group testing: an information theory perspective".
     """
 
-    def _calls(self, design: Design, evidence: Evidence) -> Array:
-        suspects = COMP()._calls(design, evidence)
-        alone = evidence.positive & (into_pools(design, suspects.astype(jnp.int32)) == 1)
-        return suspects & into_members(design, alone)
+    @staticmethod
+    def _calls(design: Design, evidence: Observed) -> Array:
+        return _definite(design, evidence)
 
 
 @dataclass(frozen=True)
@@ -84,8 +87,9 @@ class SCOMP(_Rule):
         Aldridge, Baldassini and Johnson, "Group testing algorithms: bounds and simulations".
     """
 
-    def _calls(self, design: Design, evidence: Evidence) -> Array:
-        suspects, members = COMP()._calls(design, evidence), jnp.arange(design.n_members)[:, None]
+    @staticmethod
+    def _calls(design: Design, evidence: Observed) -> Array:
+        suspects, members = _suspects(design, evidence), jnp.arange(design.n_members)[:, None]
 
         def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             unexplained = evidence.positive & ~into_pools(design, carry[0])
@@ -93,21 +97,32 @@ class SCOMP(_Rule):
             chosen = (members == gains.argmax(0)[None]) & (gains > 0)
             return carry[0] | chosen, chosen.any()
 
-        start = DD()._calls(design, evidence), jnp.bool_(True)
+        start = _definite(design, evidence), jnp.bool_(True)
         return lax.while_loop(lambda carry: carry[1], add, start)[0]
+
+
+def _suspects(design: Design, evidence: Observed) -> Array:
+    return ~into_members(design, evidence.negative)
+
+
+def _definite(design: Design, evidence: Observed) -> Array:
+    suspects = _suspects(design, evidence)
+    alone = evidence.positive & (into_pools(design, suspects.astype(jnp.int32)) == 1)
+    return suspects & into_members(design, alone)
 
 
 @dataclass(frozen=True)
 class _Logic(primitive.BatchFunction):
-    rule: _Rule
+    calls: Callable[[Design, Observed], Array]
 
-    def shapes(self, design: Design, flat: tuple[Evidence, Prior]) -> Posterior:
-        return posterior_shapes(design.n_members, flat[1].n_families)
+    def shapes(self, design: Design, flat: Inputs) -> Posterior:
+        return posterior_shapes(design.n_members, flat.prior.n_families)
 
-    def run(self, platform: str, design: Design, flat: tuple[Evidence, Prior]) -> Posterior:
-        def tile(inputs: tuple[Evidence, Prior]) -> tuple[Array, Array]:
-            calls = self.rule._calls(design, inputs[0])
-            return calls, inputs[1].any_member(calls)
+    def run(self, platform: str, design: Design, flat: Inputs) -> Posterior:
+        def tile(inputs: Inputs) -> tuple[Array, Array]:
+            calls = self.calls(design, inputs.evidence)
+            return calls, inputs.prior.any_member(calls)
 
-        width = batch.tile_width(batch.count(flat), 4 * design._slots.size, 2, platform)
-        return Posterior.from_calls(*batch.map_tiles(tile, flat, width))
+        width = batch.tile_width(batch.count(flat), 4 * storage_of(design).size, 2, platform)
+        posterior = Posterior.from_calls(*batch.map_tiles(tile, flat, width))
+        return replace(posterior, consistent=possible(platform, design, flat))

@@ -8,36 +8,34 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cgt_jax.assays.evidence import Evidence
+from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.engine import batch, primitive, rows
-from cgt_jax.models.base import Model
-from cgt_jax.models.prior import Prior
-from cgt_jax.pooling.design import Design, into_members, into_pools
+from cgt_jax.pooling.design import Design, into_members, into_pools, storage_of
 
 
-def consistent(design: Design, evidence: Evidence, model: Model) -> Array:
+def consistent(design: Design, inputs: Inputs) -> Array:
     """Whether each population's results have a probability above zero.
 
-    The answer is exact. Infecting everybody who can be infected satisfies the most pools that
-    must be hit, so that one pattern decides.
+    Infecting everybody who can be infected satisfies the most pools that must be hit, so that one
+    pattern decides. The answer is exact for every model that its rates describe.
     """
-    return primitive.apply(_Consistent(), design, (evidence, model._prior()))
+    return primitive.apply(_Consistent(), design, inputs)
 
 
 @dataclass(frozen=True)
 class _Consistent(primitive.BatchFunction):
-    def shapes(self, design: Design, flat: tuple[Evidence, Prior]) -> jax.ShapeDtypeStruct:
+    def shapes(self, design: Design, flat: Inputs) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((), bool)
 
-    def run(self, platform: str, design: Design, flat: tuple[Evidence, Prior]) -> Array:
+    def run(self, platform: str, design: Design, flat: Inputs) -> Array:
         return possible(platform, design, flat)
 
 
-def possible(platform: str, design: Design, flat: tuple[Evidence, Prior]) -> Array:
+def possible(platform: str, design: Design, flat: Inputs) -> Array:
     """``consistent``, for use inside another kernel."""
 
-    def tile(inputs: tuple[Evidence, Prior]) -> Array:
-        evidence, prior = inputs
+    def tile(inputs: Inputs) -> Array:
+        evidence, prior = inputs.evidence, inputs.prior
         if_clean, if_hit = evidence.likelihoods()
         cleared = into_members(design, if_hit == 0)
         background = prior.background_rates()
@@ -50,7 +48,11 @@ def possible(platform: str, design: Design, flat: tuple[Evidence, Prior]) -> Arr
             contradiction |= (spared & (q == 1)).any(0)
             exposed |= rows.reduce(rows.gather(~spared & (q > 0), prior.labels) & (attack > 0))
         unexplained = (if_clean == 0) & ~into_pools(design, exposed & ~cleared)
-        return ~(contradiction | unexplained.any(0))
+        return ~(contradiction | unexplained.any(0)) & prior.allows(
+            design, if_clean == 0, if_hit == 0
+        )
 
-    lane_bytes = design._slots.size + 3 * design.n_members
+    lane_bytes = (storage_of(design).size + 3 * design.n_members) * (
+        1 if flat.prior.factorised else 16
+    )
     return batch.map_tiles(tile, flat, batch.tile_width(batch.count(flat), lane_bytes, 1, platform))

@@ -9,26 +9,19 @@ from typing import Protocol, runtime_checkable
 import jax.numpy as jnp
 
 from cgt_jax.assays.base import Assay
-from cgt_jax.assays.evidence import Evidence, SoftResults
+from cgt_jax.assays.evidence import Evidence
+from cgt_jax.assays.soft import SoftResults
 from cgt_jax.base import checks, validity
 from cgt_jax.base.errors import UsageTypeError
 from cgt_jax.base.types import Readings
-from cgt_jax.decoders.classic import COMP, DD, SCOMP
+from cgt_jax.decoders.catalogue import DECODERS
 from cgt_jax.decoders.consistency import consistent
-from cgt_jax.decoders.counts import within_counts
 from cgt_jax.decoders.default import default_decoder
-from cgt_jax.decoders.exact import Exact
-from cgt_jax.decoders.family.decoder import FamilyBP
-from cgt_jax.decoders.inputs import check_inputs
-from cgt_jax.decoders.lbp.decoder import LBP
-from cgt_jax.decoders.mcmc.decoder import MCMC
+from cgt_jax.decoders.inputs import Inputs, check_inputs
 from cgt_jax.engine import batch
-from cgt_jax.models.base import CombinatorialModel, Model
+from cgt_jax.models.base import Model, prior_of
 from cgt_jax.pooling.design import Design
 from cgt_jax.pooling.posterior import Posterior
-
-# Merging sharded batch axes would move data.
-_TAKE_ANY_BATCH = (LBP, FamilyBP, COMP, DD, SCOMP, Exact, MCMC)
 
 
 @runtime_checkable
@@ -86,18 +79,17 @@ def decode(
     if any(size == 0 for size in shape):
         sizes = (design.n_members, model.n_families)
         empty = Posterior.from_logits(*(jnp.zeros((*shape, size)) for size in sizes))
-        return dataclasses.replace(empty, ct=evidence._ct and empty.member_logits)
-    if type(decoder) in _TAKE_ANY_BATCH:
-        posterior = decoder(design, evidence, model)
+        return dataclasses.replace(
+            empty, ct=empty.member_logits if evidence.traits.reports_ct else None
+        )
+    if type(decoder) in DECODERS.values():  # merging sharded batch axes would move data
+        posterior = decoder(design, Evidence(evidence), model)
     else:
         flat, flat_model = batch.flatten((evidence, model), shape)
-        every = jnp.broadcast_to(flat._results, (math.prod(shape), design.n_tests))
-        posterior = decoder(design, dataclasses.replace(flat, _results=every), flat_model)
+        every = jnp.broadcast_to(flat.results, (math.prod(shape), design.n_tests))
+        posterior = decoder(design, Evidence(dataclasses.replace(flat, results=every)), flat_model)
         wanted = "a Posterior (see Posterior.from_calls and from_logits)"
         checks.instance("a decoder's result", posterior, Posterior, wanted)
         posterior = batch.unflatten(posterior, shape)
-    if type(decoder) not in (LBP, FamilyBP):  # which check this in their own kernels
-        flags.append(consistent(design, evidence, model))
-    if isinstance(model, CombinatorialModel):
-        flags.append(within_counts(design, evidence, model))
+        flags.append(consistent(design, Inputs(evidence, prior_of(model))))
     return dataclasses.replace(posterior, consistent=validity.all_of(posterior.consistent, flags))

@@ -9,11 +9,11 @@ import weakref
 import numpy as np
 
 from cgt_jax.assays.base import Assay
-from cgt_jax.assays.ct.assay import CtAssay
+from cgt_jax.assays.dispatch import traits_of
 from cgt_jax.base.pytree import is_traced
 from cgt_jax.decoders.family.decoder import FamilyBP, unsupported
 from cgt_jax.decoders.lbp.decoder import LBP
-from cgt_jax.models.base import Model
+from cgt_jax.models.base import Model, prior_of
 from cgt_jax.models.groups import Structure
 from cgt_jax.pooling.design import Design
 
@@ -26,7 +26,7 @@ def default_decoder(design: Design, model: Model, noise: Assay | None) -> type[L
     """``FamilyBP`` where relatives are pooled together, with a warning if it cannot serve."""
     if not pools_relatives(design, model):
         return LBP
-    if (what := unsupported(model._prior(), isinstance(noise, CtAssay))) is None:
+    if (what := unsupported(prior_of(model), traits_of(noise))) is None:
         return FamilyBP
     warnings.warn(
         f"this design pools relatives together, but FamilyBP does not support {what}. LBP is used "
@@ -38,7 +38,7 @@ def default_decoder(design: Design, model: Model, noise: Assay | None) -> type[L
 
 def pools_relatives(design: Design, model: Model) -> bool:
     """Whether the design is known, and puts relatives together more than a random one would."""
-    community = model._prior().community
+    community = prior_of(model).community
     if community is None or is_traced(design):
         return False
     known = _known.setdefault(design, {})

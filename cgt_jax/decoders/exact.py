@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cgt_jax.assays.evidence import Evidence
+from cgt_jax.assays.evidence import Evidence, Observed
 from cgt_jax.base.errors import UsageError
+from cgt_jax.base.numerics import IMPOSSIBLE, patterns, product, safe_log
+from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.engine import batch, primitive
 from cgt_jax.models.base import Model
-from cgt_jax.models.likelihood import IMPOSSIBLE, enumerated_bits, patterns, safe_log, score
+from cgt_jax.models.prior import Prior
 from cgt_jax.pooling.design import Design, into_pools
 from cgt_jax.pooling.posterior import Posterior, posterior_shapes
 
@@ -39,39 +41,40 @@ class Exact:
     MAX_MEMBERS: ClassVar[int] = 22
 
     def __call__(self, design: Design, evidence: Evidence, model: Model, /) -> Posterior:
-        if evidence._ct is not None:
-            raise UsageError(
-                "Exact does not support CtAssay, whose loads are continuous; use MCMC()"
-            )
-        bits = enumerated_bits(model)
+        inputs = Inputs.of(evidence, model)
+        if not (traits := inputs.evidence.traits).hit_or_clean:
+            raise UsageError(f"Exact does not support {traits.name}; use MCMC()")
+        bits = inputs.prior.enumerated_bits
         if bits > self.MAX_MEMBERS:
             raise UsageError(
                 f"Exact enumerates 2**n patterns and takes at most {self.MAX_MEMBERS} members, "
                 f"counting overlapping communities too; got {bits}, so use LBP()"
             )
-        return primitive.apply(_Enumerate(), design, (evidence, model))
+        return primitive.apply(_Enumerate(), design, inputs)
 
 
 @dataclass(frozen=True)
 class _Enumerate(primitive.BatchFunction):
-    def shapes(self, design: Design, flat: tuple[Evidence, Model]) -> Posterior:
-        return posterior_shapes(design.n_members, flat[1].n_families)
+    def shapes(self, design: Design, flat: Inputs) -> Posterior:
+        return posterior_shapes(design.n_members, flat.prior.n_families)
 
-    def work(self, design: Design, flat: tuple[Evidence, Model]) -> int:
-        return 2 ** enumerated_bits(flat[1])
+    def work(self, design: Design, flat: Inputs) -> int:
+        return 2**flat.prior.enumerated_bits
 
-    def run(self, platform: str, design: Design, flat: tuple[Evidence, Model]) -> Posterior:
-        hidden = enumerated_bits(flat[1]) - design.n_members
+    def run(self, platform: str, design: Design, flat: Inputs) -> Posterior:
+        hidden = flat.prior.enumerated_bits - design.n_members
         lane_bytes = 4 * design.n_members << min(design.n_members, _CHUNK_BITS) + hidden
         width = batch.tile_width(batch.count(flat), lane_bytes, 4, platform)
-        members, families, possible = batch.map_tiles(lambda tile: _sum(design, *tile), flat, width)
+        members, families, possible = batch.map_tiles(
+            lambda tile: _sum(design, tile.evidence, tile.prior), flat, width
+        )
         posterior = Posterior.from_logits(members, families)
         return dataclasses.replace(posterior, consistent=possible)
 
 
-def _sum(design: Design, evidence: Evidence, model: Model) -> tuple[Array, Array, Array]:
+def _sum(design: Design, evidence: Observed, prior: Prior) -> tuple[Array, Array, Array]:
     """A tile's log-odds, and whether any pattern has a probability above zero."""
-    n, families = design.n_members, model.n_families
+    n, families = design.n_members, prior.n_families
     size = 2 ** min(n, _CHUNK_BITS)
     if_clean, if_hit = evidence.likelihoods()
     log_clean, log_hit = safe_log(if_clean, _UNEXPLAINED), safe_log(if_hit)
@@ -80,16 +83,16 @@ def _sum(design: Design, evidence: Evidence, model: Model) -> tuple[Array, Array
         best, yes, no, possible = sums
         infected = patterns(index * size + jnp.arange(size), n)
         hit = into_pools(design, infected).astype(float)
-        log_prior, family_logits = score(model, infected)
-        weight = log_prior + _dot(hit.T, log_hit) + _dot(1 - hit.T, log_clean)
-        unexplained = _dot(1 - hit.T, (if_clean == 0).astype(float))
+        log_prior, family_logits = prior.score(infected)
+        weight = log_prior + product(hit.T, log_hit) + product(1 - hit.T, log_clean)
+        unexplained = product(1 - hit.T, (if_clean == 0).astype(float))
         possible |= ((weight > IMPOSSIBLE / 2) & (unexplained == 0)).any(0)
         top = lax.stop_gradient(jnp.maximum(best, weight.max(0)))
         weight, rescale = jnp.exp(weight - top[None]), jnp.exp(best - top)[None]
 
         def mass(members: Array, logits: Array) -> Array:
             shares = (jax.nn.sigmoid(logits) * weight[None]).sum(1)
-            return jnp.concatenate([_dot(members.astype(float), weight), shares])
+            return jnp.concatenate([product(members.astype(float), weight), shares])
 
         return (
             top,
@@ -104,7 +107,3 @@ def _sum(design: Design, evidence: Evidence, model: Model) -> tuple[Array, Array
     _, yes, no, possible = lax.fori_loop(0, 2**n // size, add, start)
     logits = jnp.log(yes + 1e-30) - jnp.log(no + 1e-30)
     return logits[:n], logits[n:], possible
-
-
-def _dot(left: Any, right: Any) -> Array:
-    return jnp.matmul(left, right, precision="highest")

@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from cgt_jax.assays.base import Assay
-from cgt_jax.assays.evidence import SoftResults
+from cgt_jax.assays.soft import SoftResults
 from cgt_jax.base import checks, validity
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import as_function_of, is_traced
@@ -19,13 +19,13 @@ from cgt_jax.base.types import Readings
 from cgt_jax.decoders.consistency import possible
 from cgt_jax.decoders.default import default_decoder
 from cgt_jax.decoders.family.decoder import FamilyBP
-from cgt_jax.decoders.inputs import check_inputs
+from cgt_jax.decoders.inputs import Inputs, check_inputs
 from cgt_jax.decoders.lbp.decoder import LBP
 from cgt_jax.decoders.passing import portable
-from cgt_jax.decoders.passing.algorithm import Algorithm, Factors, Inputs, State
+from cgt_jax.decoders.passing.algorithm import Algorithm, Factors, State
 from cgt_jax.decoders.passing.propagation import Propagation, Shared, Verdict, prepare
 from cgt_jax.engine import primitive
-from cgt_jax.models.base import Model
+from cgt_jax.models.base import Model, prior_of
 from cgt_jax.pooling.design import Design
 
 
@@ -75,9 +75,9 @@ def log_likelihood(
         propagation algorithms".
     """
     evidence, model, flags = check_inputs(design, results, model, noise, mask)
-    if evidence._ct is not None:
-        raise UsageError("log_likelihood does not support CtAssay")
-    if model._factorised is not model:
+    if not evidence.traits.hit_or_clean:
+        raise UsageError(f"log_likelihood does not support {evidence.traits.name}")
+    if not (prior := prior_of(model)).factorised:
         raise UsageError(
             "LBP does not enforce model I's counts, so cannot give its likelihood; "
             "pass model.counterpart for that of model II"
@@ -91,7 +91,7 @@ def log_likelihood(
                 "log_likelihood runs on the portable kernel, so leave out kernel='cpu'"
             )
         decoder = replace(decoder, kernel="portable")
-    propagation, shared, inputs = prepare(decoder, design, evidence, model)
+    propagation, shared, inputs = prepare(decoder, design, Inputs(evidence, prior))
     value, record = primitive.apply(_Bethe(replace(propagation, slowing=True)), shared, inputs)
     value = jnp.where(validity.all_of(record.consistent, flags), value, -jnp.inf)
     converged = record.converged | ~record.consistent  # -inf is exact
@@ -121,7 +121,7 @@ class _Bethe(primitive.BatchFunction):
     def run(self, platform: str, shared: Shared, flat: Inputs) -> tuple[Array, Verdict]:
         own = self.propagation.algorithm(platform, shared, flat)
         value, converged, iterations = portable.run(own, flat, lambda *x: _value(own, *x))
-        consistent = possible(platform, shared.design, (flat.evidence, flat.prior))
+        consistent = possible(platform, shared.design, flat)
         return value, Verdict(converged, consistent, iterations)
 
     def replay(
@@ -158,4 +158,4 @@ def _value(
     own: Algorithm, factors: Factors, state: State, inputs: Inputs, hold_messages: bool = False
 ) -> Array:
     value = own.log_likelihood(factors, state, inputs.evidence, hold_messages)
-    return value + inputs.evidence._log_scale().sum()
+    return value + inputs.evidence.log_scale().sum()

@@ -11,9 +11,11 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from cgt_jax.decoders.family import graph
-from cgt_jax.models.base import IndependentModel, Model, ProbabilisticModel
-from cgt_jax.models.groups import Community
-from cgt_jax.models.overlapping import Groups, OverlappingModel
+from cgt_jax.models.base import Model, prior_of
+from cgt_jax.models.groups import Community, Groups
+from cgt_jax.models.independent import IndependentModel
+from cgt_jax.models.overlapping import OverlappingModel
+from cgt_jax.models.probabilistic import ProbabilisticModel
 from cgt_jax.pooling.design import Design
 
 
@@ -31,7 +33,7 @@ class Parts:
     """The connected parts of a design and a model with one set of rates."""
 
     def __init__(self, design: Design, model: Model) -> None:
-        self.design, self.model, self._prior = design, model, model._prior()
+        self.design, self.model, self._prior = design, model, prior_of(model)
         n, tests, count = design.n_members, design.n_tests, self._prior.n_families
         self._matrix, (pools, members) = design.to_scipy(), design.pairs()
         labels = self._prior.community.labels if self._prior.community else np.zeros((0, n), int)

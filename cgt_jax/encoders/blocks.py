@@ -21,7 +21,7 @@ from cgt_jax.encoders.regular import constant_column_weight
 from cgt_jax.models.base import Population, community_of
 from cgt_jax.models.block_rows import member_tests
 from cgt_jax.models.groups import Community
-from cgt_jax.pooling.design import Design, check_design, from_slots
+from cgt_jax.pooling.design import Design, check_design, from_slots, storage_of
 
 
 def block_design(
@@ -101,8 +101,8 @@ def _whole_families(community: Community, design: Design) -> Design:
             f"family_design must have one column per family ({community.n_families}), "
             f"got {design.n_members}"
         )
-    if not design._overflow_pools.size:
-        return from_slots(design._slots[:, community.labels], design.n_tests)
+    if not storage_of(design).overflow_pools.size:
+        return from_slots(storage_of(design).slots[:, community.labels], design.n_tests)
     if is_traced(design):
         raise UsageError("a traced family_design must have a constant column weight")
     return Design.from_matrix(design.to_scipy().tocsc()[:, np.asarray(community.labels)])

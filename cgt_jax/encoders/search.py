@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from cgt_jax.assays.base import Assay, check_assay, is_built_in, measure
-from cgt_jax.assays.ct.assay import CtAssay
+from cgt_jax.assays.base import Assay
+from cgt_jax.assays.dispatch import check_assay, is_built_in, measure, traits_of
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import is_traced
@@ -23,10 +23,10 @@ from cgt_jax.encoders import greedy
 from cgt_jax.encoders.distinct import separate
 from cgt_jax.encoders.limits import Limits
 from cgt_jax.engine import batch
-from cgt_jax.models.base import Model, check_model, population_size
+from cgt_jax.models.base import Model, check_model, population_size, prior_of
 from cgt_jax.pooling.design import Design, from_slots
 
-_SIMULATED_MEMBERS = 2**22  # for each candidate; Ct values are slower to decode, and get a 32nd
+_SIMULATED_MEMBERS = 2**22  # for each candidate, over the assay's cost
 _MARGIN = 1.12  # so that a design that meets a target here also meets it on fresh trials
 _MAX_WEIGHT = 12
 _PLACED = 2000  # above this many members, candidates are random designs with the same weights
@@ -120,7 +120,7 @@ class _Search:
 
     def __init__(self, model: Model, assay: Assay, tests: int, limits: Limits) -> None:
         self.model, self.assay, self.tests, self.limits = model, assay, tests, limits
-        self.people = greedy.People.of(model._prior())
+        self.people = greedy.People.of(prior_of(model))
         self.n = len(self.people.risks)
         limits.most_weight(self.n, tests)
         self.usual = min(tests * math.log(2) / max(self.people.risks.sum(), 1.0), _MAX_WEIGHT)
@@ -159,7 +159,7 @@ class _Search:
 
     def scorer(self, pools: int, width: int) -> Callable[[_Weights], float]:
         """The error rate on fixed populations. Designs are padded to one shape, to compile once."""
-        members = _SIMULATED_MEMBERS // (32 if isinstance(self.assay, CtAssay) else 1)
+        members = _SIMULATED_MEMBERS // traits_of(self.assay).cost
         infected = self.model.sample(jax.random.key(0), min(16_384, max(4, members // self.n)))
 
         @functools.cache

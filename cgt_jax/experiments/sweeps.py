@@ -12,6 +12,7 @@ from cgt_jax.decoders.default import pools_relatives
 from cgt_jax.experiments.run.cell import Cell, NonAdaptive
 from cgt_jax.experiments.run.driver import Progress, naming, run_cells
 from cgt_jax.experiments.spec.grid import expand
+from cgt_jax.models.base import prior_of
 
 
 def sweep(
@@ -53,7 +54,7 @@ def _warn_of_relatives(cells: list[Cell]) -> None:
         if not isinstance(own, NonAdaptive) or "decoder" in cell.parameters:
             continue
         if (
-            kind := (id(own.encoder), repr(own.settings), own.tests, own.prior._prior().community)
+            kind := (id(own.encoder), repr(own.settings), own.tests, prior_of(own.prior).community)
         ) in seen:
             continue
         seen.add(kind)

@@ -10,22 +10,23 @@ import jax
 import numpy as np
 from jax import Array
 
-from cgt_jax.assays.base import only_noise
 from cgt_jax.assays.binary import Noise
-from cgt_jax.assays.evidence import SoftResults
+from cgt_jax.assays.dispatch import require_error_rates
+from cgt_jax.assays.soft import SoftResults
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.types import Readings, Statuses
 from cgt_jax.decoders.default import default_decoder, pools_relatives
-from cgt_jax.decoders.inputs import check_inputs
+from cgt_jax.decoders.inputs import Inputs, check_inputs
 from cgt_jax.decoders.lbp.decoder import LBP
 from cgt_jax.decoders.likelihood import log_likelihood
 from cgt_jax.learn import em, expectations
 from cgt_jax.learn.intervals import Likelihood, Rates
 from cgt_jax.learn.rates import NOISE, Fit, build_noise, scalars
-from cgt_jax.models.base import Model, check_model, population_size
+from cgt_jax.models.base import Model, check_model, population_size, prior_of
 from cgt_jax.models.catalogue import build_model
 from cgt_jax.models.groups import Community
+from cgt_jax.models.prior import Statistics
 from cgt_jax.pooling.design import Design
 
 _TOLERANCE = 1e-4  # keeps the counts smooth in the rates, which the standard errors need
@@ -58,18 +59,18 @@ def fit_statuses(
         raise UsageError(
             f"infected must have shape (..., {n}) and not be empty, got {infected.shape}"
         )
-    if start._prior().overlapping:  # no closed form: use perfect tests
+    if prior_of(start).overlapping:  # no closed form: use perfect tests
         alone = Design.from_pairs(np.arange(n), np.arange(n), n, n)
         return fit_results(alone, infected, start, steps=steps, optimizer=optimizer)
     rates, population, infected = (
-        scalars(start._named_rates()),
+        scalars(prior_of(start).named_rates()),
         _population(start),
         infected.reshape(-1, n),
     )
 
-    def expect(values: Rates) -> tuple[expectations.Counts, Array]:
+    def expect(values: Rates) -> tuple[Statistics, Array]:
         model = build_model(population, dict(zip(rates, values.tolist(), strict=True)))
-        return expectations.from_statuses(model, infected)
+        return expectations.from_statuses(prior_of(model), infected)
 
     likelihood = Likelihood(
         lambda x: float(expect(x)[1]), lambda x: expectations.totals(expect(x)[0], [*rates])
@@ -134,15 +135,15 @@ def fit_results(
     References:
         Dempster, Laird and Rubin, "Maximum likelihood from incomplete data via the EM algorithm".
     """
-    only_noise(noise, "fit_results")
+    require_error_rates(noise, "fit_results")
     evidence = check_inputs(design, results, start, noise, mask).evidence
-    if not np.size(evidence._results) or not np.any(evidence._mask):
+    if not np.size(evidence.results) or not np.any(evidence.mask):
         raise UsageError("there are no results to fit to")
     if (soft := isinstance(results, SoftResults)) and fit_noise:
         raise UsageError("SoftResults have no noise rates to fit")
-    rates, population = scalars(start._named_rates()), _population(start)
+    rates, population = scalars(prior_of(start).named_rates()), _population(start)
     if fit_noise:
-        guess = scalars({name: getattr(evidence._noise, name) for name in NOISE})
+        guess = scalars({name: getattr(noise or Noise(), name) for name in NOISE})
         rates |= {name: max(rate, 0.01) for name, rate in guess.items()}  # EM cannot leave 0
 
     together = pools_relatives(design, start)
@@ -154,9 +155,9 @@ def fit_results(
 
     def counts(values: Rates) -> np.ndarray:
         model, errors = parts(values)
-        noisy = dataclasses.replace(evidence, _noise=errors)
+        noisy = dataclasses.replace(evidence, noise=errors) if fit_noise else evidence  # type: ignore[call-arg]
         return expectations.totals(
-            expectations.from_results(design, noisy, model, decoder), [*rates]
+            expectations.from_results(design, Inputs(noisy, prior_of(model)), decoder), [*rates]
         )
 
     def value(values: Rates) -> float:
@@ -175,4 +176,4 @@ def fit_results(
 
 
 def _population(model: Model) -> Any:
-    return model._prior().community or population_size(model)
+    return prior_of(model).community or population_size(model)

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cgt_jax.assays.ct.assay import CtAssay
+from cgt_jax.assays.dispatch import map_settings
 
 T = TypeVar("T")
 
@@ -28,7 +27,9 @@ def unconstrain(rates: T) -> T:
     Returns:
         A tree of the same structure.
     """
-    return _map(lambda x: jax.scipy.special.logit(jnp.clip(x, _MARGIN, 1 - _MARGIN)), _log, rates)
+    return map_settings(
+        lambda x: jax.scipy.special.logit(jnp.clip(x, _MARGIN, 1 - _MARGIN)), _log, rates
+    )
 
 
 def constrain(free: T) -> T:
@@ -44,15 +45,8 @@ def constrain(free: T) -> T:
         >>> float(constrain(0.0))
         0.5
     """
-    return _map(jax.nn.sigmoid, jnp.exp, free)
+    return map_settings(jax.nn.sigmoid, jnp.exp, free)
 
 
 def _log(x: Array) -> Array:
     return jnp.log(jnp.clip(x, _MARGIN, 1 / _MARGIN))
-
-
-def _map(rate: Callable[[Array], Array], cycles: Callable[[Array], Array], tree: T) -> T:
-    def one(node: Array | CtAssay) -> Array | CtAssay:
-        return node._map(rate, cycles) if isinstance(node, CtAssay) else rate(node)
-
-    return jax.tree.map(one, tree, is_leaf=lambda node: isinstance(node, CtAssay))

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from cgt_jax.assays.binary import Noise
+from cgt_jax.assays.binary import NOISE_RATES, Noise
 from cgt_jax.base.errors import UsageError
 from cgt_jax.models.base import Model
-from cgt_jax.models.catalogue import build_model, first_rates
+from cgt_jax.models.catalogue import build_model
 from cgt_jax.models.groups import Structure
 
-NOISE = Noise._RATES
+NOISE = NOISE_RATES
 _NEVER = 1e-6  # a fitted chance of infection that stands for 0
 
 
@@ -46,7 +46,7 @@ class Fit:
         Returns:
             The model.
         """
-        return build_model(population, self.rates)
+        return build_model(population, {k: x for k, x in self.rates.items() if k not in NOISE})
 
     def noise(self, assumed: Noise | None = None) -> Noise:
         """The ``assumed`` noise, with the fitted rates in place of its own.
@@ -90,8 +90,3 @@ def scalars(rates: Mapping[str, Any]) -> dict[str, float]:
 
 def build_noise(assumed: Noise | None, rates: Mapping[str, Any]) -> Noise:
     return dataclasses.replace(assumed or Noise(), **{n: rates[n] for n in NOISE if n in rates})
-
-
-def first_guess(population: Any) -> Model:
-    """A model to start a fit from."""
-    return build_model(population, first_rates(population))

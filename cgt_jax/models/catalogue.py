@@ -1,34 +1,41 @@
-"""Building a model from named rates, as sweeps, fitting and the commands do."""
+"""The built-in models, and building one from named rates, as sweeps and fitting do."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 
-from cgt_jax.assays.binary import Noise
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.types import Rate
-from cgt_jax.models.base import IndependentModel, Model, ProbabilisticModel
-from cgt_jax.models.groups import Community, Structure
-from cgt_jax.models.overlapping import Groups, OverlappingModel
+from cgt_jax.models.base import Model
+from cgt_jax.models.combinatorial import CountedPrior
+from cgt_jax.models.groups import Structure
+from cgt_jax.models.independent import IndependentPrior
+from cgt_jax.models.overlapping import OverlappingPrior
+from cgt_jax.models.prior import Prior
+from cgt_jax.models.probabilistic import FamilyPrior
 
-_MODELS: dict[type, type] = {Community: ProbabilisticModel, Groups: OverlappingModel}
+PRIORS: list[type[Prior]] = [OverlappingPrior, FamilyPrior, IndependentPrior, CountedPrior]
+"""A sweep's ``[model]`` table is offered to each in turn."""
 
 
 def build_model(population: int | Structure, rates: Mapping[str, Rate]) -> Model:
     """The model that suits a population, from its rates by name. Other names are ignored."""
     if "prevalence" in rates:
-        return IndependentModel._from_rates(population, rates)
-    if type(population) not in _MODELS:
+        return IndependentPrior.from_rates(population, rates)
+    if (kind := _kind(population)) is IndependentPrior:
         raise UsageError("these rates are for families, so they need a community or a roster")
-    if absent := [name for name in first_rates(population) if name not in rates]:
-        given = ", ".join(name for name in rates if name not in Noise._RATES)
+    if absent := [name for name in kind.first_guess(population) if name not in rates]:
         raise UsageError(
             f"this population needs the rates {', '.join(absent)}, but the model has "
-            f"{given}; check the roster"
+            f"{', '.join(rates)}; check the roster"
         )
-    return _MODELS[type(population)]._from_rates(population, rates)  # type: ignore[attr-defined]
+    return kind.from_rates(population, rates)
 
 
-def first_rates(population: int | Structure) -> dict[str, float]:
-    """The rates that a population's model has, each with a first guess."""
-    return _MODELS.get(type(population), IndependentModel)._first_guess(population)  # type: ignore[attr-defined]
+def first_guess(population: int | Structure) -> Model:
+    """A model to start a fit from."""
+    return build_model(population, _kind(population).first_guess(population))
+
+
+def _kind(population: int | Structure) -> type[Prior]:
+    return next((x for x in PRIORS if x.population is type(population)), IndependentPrior)

@@ -1,10 +1,12 @@
-"""Who belongs to which family."""
+"""Who belongs to which family, or to which overlapping groups."""
 
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import SupportsIndex
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +17,7 @@ from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import assign
 from cgt_jax.base.types import Counts, Labels
+from cgt_jax.pooling.design import Design
 
 _SMALL_FAMILY = 12  # up to here, comparing all pairs beats sorting
 
@@ -125,6 +128,75 @@ class Community(Structure):
         return (np.argsort(self.order) - starts[self.labels]).astype(np.int32)
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True, eq=False, repr=False)
+class Groups(Structure):
+    """Communities to which a member may belong in any number. Build with a ``from_`` method.
+
+    Unused entries of ``labels`` hold ``n_families``.
+
+    Examples:
+        >>> groups = Groups.from_labels({"home": ["a", "a", "b"], "class": [7, None, 7]})
+        >>> groups.names.tolist(), groups.sizes.tolist()
+        (['a', 'b', '7'], [2, 1, 2])
+    """
+
+    kinds: tuple[str, ...]
+    """The kinds of community, such as ``("household", "class")``."""
+    kind: np.ndarray
+    """Each community's place in ``kinds``."""
+
+    @classmethod
+    def from_labels(cls, labels: Mapping[str, Labels]) -> Groups:
+        """For each kind, one label a member; ``None``, NaN or ``""`` for a member of none.
+
+        Communities are numbered kind by kind, and within a kind in sorted label order.
+
+        Args:
+            labels: For each kind of community, an array (members,).
+
+        Returns:
+            The groups.
+        """
+        checks.instance("labels", labels, Mapping, "a dictionary from kinds to members' labels")
+        columns = [np.asarray(column, object) for column in labels.values()]
+        shapes = [column.shape for column in columns]
+        if len(set(shapes)) != 1 or len(shapes[0]) != 1:
+            raise UsageError(f"each kind needs one label for every member, got shapes {shapes}")
+        table = np.full((len(columns), *shapes[0]), -1, np.int32)
+        names: list[str] = []
+        kind: list[int] = []
+        for k, column in enumerate(columns):
+            given = ~is_missing(column) & (column != "")
+            own, index = np.unique(column[given].tolist(), return_inverse=True)
+            table[k, given] = len(names) + index
+            names += [str(name) for name in own]
+            kind += [k] * own.size
+        if not names:
+            raise UsageError("no member belongs to a community; use IndependentModel")
+        table[table < 0] = len(names)
+        return cls(table, np.array(names), tuple(labels), np.array(kind))
+
+    @classmethod
+    def from_members(cls, communities: Iterable[Iterable[SupportsIndex]], n_members: int) -> Groups:
+        """From each community's list of members, counting from 0. All are of one kind.
+
+        Args:
+            communities: The members of each community.
+            n_members: The size of the population.
+
+        Returns:
+            The groups.
+        """
+        design = Design.from_pools(communities, n_members)
+        groups, members = design.pairs()
+        groups, members = groups[np.argsort(members, kind="stable")], np.sort(members)
+        place = np.arange(members.size) - np.searchsorted(members, members)
+        table = np.full((place.max(initial=0) + 1, n_members), design.n_tests, np.int32)
+        table[place, members] = groups
+        return cls(table, np.arange(design.n_tests), ("group",), np.zeros(design.n_tests, int))
+
+
 def is_missing(labels: np.ndarray) -> np.ndarray:
     """Where labels are ``None`` or NaN."""
     missing = labels != labels
@@ -148,3 +220,7 @@ def family_ranks(community: Community, scores: Array) -> Array:
     by_rank = lax.sort((jnp.broadcast_to(labels, scores.shape), scores, members), num_keys=2)[2]
     places = jnp.broadcast_to(community.positions[order], scores.shape)
     return jnp.put_along_axis(members, by_rank, places, axis=-1, inplace=False)
+
+
+def check_community(community: object) -> None:
+    checks.instance("community", community, Community, "a Community (see Community.from_sizes)")

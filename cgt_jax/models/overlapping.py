@@ -1,103 +1,25 @@
-"""Communities that overlap, such as households and classes, and their infection model."""
+"""The infection model of communities that overlap, such as households and classes."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, SupportsIndex
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import STATIC, assign, is_traced, pytree
-from cgt_jax.base.types import Labels, Rate
-from cgt_jax.models.base import Model
-from cgt_jax.models.groups import Structure, is_missing
-from cgt_jax.models.prior import Prior
-from cgt_jax.pooling.design import Design
+from cgt_jax.base.types import Rate
+from cgt_jax.models.base import Model, prior_of
+from cgt_jax.models.groups import Community, Groups
+from cgt_jax.models.prior import Prior, Statistics
 
-
-@jax.tree_util.register_static
-@dataclass(frozen=True, eq=False, repr=False)
-class Groups(Structure):
-    """Communities to which a member may belong in any number. Build with a ``from_`` method.
-
-    Unused entries of ``labels`` hold ``n_families``.
-
-    Examples:
-        >>> groups = Groups.from_labels({"home": ["a", "a", "b"], "class": [7, None, 7]})
-        >>> groups.names.tolist(), groups.sizes.tolist()
-        (['a', 'b', '7'], [2, 1, 2])
-    """
-
-    kinds: tuple[str, ...]
-    """The kinds of community, such as ``("household", "class")``."""
-    kind: np.ndarray
-    """Each community's place in ``kinds``."""
-
-    @classmethod
-    def from_labels(cls, labels: Mapping[str, Labels]) -> Groups:
-        """For each kind, one label a member; ``None``, NaN or ``""`` for a member of none.
-
-        Communities are numbered kind by kind, and within a kind in sorted label order.
-
-        Args:
-            labels: For each kind of community, an array (members,).
-
-        Returns:
-            The groups.
-        """
-        checks.instance("labels", labels, Mapping, "a dictionary from kinds to members' labels")
-        columns = [np.asarray(column, object) for column in labels.values()]
-        shapes = [column.shape for column in columns]
-        if len(set(shapes)) != 1 or len(shapes[0]) != 1:
-            raise UsageError(f"each kind needs one label for every member, got shapes {shapes}")
-        table = np.full((len(columns), *shapes[0]), -1, np.int32)
-        names: list[str] = []
-        kind: list[int] = []
-        for k, column in enumerate(columns):
-            given = ~is_missing(column) & (column != "")
-            own, index = np.unique(column[given].tolist(), return_inverse=True)
-            table[k, given] = len(names) + index
-            names += [str(name) for name in own]
-            kind += [k] * own.size
-        if not names:
-            raise UsageError("no member belongs to a community; use IndependentModel")
-        table[table < 0] = len(names)
-        return cls(table, np.array(names), tuple(labels), np.array(kind))
-
-    @classmethod
-    def from_members(cls, communities: Iterable[Iterable[SupportsIndex]], n_members: int) -> Groups:
-        """From each community's list of members, counting from 0. All are of one kind.
-
-        Args:
-            communities: The members of each community.
-            n_members: The size of the population.
-
-        Returns:
-            The groups.
-        """
-        design = Design.from_pools(communities, n_members)
-        groups, members = design.pairs()
-        groups, members = groups[np.argsort(members, kind="stable")], np.sort(members)
-        place = np.arange(members.size) - np.searchsorted(members, members)
-        table = np.full((place.max(initial=0) + 1, n_members), design.n_tests, np.int32)
-        table[place, members] = groups
-        return cls(table, np.arange(design.n_tests), ("group",), np.zeros(design.n_tests, int))
-
-    def _spread(self, name: str, rate: Any) -> Any:
-        """One rate for each community, if ``rate`` gives one for each kind."""
-        if not isinstance(rate, Mapping):
-            return rate
-        if set(rate) != set(self.kinds):
-            raise UsageError(f"{name} must have the keys {list(self.kinds)}, got {list(rate)}")
-        xp = jnp if is_traced(dict(rate)) else np
-        return xp.stack([checks.rate(f"{name}[{k!r}]", rate[k]) for k in self.kinds], -1)[
-            ..., self.kind
-        ]
+_PREFIXES = {"family": "", "class": "class_"}  # of the rates in a sweep
 
 
 @pytree
@@ -132,7 +54,7 @@ class OverlappingModel(Model):
     def __post_init__(self) -> None:
         checks.instance("groups", self.groups, Groups, "Groups (see Groups.from_labels)")
         for name in ("q", "p"):
-            rate = self.groups._spread(name, getattr(self, name))
+            rate = _spread(self.groups, name, getattr(self, name))
             assign(self, **{name: checks.rate(name, rate, self.groups.n_families, "community")})
         assign(
             self, background=checks.rate("background", self.background, self.n_members, "member")
@@ -145,12 +67,23 @@ class OverlappingModel(Model):
         return self.groups.n_members
 
     def _prior(self) -> Prior:
-        return Prior(self.n_members, self.groups, self.q, self.p, self.risk, self.background)
+        return OverlappingPrior(
+            self.n_members, self.groups, self.q, self.p, self.risk, self.background
+        )
 
-    def _named_rates(self) -> dict[str, Rate]:
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class OverlappingPrior(Prior):
+    community: Groups = field(default=None, metadata=STATIC)  # type: ignore[assignment]
+
+    population = Groups
+    keys = ("q", "p", "class_q", "class_p", "background")
+
+    def named_rates(self) -> dict[str, Rate]:
         if self.risk is not None:
-            return super()._named_rates()
-        groups, rates = self.groups, {"background": self.background}
+            return super().named_rates()
+        groups, rates = self.community, {"background": self.background}
         for k, kind in enumerate(groups.kinds):
             for name in ("q", "p"):
                 values = np.broadcast_to(getattr(self, name), groups.n_families)[groups.kind == k]
@@ -158,17 +91,72 @@ class OverlappingModel(Model):
         return rates
 
     @classmethod
-    def _first_guess(cls, population: Groups) -> dict[str, float]:
+    def first_guess(cls, population: Groups) -> dict[str, float]:
         guess = {"q": 0.1, "p": 0.5}
         own = {rate_name(name, k): x for k in population.kinds for name, x in guess.items()}
         return {"background": 0.01} | own
 
     @classmethod
-    def _from_rates(cls, population: Groups, rates: Mapping[str, Rate]) -> Model:
+    def from_rates(cls, population: Groups, rates: Mapping[str, Rate]) -> Model:
         q, p = ({kind: rates[rate_name(name, kind)] for kind in population.kinds} for name in "qp")
-        return cls(population, q, p, rates["background"])
+        return OverlappingModel(population, q, p, rates["background"])
+
+    @classmethod
+    def from_table(
+        cls, table: Mapping[str, Any], community: Community, classes: np.ndarray | None
+    ) -> Model | None:
+        if classes is None and not {"class_q", "class_p", "background"} & set(table):
+            return None
+        labels = {"family": community.labels} | ({} if classes is None else {"class": classes})
+        wanted = [_PREFIXES[kind] + name for kind in labels for name in "qp"]
+        if set(table) - {"background"} != set(wanted):
+            raise UsageError(
+                f"[model] needs {', '.join(wanted)} here; class rates go with class_size"
+            )
+        rates = {rate_name(x, kind): table[_PREFIXES[kind] + x] for kind in labels for x in "qp"}
+        rates["background"] = table.get("background", 0.0)
+        return cls.from_rates(Groups.from_labels(labels), rates)
+
+    def statistics(self, members: Array, families: Array, routes: Array | None) -> Statistics:
+        assert routes is not None
+        groups, reached = self.community, members[None] * routes
+        lanes = jnp.ones(families.shape[1])
+        counts: Statistics = {"background": (reached[-1].sum(0), groups.n_members * lanes)}
+        for k, kind in enumerate(groups.kinds):
+            own = groups.kind == k
+            memberships = np.append(own, False)[groups.labels][..., None].astype(float)
+            exposed = (families * (own * groups.sizes).astype(float)[:, None]).sum(0)
+            counts[rate_name("q", kind)] = (
+                (families * own.astype(float)[:, None]).sum(0),
+                int(own.sum()) * lanes,
+            )
+            counts[rate_name("p", kind)] = (reached[:-1] * memberships).sum((0, 1)), exposed
+        return counts
 
 
 def rate_name(name: str, kind: str) -> str:
     """The name of ``q`` or ``p`` for one kind of community."""
     return f"{name}[{kind}]"
+
+
+def _spread(groups: Groups, name: str, rate: Any) -> Any:
+    """One rate for each community, if ``rate`` gives one for each kind."""
+    if not isinstance(rate, Mapping):
+        return rate
+    if set(rate) != set(groups.kinds):
+        raise UsageError(f"{name} must have the keys {list(groups.kinds)}, got {list(rate)}")
+    xp = jnp if is_traced(dict(rate)) else np
+    return xp.stack([checks.rate(f"{name}[{k!r}]", rate[k]) for k in groups.kinds], -1)[
+        ..., groups.kind
+    ]
+
+
+def one_kind(model: Model, kind: str) -> Model:
+    """A model that knows one kind of community, and counts the others' cases as background."""
+    if not isinstance(model, OverlappingModel) or kind not in model.groups.kinds:
+        raise UsageError(f"prior = {kind!r} needs a model with classes")
+    own = model.groups.kind == model.groups.kinds.index(kind)
+    prior = prior_of(model)
+    rest = dataclasses.replace(model, q=prior.q * ~own).marginals
+    groups = Groups.from_labels({kind: model.groups.labels[model.groups.kinds.index(kind)]})
+    return OverlappingModel(groups, prior.q[own], prior.p[own], np.asarray(rest, float).round(7))

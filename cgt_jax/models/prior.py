@@ -1,17 +1,32 @@
-"""The one form of an infection model that decoders work on."""
+"""The one form of an infection model that the rest of the package works on."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jaxtyping import Bool, Float
 
+from cgt_jax.base import draws
+from cgt_jax.base.errors import UsageError
+from cgt_jax.base.numerics import opaque, patterns, safe_log, safe_log1m
 from cgt_jax.base.pytree import STATIC, pytree
+from cgt_jax.base.types import Rate
 from cgt_jax.engine import rows
-from cgt_jax.models.groups import Structure
+from cgt_jax.models.groups import Community, Structure
+from cgt_jax.models.moves import Chain, NoisyOrMoves
+from cgt_jax.pooling.design import Design
+
+if TYPE_CHECKING:
+    from cgt_jax.models.base import Model
+
+Statistics = dict[str, tuple[Array, Array]]
+"""For each rate, its expected successes and trials in each population."""
 
 
 @pytree
@@ -21,6 +36,9 @@ class Prior:
 
     A member stays healthy with probability ``(1 - background) * prod(1 - p * risk)`` over its
     infected families. The methods are for a tile: every rate is (size or 1, lanes or 1).
+
+    Belief propagation needs only these rates, and the methods here are right for any of them. Each
+    model has a subclass, which overrides what it can do better, and says how it is built.
     """
 
     n_members: int = field(metadata=STATIC)
@@ -29,6 +47,13 @@ class Prior:
     p: Any = None
     risk: Any = None
     background: Any = None
+
+    factorised: ClassVar[bool] = True
+    """Whether the rates describe the model exactly. Otherwise they only share its marginals."""
+    population: ClassVar[type | None] = None
+    """The kind of population for which fitting and the commands take this model."""
+    keys: ClassVar[tuple[str, ...]] = ()
+    """Those that ``from_table`` reads."""
 
     @property
     def n_families(self) -> int:
@@ -77,10 +102,90 @@ class Prior:
         families = jnp.zeros((self.n_families + 1, flags.shape[-1]), bool)
         return rows.scatter_add(families, self.labels, flags[None])[:-1]
 
+    def draw(self, key: Array, shape: tuple[int, ...]) -> Bool[Array, "... members"]:
+        """Who is infected. Here the rates have their batch axes first."""
+        family_key, member_key = jax.random.split(key)
+        full = (*shape, self.n_members)
+        chance = jnp.broadcast_to(0.0 if self.background is None else self.background, full)
+        if self.community is not None:
+            infected = draws.bernoulli(family_key, self.q, (*shape, self.n_families))
+            attack = jnp.where(infected, self.p, 0.0)
+            for labels in self.labels:
+                more = jnp.take(attack, labels, axis=-1, fill_value=0.0)
+                more = more if self.risk is None else more * jnp.broadcast_to(self.risk, full)
+                chance = more + chance * (1 - more)
+        return draws.bernoulli(member_key, chance, full)
 
-def opaque(table: np.ndarray) -> Array:
-    """A constant that XLA will not fold, which for a million members takes it seconds."""
-    return lax.optimization_barrier(jnp.asarray(table))
+    @property
+    def enumerated_bits(self) -> int:
+        """How many binary variables an exact posterior has to enumerate."""
+        return self.n_members + self.n_families
+
+    def score(self, infected: Bool[Array, "members patterns"]) -> tuple[Array, Array]:
+        """Score patterns of infection, by a sum over every state of the families.
+
+        Returns:
+            Their log-probabilities (patterns, lanes), and the log-odds that each family is infected
+            given the pattern (families, patterns, lanes).
+        """
+        if self.community is None:
+            chances = log_chances(infected, self.background_rates())
+            return chances.sum(0), jnp.zeros((0, infected.shape[1], 1))
+        states = patterns(jnp.arange(2**self.n_families), self.n_families)
+        q = self.family_rates()[:-1, None]
+        log_state = jnp.where(states[..., None], safe_log(q), safe_log1m(q)).sum(0)
+        exposed = rows.gather(rows.with_spare(states, False), self.labels)[..., None]
+        chance = self.background_rates()[:, None]
+        for more in exposed.astype(float) * self.attack_rates()[:, :, None]:
+            chance = chance + more * (1 - chance)
+        joint = log_state[:, None] + sum(
+            jnp.einsum("mp,msl->spl", side.astype(float), logs, precision="highest")
+            for side, logs in ((infected, safe_log(chance)), (~infected, safe_log1m(chance)))
+        )
+        total = jax.nn.logsumexp(joint, 0)
+        shares = jnp.exp(joint - total[None])
+        on, off = (
+            jnp.einsum("fs,spl->fpl", side.astype(float), shares, precision="highest")
+            for side in (states, ~states)
+        )
+        return total, jnp.log(on + 1e-30) - jnp.log(off + 1e-30)
+
+    def allows(self, design: Design, hit: Array, clean: Array) -> Bool[Array, " lanes"]:
+        """False where the model, beyond its rates, rules out that these pools are hit and clean."""
+        return jnp.ones(hit.shape[1], bool)
+
+    def moves(self) -> Chain:
+        """Those of the sampler, for a tile of one lane."""
+        return NoisyOrMoves.of(self)
+
+    def named_rates(self) -> dict[str, Rate]:
+        """The rates that can be fitted, from which ``from_rates`` builds the model again."""
+        raise UsageError("models with members' risks, and model I, cannot be fitted")
+
+    def statistics(self, members: Array, families: Array, routes: Array | None) -> Statistics:
+        """The E-step for the ``named_rates``, from the posterior probabilities."""
+        raise NotImplementedError
+
+    @classmethod
+    def first_guess(cls, population: Any) -> dict[str, float]:
+        """The ``named_rates`` of such a ``population``, with values to start a fit from."""
+        raise NotImplementedError
+
+    @classmethod
+    def from_rates(cls, population: Any, rates: Mapping[str, Rate]) -> Model:
+        raise NotImplementedError
+
+    @classmethod
+    def from_table(
+        cls, table: Mapping[str, Any], community: Community, classes: np.ndarray | None
+    ) -> Model | None:
+        """The model that a sweep's ``[model]`` table describes, if it is of this kind."""
+        return None
+
+
+def log_chances(infected: Array, rates: Array) -> Float[Array, "members patterns lanes"]:
+    """The log-probability of each member's status, if it is infected at its rate."""
+    return jnp.where(infected[..., None], safe_log(rates)[:, None], safe_log1m(rates)[:, None])
 
 
 def _per_family(rate: Array, n_families: int) -> Array:

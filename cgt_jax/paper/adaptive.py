@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from cgt_jax import adaptive, encoders, theory
-from cgt_jax.models.base import ProbabilisticModel
 from cgt_jax.models.groups import Community
+from cgt_jax.models.probabilistic import ProbabilisticModel
 from cgt_jax.paper.setup import COMMUNITIES, PREVALENCE, Effort, Row, calculated, cell
 
 BSA, ONE, WHOLE = "BSA", "Alg. 1, R = 1", "Alg. 1, R = M"
@@ -64,6 +64,6 @@ def asymmetric(effort: Effort) -> list[Row]:
             tests = np.asarray(adaptive.run(key, strategy, infected, present=present).tests)
             rows += [
                 calculated(panel, line, tests=int(count), lower_bound=bound, ratio=count / bound)
-                for count, bound in zip(tests, bounds, strict=True)
+                for count, bound in zip(tests, np.asarray(bounds), strict=True)
             ]
     return rows

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from cgt_jax import theory
-from cgt_jax.models.base import ProbabilisticModel
 from cgt_jax.models.groups import Community
+from cgt_jax.models.probabilistic import ProbabilisticModel
 from cgt_jax.paper.setup import Effort, Row, calculated, cell
 
 
@@ -17,7 +17,7 @@ def representatives(effort: Effort) -> list[Row]:
     return [
         {"representatives": count, "p": float(p), "tests": float(tests)}
         for count in range(61)
-        for p, tests in zip(rates, theory.expected_tests(model, count), strict=True)
+        for p, tests in zip(rates, np.asarray(theory.expected_tests(model, count)), strict=True)
     ]
 
 

@@ -6,12 +6,14 @@ import dataclasses
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from cgt_jax import adaptive, encoders
 from cgt_jax.adaptive.protocol import Strategy
 from cgt_jax.assays.base import Assay
 from cgt_jax.assays.binary import Noise
+from cgt_jax.assays.dispatch import traits_of
 from cgt_jax.decoders.lbp.decoder import LBP
 from cgt_jax.encoders.limits import Limits
 from cgt_jax.experiments.run.cell import NonAdaptive
@@ -43,7 +45,7 @@ class Candidates:
     @property
     def adaptive(self) -> bool:
         """Whether strategies of several rounds support the assay."""
-        return type(self.noise) is Noise
+        return traits_of(self.noise).per_test_errors
 
     def one_round(self, tests: int) -> list[Candidate]:
         """The usual choice, and then its rivals."""
@@ -95,8 +97,7 @@ class Candidates:
 
     @property
     def _error_rate(self) -> float:
-        assert isinstance(self.noise, Noise)
-        return self.noise._largest_rate
+        return float(max(map(np.max, jax.tree.leaves(self.noise))))
 
     def _weight(self, tests: int, share: float = 1.0) -> int:
         """A share of the usual weight, within the limits."""

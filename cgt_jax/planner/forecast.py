@@ -11,7 +11,7 @@ import numpy as np
 
 from cgt_jax import encoders
 from cgt_jax.assays.base import Assay
-from cgt_jax.assays.ct.assay import CtAssay
+from cgt_jax.assays.dispatch import traits_of
 from cgt_jax.base.errors import UsageError
 from cgt_jax.decoders.lbp.decoder import LBP
 from cgt_jax.encoders.distinct import separate, twins
@@ -58,7 +58,9 @@ def make_design(
         )
     default = min(most, 4, max(2, encoders.usual_weight(model, tests))) if tests < n else 1
 
-    if weight is None and isinstance(noise, CtAssay):  # dilution decides the pool size
+    if (
+        weight is None and noise is not None and not traits_of(noise).hit_or_clean
+    ):  # dilution decides the pool size
         default = min(most, round(best_weight(model, tests, noise, limits)))
     structured = getattr(function, "__module__", "") == encoders.array.__module__
 
@@ -95,5 +97,5 @@ def forecast(design: Design, model: Model, noise: Assay, seed: int) -> dict[str,
 
 
 def trials_for(n: int, noise: Assay) -> int:
-    """About four million simulated members; a 16th as many with loads, which decode slowly."""
-    return max(4, min(8192, 2**22 // n) // (16 if isinstance(noise, CtAssay) else 1))
+    """About four million simulated members; down to a 16th as many if they decode slowly."""
+    return max(4, min(8192, 2**22 // n) // min(traits_of(noise).cost, 16))

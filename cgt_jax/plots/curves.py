@@ -58,6 +58,7 @@ def curves(
         raise UsageError(f"the column {y!r} has no numbers to draw against {x!r}")
     # Against a measured quantity, such as mean_tests, a line runs along the budget.
     others = [a for a in axes if len(values[a]) > 1 and a != x and (x in axes or a != "tests")]
+    others = [a for a in others if a != "density" or not _follows_tests(shown, x)]
     lines: dict[str, list[Row]] = {}
     for row in shown:
         parts = [_part(name, row[name]) for name in others if row[name] is not None]
@@ -85,6 +86,12 @@ def curves(
     if len(lines) > 1:
         ax.legend(fontsize="small", frameon=False)
     return ax.figure  # type: ignore[return-value]
+
+
+def _follows_tests(rows: Sequence[Row], x: str) -> bool:
+    """Whether the density is no axis of its own, as its default is not."""
+    pairs = {(row.get("tests"), row["density"]) for row in rows if row["density"] is not None}
+    return x != "density" and len(pairs) == len({tests for tests, _ in pairs}) > 1
 
 
 def _part(name: str, value: Any) -> str:

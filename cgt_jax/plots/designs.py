@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cgt_jax.base.errors import UsageError
-from cgt_jax.models.base import Model, Population, population_size
+from cgt_jax.models.base import Model, Population, population_size, prior_of
 from cgt_jax.plots.style import new_figure
 from cgt_jax.pooling.design import Design, check_design
 
@@ -40,7 +40,7 @@ def design(
         raise UsageError(
             f"the design has {n} members, but the population {population_size(population)}"
         )
-    community = population._prior().community if isinstance(population, Model) else population
+    community = prior_of(population).community if isinstance(population, Model) else population
     labels = np.atleast_2d(getattr(community, "labels", np.zeros(n, int)))[0]
     real, places = (
         labels < getattr(community, "n_families", 0),

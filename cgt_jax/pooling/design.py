@@ -5,18 +5,21 @@ from __future__ import annotations
 import sys
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any, SupportsIndex
+from typing import TYPE_CHECKING, Any, NamedTuple, SupportsIndex
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from cgt_jax.base import checks, validity
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import STATIC, is_traced, pytree
 from cgt_jax.base.types import Counts, Matrix
 from cgt_jax.engine import rows
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 # A pair in the overflow list costs a decoder about this many table slots.
 _OVERFLOW_COST = 3
@@ -58,29 +61,15 @@ class Design:
         """
         if _is_instance(matrix, "jax.experimental.sparse", "BCOO"):
             return _from_bcoo(matrix)
-        sparse = _is_instance(matrix, "scipy.sparse", "sparray", "spmatrix")
-        if not sparse:
-            given = checks.numbers("the design matrix", matrix)
-            matrix = checks.binary("the design matrix", given)
-        if matrix.ndim != 2:
-            raise UsageError(f"the design matrix must be tests x members, got shape {matrix.shape}")
-        n_tests, n_members = matrix.shape
-        if is_traced(matrix):
-            design = from_slots(jnp.where(matrix, jnp.arange(n_tests)[:, None], n_tests), n_tests)
+        if _is_instance(matrix, "scipy.sparse", "sparray", "spmatrix"):
+            return _from_scipy(matrix)
+        given = checks.numbers("the design matrix", matrix)
+        entries, (n_tests, n_members) = checks.binary("the design matrix", given), _shape(given)
+        if is_traced(entries):
+            design = from_slots(jnp.where(entries, jnp.arange(n_tests)[:, None], n_tests), n_tests)
             return replace(design, _valid=validity.is_binary(given).all())
-        if not sparse:
-            pools, members = np.nonzero(np.asarray(matrix))
-            return cls.from_pairs(pools, members, n_tests, n_members)
-        entries = matrix.tocoo(copy=True)
-        entries.sum_duplicates()
-        bad = np.flatnonzero((entries.data != 0) & (entries.data != 1))
-        if bad.size:
-            raise UsageError(
-                f"the design matrix must be binary (0 or 1), got {entries.data[bad[0]]} "
-                f"at index ({entries.row[bad[0]]}, {entries.col[bad[0]]})"
-            )
-        used = entries.data != 0
-        return cls.from_pairs(entries.row[used], entries.col[used], n_tests, n_members)
+        pools, members = np.nonzero(np.asarray(entries))
+        return cls.from_pairs(pools, members, n_tests, n_members)
 
     @classmethod
     def from_pairs(cls, pools: Counts, members: Counts, n_tests: int, n_members: int) -> Design:
@@ -138,7 +127,9 @@ class Design:
         """
         lists = [list(pool) for pool in pools]
         tests = np.repeat(np.arange(len(lists)), [len(pool) for pool in lists])
-        return cls.from_pairs(tests, [m for pool in lists for m in pool], len(lists), n_members)
+        return cls.from_pairs(
+            tests, np.array([m for pool in lists for m in pool]), len(lists), n_members
+        )
 
     @classmethod
     def stack(cls, *designs: Design) -> Design:
@@ -198,7 +189,7 @@ class Design:
         codes = np.sort((pools * self.n_members + members)[pools < self.n_tests])
         return np.divmod(codes, self.n_members)
 
-    def to_scipy(self) -> Matrix:
+    def to_scipy(self) -> csr_array:
         """Convert a concrete design to a matrix.
 
         Returns:
@@ -211,6 +202,24 @@ class Design:
 
     def __repr__(self) -> str:
         return f"Design(n_tests={self.n_tests}, n_members={self.n_members})"
+
+
+class Storage(NamedTuple):
+    """A design's arrays, for kernels. Unused entries name the spare pool ``n_tests``."""
+
+    slots: Int[Array, "width members"]
+    overflow_pools: Int[Array, " extra"]
+    overflow_members: Int[Array, " extra"]
+    valid: Bool[Array, ""] | None  # for a traced matrix: whether it was binary
+
+    @property
+    def size(self) -> int:
+        """The entries, unused ones included."""
+        return self.slots.size + self.overflow_pools.size
+
+
+def storage_of(design: Design) -> Storage:
+    return Storage(design._slots, design._overflow_pools, design._overflow_members, design._valid)
 
 
 def from_slots(slots: Array, n_tests: int) -> Design:
@@ -302,12 +311,30 @@ def _is_instance(value: Any, module: str, *classes: str) -> bool:
     return loaded is not None and isinstance(value, tuple(getattr(loaded, c) for c in classes))
 
 
-def _from_bcoo(matrix: Any) -> Design:
+def _shape(matrix: Any) -> tuple[int, int]:
     if matrix.ndim != 2:
         raise UsageError(f"the design matrix must be tests x members, got shape {matrix.shape}")
+    return matrix.shape
+
+
+def _from_scipy(matrix: Any) -> Design:
+    n_tests, n_members = _shape(matrix)
+    entries = matrix.tocoo(copy=True)
+    entries.sum_duplicates()
+    bad = np.flatnonzero((entries.data != 0) & (entries.data != 1))
+    if bad.size:
+        raise UsageError(
+            f"the design matrix must be binary (0 or 1), got {entries.data[bad[0]]} "
+            f"at index ({entries.row[bad[0]]}, {entries.col[bad[0]]})"
+        )
+    used = entries.data != 0
+    return Design.from_pairs(entries.row[used], entries.col[used], n_tests, n_members)
+
+
+def _from_bcoo(matrix: Any) -> Design:
+    n_tests, n_members = _shape(matrix)
     if matrix.n_sparse != 2:
         matrix = matrix.update_layout(n_batch=0, n_dense=0)
-    n_tests, n_members = matrix.shape
     pools, members = matrix.indices.T
     used = (pools < n_tests) & (members < n_members) & (matrix.data != 0)
     if is_traced(matrix):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -68,7 +69,7 @@ class Posterior:
             A posterior whose probabilities are 0 or 1.
         """
 
-        def logits(name: str, calls: Statuses) -> Array:
+        def logits(name: str, calls: Setting) -> Array:
             return jnp.where(checks.numbers(name, calls), CERTAIN, -CERTAIN).astype(float)
 
         return cls.from_logits(
@@ -119,7 +120,7 @@ class Posterior:
             Booleans, (..., members): true where the odds exceed ``false_positive /
             false_negative``.
         """
-        costs = {"false_negative": false_negative, "false_positive": false_positive}
+        costs: dict[str, Any] = {"false_negative": false_negative, "false_positive": false_positive}
         for name, cost in costs.items():
             costs[name] = cost = checks.numbers(name, cost)
             if not is_traced(cost):
@@ -144,8 +145,9 @@ class Posterior:
         return self.member_logits >= jnp.append(logits, jnp.inf)[spared]
 
 
-def posterior_shapes(n_members: int, n_families: int) -> Posterior:
+def posterior_shapes(n_members: int, n_families: int, with_ct: bool = False) -> Posterior:
     """The shapes and types of one population's posterior."""
     shapes = (n_members,), (n_families,), (), (), ()
     types = map(jnp.result_type, (float, float, bool, bool, jnp.int32))
-    return Posterior(*map(jax.ShapeDtypeStruct, shapes, types))  # type: ignore[arg-type]
+    parts = [*map(jax.ShapeDtypeStruct, shapes, types)]
+    return Posterior(*parts, ct=parts[0] if with_ct else None)  # type: ignore[arg-type, misc]

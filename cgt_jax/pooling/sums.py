@@ -13,7 +13,14 @@ from jaxtyping import ArrayLike, Bool, Num
 from cgt_jax.base import checks
 from cgt_jax.base.types import Readings, Statuses
 from cgt_jax.engine import batch, primitive
-from cgt_jax.pooling.design import Design, check_axis, check_design, into_members, into_pools
+from cgt_jax.pooling.design import (
+    Design,
+    check_axis,
+    check_design,
+    into_members,
+    into_pools,
+    storage_of,
+)
 
 
 def sum_to_pools(design: Design, values: Statuses) -> Num[Array, "... tests"]:
@@ -59,7 +66,7 @@ def hits(design: Design, infected: Bool[ArrayLike, "... members"]) -> Bool[Array
     return primitive.apply(_Sum(to_pools=True), design, infected)
 
 
-def _checked(design: Design, values: ArrayLike, unit: str) -> Array:
+def _checked(design: Design, values: Readings, unit: str) -> Array:
     check_design(design)
     array = jnp.asarray(checks.numbers("values", values))
     check_axis(design, "values", array.shape, unit)
@@ -78,7 +85,7 @@ class _Sum(primitive.BatchFunction):
 
     def run(self, platform: str, design: Design, values: Array) -> Array:
         item = values.dtype.itemsize
-        lane_bytes = item * (design._slots.size + design.n_members)
+        lane_bytes = item * (storage_of(design).size + design.n_members)
         width = batch.tile_width(values.shape[0], lane_bytes, item, platform)
         add = into_pools if self.to_pools else into_members
         return batch.map_tiles(functools.partial(add, design), values, width)

@@ -9,7 +9,7 @@ import numpy as np
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.types import Real
-from cgt_jax.models.base import CombinatorialModel
+from cgt_jax.models.combinatorial import CombinatorialModel
 from cgt_jax.theory import numerics
 from cgt_jax.theory.numerics import FamilyModel, log, log_binomial, symmetric
 

@@ -7,13 +7,10 @@ import numpy as np
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.types import Rate, Real
-from cgt_jax.models.base import (
-    CombinatorialModel,
-    IndependentModel,
-    Model,
-    ProbabilisticModel,
-    check_model,
-)
+from cgt_jax.models.base import Model, check_model
+from cgt_jax.models.combinatorial import CombinatorialModel, member_counts
+from cgt_jax.models.independent import IndependentModel
+from cgt_jax.models.probabilistic import ProbabilisticModel
 from cgt_jax.theory import numerics
 from cgt_jax.theory.numerics import entropy, log, log1m, log_binomial, segment_sum
 
@@ -32,7 +29,7 @@ def counting_bound(model: Model) -> Real:
     """
     check_model(model)
     if isinstance(model, CombinatorialModel):
-        infected = model.infected_families * model._counts.mean()
+        infected = model.infected_families * member_counts(model).mean()
         return log_binomial(model.n_members, infected) / np.log(2)
     if isinstance(model, IndependentModel):
         marginals = numerics.widen(model.prevalence, model.n_members)
@@ -70,7 +67,7 @@ def lower_bound(model: Model, success: Rate = 1.0) -> Real:
     check_model(model)
     success = checks.rate("success", success)
     if isinstance(model, CombinatorialModel):
-        ways = log_binomial(model.community.sizes, model._counts)
+        ways = log_binomial(model.community.sizes, member_counts(model))
         bits = (numerics.log_elementary(ways, model.infected_families) + log(success)) / np.log(2)
         return numerics.namespace(success).maximum(bits, 0.0) * (success > 0)
     if isinstance(model, IndependentModel):

@@ -9,7 +9,8 @@ import numpy as np
 
 from cgt_jax.base.errors import UsageError, UsageTypeError
 from cgt_jax.base.pytree import is_traced
-from cgt_jax.models.base import CombinatorialModel, ProbabilisticModel
+from cgt_jax.models.combinatorial import CombinatorialModel, member_counts
+from cgt_jax.models.probabilistic import ProbabilisticModel
 
 FamilyModel = CombinatorialModel | ProbabilisticModel
 
@@ -115,7 +116,11 @@ def symmetric(model: FamilyModel) -> tuple[int, int, Any, Any]:
     check_family_model(model)
     shape = model.n_families, int(common("the family size", model.community.sizes))
     if isinstance(model, CombinatorialModel):
-        return *shape, model.infected_families, int(common("infected_members", model._counts))
+        return (
+            *shape,
+            model.infected_families,
+            int(common("infected_members", member_counts(model))),
+        )
     if model.risk is not None:
         raise UsageError("this formula is for the symmetric case: members cannot differ in risk")
     return *shape, common("q", model.q), common("p", model.p)

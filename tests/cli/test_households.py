@@ -69,7 +69,7 @@ def test_each_part_gets_its_method_and_its_own_samples():
     model = cgt.ProbabilisticModel(cgt.Community.from_labels(labels), 0.2, 0.6)
     infected = model.sample(jax.random.key(0), 3)
     results = np.asarray(cgt.measure(jax.random.key(1), design, infected, noise))
-    runs = Runs(design, model, noise, results, np.ones_like(results), loads=False)
+    runs = Runs(design, model, noise, results, np.ones_like(results))
     plan = runs.plan("auto", None)
     assert [line.split(", on ")[1] for line in describe(plan)] == [
         f"{n} samples" for n in (6, 12, 24)
@@ -90,7 +90,7 @@ def test_the_work_of_all_runs_is_weighed_together(key):
     design = cgt.encoders.doubly_regular(key, model, 48, 4)
     results = np.random.default_rng(0).random((500, 48)) < 0.2
     few, many = (
-        Runs(design, model, cgt.Noise(), x, np.ones_like(x), loads=False).plan("auto", None)
+        Runs(design, model, cgt.Noise(), x, np.ones_like(x)).plan("auto", None)
         for x in (results[:2], results)
     )
     assert "MCMC" in describe(few)[0] and "too large to sample" in describe(many)[1]

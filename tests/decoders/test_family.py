@@ -150,7 +150,7 @@ def test_what_is_beyond_it_is_refused_by_name_and_the_default_warns():
     groups = cgt.Groups.from_labels({"home": LABELS})
     for model, noise, what in (
         (cgt.OverlappingModel(groups, 0.1, 0.5, 0.01), None, "overlapping"),
-        (cgt.ProbabilisticModel(COMMUNITY, 0.1, 0.5), cgt.CtAssay(), "Ct values"),
+        (cgt.ProbabilisticModel(COMMUNITY, 0.1, 0.5), cgt.CtAssay(), "CtAssay"),
     ):
         inputs = DESIGN, np.zeros((0, 10), bool), model, noise
         with pytest.warns(UserWarning, match=f"{what}.*can miss a positive household"):

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import cgt_jax as cgt
 from benchmarks import workloads
-from cgt_jax.decoders.inputs import check_inputs
+from cgt_jax.decoders.inputs import Inputs, check_inputs
 from cgt_jax.decoders.passing.propagation import prepare
 from cgt_jax.engine import batch
 from cgt_jax.engine.segments import Segments
@@ -23,7 +23,7 @@ from tests import reference
 def as_on_an_accelerator(work, decoder):
     """The program that a GPU would get, with its trees of gathers, run here."""
     evidence, model, _ = check_inputs(work.design, work.results, work.model, work.noise, None)
-    function, shared, inputs = prepare(decoder, work.design, evidence, model)
+    function, shared, inputs = prepare(decoder, work.design, Inputs(evidence, model._prior()))
     flat = batch.flatten(inputs, work.results.shape[:1])
     return jax.jit(function.run, static_argnums=0)("accelerator", shared, flat)
 
@@ -132,7 +132,9 @@ def test_both_kernels_give_fitting_the_same_statistics():
     work = overlapping_and_ragged(4)
     evidence = check_inputs(work.design, work.results, work.model, work.noise, None).evidence
     cpu, portable = (
-        expectations.from_results(work.design, evidence, work.model, cgt.LBP(5, 0.0, kernel=k))
+        expectations.from_results(
+            work.design, Inputs(evidence, work.model._prior()), cgt.LBP(5, 0.0, kernel=k)
+        )
         for k in ("cpu", "portable")
     )
     chex.assert_trees_all_close(cpu, portable, rtol=2e-3, atol=1e-3)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import cgt_jax as cgt
+from cgt_jax.decoders.mcmc.tempering import exchange
 from tests import plates
 from tests.reference import enumerate_posterior, one_hot
 
@@ -87,3 +88,15 @@ def test_seeds_batches_and_disagreeing_chains():
         jax.grad(lambda m: cgt.decode(design, results, m, None, short).members.sum())(model)
     with pytest.raises(ValueError, match="chains"):
         cgt.MCMC(chains=1)
+
+
+def test_replicas_exchange_with_the_metropolis_probability():
+    """A state that fits better always moves to the colder rung, and back with the odds' inverse."""
+    chains, powers = 1000, np.array([[1.0, 0.25]])
+    rungs, uniform = (
+        np.tile(np.c_[[0, 1]], chains).astype("i4"),
+        np.tile((np.arange(chains) + 0.5) / chains, 2),
+    )
+    for fits, expected in (([-2.0, 0.0], 1), ([0.0, -2.0], np.exp(-0.75 * 2))):
+        new = exchange(rungs, powers, np.repeat(fits, chains)[None], np.int32(0), uniform)
+        assert new[0].mean() == pytest.approx(expected, abs=2e-3) and (new.sum(0) == 1).all()

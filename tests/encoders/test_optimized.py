@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import cgt_jax as cgt
+from cgt_jax.encoders import greedy
 
 SIZES = np.random.default_rng(3).integers(1, 7, 80)
 RAGGED = cgt.ProbabilisticModel(cgt.Community.from_sizes(SIZES), np.linspace(0.01, 0.08, 80), 0.7)
@@ -90,3 +91,12 @@ def test_it_beats_random_designs_where_a_family_could_span_half_the_pools(
     weights = [2] if limits else [2, 3]
     random = min(errors(cgt.encoders.doubly_regular(key, model, tests, w)) for w in weights)
     assert errors(cgt.encoders.optimized(key, model, tests, None, *limits)) < random
+
+
+def test_placement_keeps_to_a_limit_that_unequal_risks_press_against():
+    model = cgt.ProbabilisticModel(
+        cgt.Community.from_sizes([3] * 12), np.geomspace(0.005, 0.15, 12), 0.7
+    )
+    people, rng = greedy.People.of(model._prior()), np.random.default_rng(0)
+    slots = greedy.place(rng, people, np.full(36, 2), tests=12, pool_size=6)
+    assert np.bincount(slots.ravel())[:12].max() == 6

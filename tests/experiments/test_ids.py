@@ -6,9 +6,10 @@ from pathlib import Path
 
 import pytest
 
+from cgt_jax.decoders.catalogue import DECODERS
 from cgt_jax.experiments.record.stored_names import STORED
 from cgt_jax.experiments.run.program import Program
-from cgt_jax.experiments.spec.catalogue import ALGORITHMS, DECODERS, DESIGNS
+from cgt_jax.experiments.spec.catalogue import ALGORITHMS, DESIGNS
 from cgt_jax.experiments.spec.grid import expand
 from tests.experiments import cells
 

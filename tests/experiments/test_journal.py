@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import pandas as pd
@@ -133,6 +134,8 @@ def test_damage_is_repaired_and_strangers_are_left_alone(tmp_path, spec):
     for length in (10, len(whole) - 1, len(whole) - 40):
         journal.write_bytes(whole[:length])
         assert sweep(spec, journal=journal) == rows and records(journal) == 5
+        with warnings.catch_warnings(action="error"):
+            assert sweep(spec, journal=journal, progress=lambda *_: pytest.fail("lost")) == rows
     journal.write_bytes(whole.replace(b'"moments":[32', b'"moments":[33', 1))
     with pytest.warns(UserWarning, match="line 2 is damaged"):
         assert sweep(spec, journal=journal) == rows
@@ -154,7 +157,8 @@ def test_version_1_files_still_open_whole(tmp_path, cgt_command):
     assert journal.read_bytes() == (FIXTURES / "sweep-v1.journal").read_bytes()
     stored = cgt.io.read_rows(FIXTURES / "results-v1.csv")
     assert len(stored) == 6 and all(
-        row == pytest.approx(old) for row, old in zip(rows, stored, strict=True)
+        {name: row[name] for name in old} == pytest.approx(old)
+        for row, old in zip(rows, stored, strict=True)
     )
     frame = pd.read_csv(FIXTURES / "results-v1.csv")
     assert frame["false_negatives"].tolist() == [row["false_negatives"] for row in rows]

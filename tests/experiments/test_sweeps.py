@@ -170,3 +170,13 @@ def test_chunks_in_one_launch_count_as_they_do_alone(platform):
         assert program.launch_size(platform) >= 3
         np.testing.assert_array_equal(program.simulate([4, 0, 9]), alone)
     assert not np.array_equal(alone[0], alone[1])
+
+
+@pytest.mark.usefixtures("quick_compile")
+def test_rows_name_defaults_and_bound_an_error_that_was_never_seen():
+    spec = {"trials": 50, "population": {"families": 4, "size": 3}, "model": {"q": 0, "p": 0.5}}
+    rows = cgt.experiments.sweep(spec | {"strategy": {"design": "bernoulli", "tests": [8, 16]}})
+    assert [(row["decoder"], row["density"]) for row in rows] == [("lbp", 0.5), ("lbp", 0.25)]
+    assert len(cgt.plots.curves(rows, "tests").axes[0].containers) == 1
+    assert (rows[0]["error_rate"], rows[0]["error_rate_low"]) == (0, 0)
+    assert rows[0]["error_rate_high"] == pytest.approx(1 - 0.025 ** (1 / 50))  # 0.0711

@@ -121,7 +121,10 @@ def test_built_in_parts_still_give_their_released_counts():
     """If this fails, raise the revision of the part that changed."""
     stored = cgt.io.read_rows(FIXTURES / "results-v1.csv")
     rows = sweep(cgt.io.read_sweep(FIXTURES / "sweep.toml"))
-    assert all(row == pytest.approx(old) for row, old in zip(rows, stored, strict=True))
+    assert all(
+        {name: row[name] for name in old} == pytest.approx(old)
+        for row, old in zip(rows, stored, strict=True)
+    )
 
 
 @pytest.mark.parametrize(("name", "labels"), [("v1", {"decoder": "comp"}), ("0.2.0", {})])

@@ -7,6 +7,7 @@ move that changes statuses needs no extra term for the loads that appear or vani
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -14,8 +15,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from cgt_jax.assays.ct.assay import CtAssay, Response
-from cgt_jax.assays.evidence import Evidence
+from cgt_jax.assays.ct.levels import LoadDistribution
+from cgt_jax.assays.ct.response import Pooled, Response
+from cgt_jax.assays.terms import ChainTerm, Change
+from cgt_jax.base.numerics import product
 from cgt_jax.engine import rows
 from cgt_jax.pooling.design import Design, into_pools
 
@@ -28,39 +31,79 @@ class LoadState(NamedTuple):
     totals: Float[Array, "pools lanes"]  # the load of each pool's infected members
 
 
-class Loads(NamedTuple):
-    assay: CtAssay
+@dataclass(frozen=True)
+class SampledLoads(ChainTerm):
+    loads: LoadDistribution
     response: Response  # with a spare pool, which says nothing
 
     @classmethod
-    def of(cls, evidence: Evidence) -> Loads | None:
-        if evidence._ct is None:
-            return None
-        parts = zip(evidence._ct.response(evidence._mask), (1, 1, 0, 1, 0), strict=True)
-        return cls(evidence._ct.assay, Response(*(rows.with_spare(*part) for part in parts)))
+    def of(cls, pooled: Pooled, mask: Array) -> SampledLoads:
+        parts = zip(pooled.response(mask), (1, 1, 0, 1, 0), strict=True)
+        return cls(pooled.loads, Response(*(rows.with_spare(*part) for part in parts)))
 
-    def refresh(self, key: Array, design: Design, cases: Array, scores: Array) -> LoadState:
+    def start(self, cases: Array, totals: Array) -> LoadState:
+        return LoadState(jnp.zeros_like(cases), jnp.zeros_like(totals))
+
+    def refresh(self, key: Array, design: Design, cases: Array, state: LoadState) -> LoadState:
         """Draw the healthy members' loads anew, and sum afresh so that rounding cannot build up."""
-        scores = jnp.where(cases > 0, scores, jax.random.normal(key, scores.shape))
-        totals = into_pools(design, (cases * self.assay._load(scores))[:-1])
+        scores = jnp.where(cases > 0, state.scores, jax.random.normal(key, cases.shape))
+        totals = into_pools(design, (cases * self.loads.load(scores))[:-1])
         return LoadState(scores, rows.with_spare(totals, 0))
 
-    def fit(self, pools: Int[Array, " some"], counts: Array, totals: Array) -> Array:
+    def member_moves(
+        self, key: Array, uniform: Array, flips: Array, lanes: int
+    ) -> tuple[Array, _Shift]:
+        """A third of the steps move loads alone."""
+        alone = uniform[1] < 1 / 3
+        swap = jnp.where(alone, uniform[2] < 0.2, flips.all(1))
+        step = jnp.where(alone, _SMALLEST_STEP ** uniform[0], 0.0)
+        normal = jax.random.normal(key, (len(flips), 2, lanes))
+        return flips & ~alone[:, None], _Shift(swap, step, normal)
+
+    def propose(
+        self, state: LoadState, change: Change, shift: _Shift | None
+    ) -> tuple[Array, tuple[Array, Array]]:
+        old = rows.gather(state.scores, change.members)
+        new = old if shift is None else shift.of(old)
+        own = (change.had + change.step) * self.loads.load(new) - change.had * self.loads.load(old)
+        added, total = (
+            product(change.holds, rows.stored(own)),
+            rows.gather(state.totals, change.pools),
+        )
+        after = self._fit(change.pools, change.after, total + added)
+        proposed = new - old, jnp.where(change.after > 0, added, -total)
+        return after - self._fit(change.pools, change.before, total), proposed
+
+    def accept(
+        self, state: LoadState, change: Change, proposed: tuple[Array, Array], accepted: Array
+    ) -> LoadState:
+        scores, totals = (rows.stored(x * accepted) for x in proposed)
+        return LoadState(
+            rows.scatter_add(state.scores, change.members, scores),
+            rows.scatter_add(state.totals, change.pools, totals),
+        )
+
+    def total(self, state: LoadState, cases: Array) -> Array:
+        return self._fit(jnp.arange(len(cases)), cases, state.totals).sum(0)
+
+    def cts(self, state: LoadState, lanes: Array) -> Array:
+        return self.loads.mean - jnp.log2(self.loads.load(state.scores[:, lanes]))
+
+    def _fit(self, pools: Int[Array, " some"], counts: Array, totals: Array) -> Array:
         """The log-likelihood of these pools, given their cases and their total loads."""
         own = jax.tree.map(lambda x: rows.gather(x, pools), self.response)
         shape = own.shape(jnp.log(jnp.maximum(totals * own.unit, 1e-30)), 0.0)
         likelihood = own.floor + own.scale * jnp.where(counts > 0, shape, own.if_clean)
         return jnp.log(jnp.maximum(likelihood, _LEAST_LIKELIHOOD))
 
-    def cts(self, scores: Array) -> Array:
-        """Relative to the assay's mean."""
-        return -jnp.log2(self.assay._load(scores))
 
-
-def propose(scores: Float[Array, "2 lanes"], swap: Array, step: Array, normal: Array) -> Array:
+class _Shift(NamedTuple):
     """Exchange two members' loads, or move them by a Crank-Nicolson step. Both keep the prior."""
-    return jnp.where(swap, scores[::-1], jnp.sqrt(1 - step**2) * scores + step * normal)
 
+    swap: Array
+    step: Array
+    normal: Array
 
-def step_size(uniform: Array) -> Array:
-    return _SMALLEST_STEP**uniform
+    def of(self, scores: Float[Array, "2 lanes"]) -> Array:
+        moved = jnp.sqrt(1 - self.step**2) * scores + self.step * self.normal
+        return jnp.where(self.swap, scores[::-1], moved)

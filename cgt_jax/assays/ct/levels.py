@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import math
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,9 +12,16 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from cgt_jax.base.pytree import STATIC, pytree
+
 Quantiles = tuple[float, ...] | None
 """The standardised Ct at each of ``_SCORES``, or ``None`` for a normal distribution."""
 
+LN2 = math.log(2)
+_RANGE = 60.0  # cycles either side of the mean, within which loads stay finite in float32
+# One more level at each end stands for samples that the distribution rules out. Without it, a very
+# strong sample would be taken for an outlier in all its pools, and called healthy.
+_TAIL_SHARE, _TAIL_OFFSET, _TAIL_SD = 1e-4, 7.0, 6.0
 _SCORES = np.linspace(-4.5, 4.5, 721)  # of a standard normal variable
 
 
@@ -53,3 +62,43 @@ def intervals(quantiles: Quantiles, count: int) -> Intervals:
     means = np.bincount(level, weights * values, count) / shares
     variances = np.bincount(level, weights * (values - means[level]) ** 2, count) / shares
     return Intervals(shares, means, variances)
+
+
+class Levels(NamedTuple):
+    """The states of an infected member, from the strongest to the weakest."""
+
+    log_shares: Float[Array, "levels *lanes"]
+    cts: Float[Array, "levels *lanes"]
+    loads: Float[Array, "levels *lanes"]  # over that at the mean Ct
+    variances: Float[Array, "levels *lanes"]  # of the log of the load, within a level
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class LoadDistribution:
+    mean: Array
+    sd: Array
+    quantiles: Quantiles = field(metadata=STATIC)
+    count: int = field(metadata=STATIC)  # of its levels
+
+    def load(self, scores: Array) -> Array:
+        """Samples' loads over that at the mean Ct, from standard normal draws."""
+        sd = jnp.broadcast_to(self.sd, scores.shape)
+        return to_load(sd * from_scores(self.quantiles, scores))
+
+    def levels(self) -> Levels:
+        """For a tile."""
+        shares, means, variances = intervals(self.quantiles, self.count - 2)
+        edge = np.pad(np.zeros_like(shares), 1, constant_values=(-1, 1))
+
+        def column(values: np.ndarray) -> Array:
+            return jnp.asarray(values[:, None], float)
+
+        cycles = column(np.pad(means, 1, "edge")) * self.sd + column(_TAIL_OFFSET * edge)
+        spread = column(np.pad(variances, 1)) * self.sd**2 + column((_TAIL_SD * edge) ** 2)
+        shares = np.pad(shares * (1 - 2 * _TAIL_SHARE), 1, constant_values=_TAIL_SHARE)
+        return Levels(column(np.log(shares)), self.mean + cycles, to_load(cycles), spread * LN2**2)
+
+
+def to_load(cycles: Array) -> Array:
+    return jnp.exp2(-jnp.clip(cycles, -_RANGE, _RANGE))

@@ -22,8 +22,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from cgt_jax.assays.ct.assay import Levels, Response
-from cgt_jax.assays.evidence import Evidence
+from cgt_jax.assays.ct.levels import Levels
+from cgt_jax.assays.ct.response import Pooled, Response
 from cgt_jax.engine.segments import Segments
 from cgt_jax.pooling.bounds import MAX_ODDS, MAX_RATIO
 
@@ -40,9 +40,8 @@ class AddedLoads(NamedTuple):
     cap: Float[Array, " pools"]
 
     @classmethod
-    def of(cls, evidence: Evidence) -> AddedLoads:
-        assert evidence._ct is not None
-        response, levels = evidence._ct.response(evidence._mask), evidence._ct.assay._levels()
+    def of(cls, pooled: Pooled, mask: Array) -> AddedLoads:
+        response, levels = pooled.response(mask), pooled.loads.levels()
         within = (jnp.exp(levels.log_shares) * levels.variances).sum(0, keepdims=True)
         cap = jnp.exp(_CAP * jnp.sqrt(response.variance + within))
         return cls(response, levels, jax.lax.stop_gradient(cap))
@@ -50,6 +49,10 @@ class AddedLoads(NamedTuple):
     @property
     def log_shares(self) -> Float[Array, " levels"]:
         return self.levels.log_shares
+
+    @property
+    def cts(self) -> Float[Array, " levels"]:
+        return self.levels.cts
 
     def weights(self, edges: Segments, to_pools: LevelEdges) -> Weights:
         """What allowing each further band adds to -log P(healthy), and to the load's moments."""

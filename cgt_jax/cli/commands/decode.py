@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, cast
 
 import typer
 
@@ -103,7 +103,7 @@ def command(
             "warning: no --sensitivity was given, so one negative pool clears a sample for "
             "certain, whatever its other pools read"
         )
-    runs = Runs(sheet.design, prior, noise, np.atleast_2d(readings), np.atleast_2d(mask), ct.wanted)
+    runs = Runs(sheet.design, prior, noise, np.atleast_2d(readings), np.atleast_2d(mask))
     plan = runs.plan(decoder, sweeps)
     say_all("", describe(plan))
     with progress_bar("parts") as progress:
@@ -115,10 +115,10 @@ def command(
         listed,
         threshold,
         doubt,
-        noise if use_ct and isinstance(noise, cgt.CtAssay) else None,
+        cast("cgt.CtAssay", noise) if use_ct else None,
         approximate,
     )
-    deliver_table(report._output(), out, sheet.samples)
+    deliver_table(report._output(), out, sheet.samples)  # noqa: SLF001
     say_all("", report.summary())
     say_all("warning: ", report.warnings())
     if next_round is not None:
@@ -127,7 +127,7 @@ def command(
         pools = cgt.adaptive.next_pools(chances, next_tests, cap)
         longer = sheet.extended(pools)
         if added := longer.pools[len(sheet.pools) :]:
-            deliver_table(longer._output(), next_round)
+            deliver_table(longer._output(), next_round)  # noqa: SLF001
             sizes = f"of up to {pools.pool_sizes.max()} samples"
             say(
                 f"next round: test pools {added[0]} to {added[-1]}, {sizes}; then decode all rounds"

@@ -50,6 +50,7 @@ def command(
     from cgt_jax.encoders.distinct import twins
     from cgt_jax.encoders.limits import Limits
     from cgt_jax.experiments.run.user_modules import search_in
+    from cgt_jax.io.lab.sheet import describe_twins
     from cgt_jax.io.tables.files import check_outputs
     from cgt_jax.io.tables.output import Output
     from cgt_jax.planner.forecast import forecast, make_design
@@ -68,9 +69,9 @@ def command(
     with search_in(Path.cwd(), *([roster.parent] if roster else [])):
         design = make_design(prior, tests, limits, encoder or "doubly-regular", weight, seed, noise)
     sheet = cgt.io.Sheet.of(design, ids)
-    deliver_table(sheet._output(), out, ids)
+    deliver_table(sheet._output(), out, ids)  # noqa: SLF001
     if groups := twins(design):
-        say(f"warning: {sheet._twins(groups)}; more tests or more pools a sample would")
+        say(f"warning: {describe_twins(sheet, groups)}; more tests or more pools a sample would")
     if roster_out is not None:
         families = (community.labels + 1).tolist()
         deliver_table(Output(("sample", "family"), [*zip(ids, families, strict=True)]), roster_out)

@@ -44,7 +44,7 @@ def command(
     import cgt_jax as cgt
     from cgt_jax.io.stored.fits import fit_to_json
     from cgt_jax.io.tables.files import check_outputs
-    from cgt_jax.learn.rates import first_guess
+    from cgt_jax.models.catalogue import first_guess
 
     check_outputs((out,), (statuses, design, *(results or ()), roster))
     pooled = (design, results or None, roster, sensitivity, specificity, fit_noise or None)

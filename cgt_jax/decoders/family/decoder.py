@@ -7,10 +7,11 @@ from dataclasses import KW_ONLY, dataclass
 import jax
 import jax.numpy as jnp
 
+from cgt_jax.assays.evidence import Traits
 from cgt_jax.base.errors import UsageError
 from cgt_jax.decoders.family import graph
 from cgt_jax.decoders.family.passes import Conditioned
-from cgt_jax.decoders.passing.algorithm import Inputs
+from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.decoders.passing.propagation import LONG_ROW, BeliefPropagation, Propagation, Shared
 from cgt_jax.engine.segments import Segments
 from cgt_jax.models.prior import Prior
@@ -56,17 +57,17 @@ class FamilyBP(BeliefPropagation):
     damp_after: int | None = 4
 
     def _prepare(self, design: Design, inputs: Inputs) -> tuple[Propagation, Shared]:
-        if (what := unsupported(inputs.prior, inputs.evidence._ct is not None)) is not None:
+        if (what := unsupported(inputs.prior, inputs.evidence.traits)) is not None:
             raise UsageError(f"FamilyBP does not support {what}; use MCMC(), or LBP()")
         tables = graph.tables(design, graph.families_of(inputs.prior), self.blocks)
         return _ByFamily(self), Shared(design, tables)
 
 
-def unsupported(prior: Prior, loads: bool) -> str | None:
+def unsupported(prior: Prior, traits: Traits) -> str | None:
     """What is beyond ``FamilyBP`` in a prior and an assay, if anything is."""
     if prior.overlapping:
         return "overlapping groups or a background rate"
-    return "Ct values or dilution" if loads else None
+    return None if traits.hit_or_clean else traits.name
 
 
 @dataclass(frozen=True)

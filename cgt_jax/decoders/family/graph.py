@@ -17,10 +17,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Int
 
+from cgt_jax.base.numerics import opaque
 from cgt_jax.base.pytree import is_traced
 from cgt_jax.engine.segments import Segments
 from cgt_jax.models.groups import Community
-from cgt_jax.models.prior import Prior, opaque
+from cgt_jax.models.prior import Prior
 from cgt_jax.pooling.design import Design, edge_list, edges_of
 
 

@@ -14,17 +14,18 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from cgt_jax.assays.evidence import Evidence
+from cgt_jax.assays.evidence import Observed
+from cgt_jax.assays.terms import Pools
+from cgt_jax.base.numerics import opaque, safe_log
 from cgt_jax.decoders.family import messages
 from cgt_jax.decoders.family.graph import Block
 from cgt_jax.decoders.family.messages import weight
-from cgt_jax.decoders.lbp.messages import Families, Members, Pools, log_overlap, logit
-from cgt_jax.decoders.passing.algorithm import Inputs, Marginals, Probabilities
+from cgt_jax.decoders.inputs import Inputs
+from cgt_jax.decoders.lbp.messages import Families, Members, log_overlap, logit
+from cgt_jax.decoders.passing.algorithm import Marginals, Probabilities
 from cgt_jax.decoders.passing.schedule import Schedule
 from cgt_jax.engine.segments import Segments
 from cgt_jax.models.groups import Community
-from cgt_jax.models.likelihood import safe_log
-from cgt_jax.models.prior import opaque
 from cgt_jax.pooling.bounds import LOG_ZERO, MAX_BELIEF, MAX_FAMILY_LOGIT, MAX_ODDS, MAX_PRODUCT
 from cgt_jax.pooling.design import Design, into_members
 
@@ -144,7 +145,7 @@ class Conditioned(NamedTuple):
         return Probabilities(*map(jax.nn.sigmoid, (own.member_logits, own.family_logits)), pools)  # type: ignore[call-arg]
 
     def log_likelihood(
-        self, factors: Factors, state: State, evidence: Evidence, hold_messages: bool
+        self, factors: Factors, state: State, evidence: Observed, hold_messages: bool
     ) -> Float[Array, ""]:
         """The outer graph's Bethe approximation; see ``lbp/bethe.py``. Each family is a factor."""
         state = jax.lax.stop_gradient(state) if hold_messages else state

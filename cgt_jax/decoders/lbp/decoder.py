@@ -11,10 +11,11 @@ from jax import Array
 from jaxtyping import PyTree
 
 from cgt_jax.base.errors import UsageError
+from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.decoders.lbp import loopy
 from cgt_jax.decoders.lbp.cpu import families, gradient, kernel, lanes
 from cgt_jax.decoders.lbp.graph import Graph
-from cgt_jax.decoders.passing.algorithm import Inputs, Probabilities
+from cgt_jax.decoders.passing.algorithm import Probabilities
 from cgt_jax.decoders.passing.portable import Answers
 from cgt_jax.decoders.passing.propagation import (
     LONG_ROW,
@@ -93,10 +94,10 @@ class LBP(BeliefPropagation):
             raise UsageError(
                 "the paper's schedule is for disjoint families; use LBP() when they overlap"
             )
-        loads = inputs.evidence._ct is not None
-        if loads and (self.kernel == "cpu" or self.schedule == "flooding"):
+        traits = inputs.evidence.traits
+        if not traits.hit_or_clean and (self.kernel == "cpu" or self.schedule == "flooding"):
             raise UsageError(
-                "kernel='cpu' and the paper's schedule do not support CtAssay; use LBP()"
+                f"kernel='cpu' and the paper's schedule do not support {traits.name}; use LBP()"
             )
         sizes = batch.batch_shape(inputs)
         if self.kernel == "cpu" and not all(isinstance(size, int) for size in sizes):
@@ -148,13 +149,13 @@ class _EitherKernel(Propagation):
     def _uses_cpu_kernel(self, platform: str, flat: Inputs) -> bool:
         if self.settings.kernel == "auto":
             fixed = isinstance(batch.count(flat), int)
-            return platform == "cpu" and flat.evidence._ct is None and fixed
+            return platform == "cpu" and flat.evidence.traits.hit_or_clean and fixed
         return self.settings.kernel == "cpu"
 
     def _resolve(self, platform: str, design: Design, flat: Inputs) -> Schedule:
         flooding = self.settings.schedule == "flooding"
         blocks = 1 if flooding else self.settings.blocks
-        long_rows = design.n_members >= LONG_ROW or flat.evidence._ct is not None
+        long_rows = design.n_members >= LONG_ROW or flat.evidence.traits.states > 1
         one_lane = platform == "cpu" and long_rows and not self._uses_cpu_kernel(platform, flat)
         size = loopy.lane_bytes(design, flat.evidence, blocks)
         schedule = self.schedule(platform, design, flat, size, one_lane)

@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from cgt_jax.base.numerics import opaque
 from cgt_jax.engine import rows
 from cgt_jax.engine.segments import Segments
-from cgt_jax.models.prior import Prior, opaque
-from cgt_jax.pooling.design import Design
+from cgt_jax.models.prior import Prior
+from cgt_jax.pooling.design import Design, storage_of
 
 
 class Layout(NamedTuple):
@@ -39,7 +40,7 @@ class Layout(NamedTuple):
             entries = rows.gather(table.ravel(), starts + jnp.minimum(members, n - 1)[:, None])
             return jnp.where(members[:, None] < n, entries, spare)
 
-        slots = by_block(design._slots, design.n_tests)
+        slots = by_block(storage_of(design).slots, design.n_tests)
         labels = by_block(prior.labels, prior.n_families) if prior.community else slots[:, :0]
         return cls(members, opaque(np.argsort(order).astype(np.int32)), slots, labels)
 
@@ -68,8 +69,11 @@ class Graph(NamedTuple):
         layout, tests = Layout.of(design, prior, blocks), design.n_tests
         size, overflow = layout.members.shape[1], None
         largest = min(size, int(prior.community.sizes.max())) if prior.community else 0
-        if extra := design._overflow_pools.size:
-            pools, places = design._overflow_pools, layout.places[design._overflow_members]
+        if extra := storage_of(design).overflow_pools.size:
+            pools, places = (
+                storage_of(design).overflow_pools,
+                layout.places[storage_of(design).overflow_members],
+            )
             places = jnp.where(pools < tests, places, layout.members.size)
             overflow = Overflow(
                 Segments.of(pools, tests, extra, platform),

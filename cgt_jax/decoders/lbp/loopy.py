@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cgt_jax.assays.ct.rule import AddedLoads
-from cgt_jax.assays.evidence import Evidence
+from cgt_jax.assays.evidence import Observed
+from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.decoders.lbp import bethe, messages, passes
 from cgt_jax.decoders.lbp.graph import Graph
 from cgt_jax.decoders.lbp.passes import Factors, State
-from cgt_jax.decoders.passing.algorithm import Inputs, Marginals, Probabilities
+from cgt_jax.decoders.passing.algorithm import Marginals, Probabilities
 from cgt_jax.decoders.passing.schedule import Schedule
 from cgt_jax.pooling.bounds import TINY
-from cgt_jax.pooling.design import Design
+from cgt_jax.pooling.design import Design, storage_of
 
 
 class Loopy(NamedTuple):
@@ -35,7 +35,7 @@ class Loopy(NamedTuple):
             q = prior.family_rates()[:-1]
             p = jnp.stack([layout.arrange(rates) for rates in prior.attack_rates()], axis=1)
         first = jnp.log(self.schedule.first_odds(prior))
-        rule = (messages.YesOrNo if tile.evidence._ct is None else AddedLoads).of(tile.evidence)
+        rule = tile.evidence.pool_rule() or messages.YesOrNo.of(tile.evidence)
         return Factors(rule, messages.logit(q), p, background, first)
 
     def init(self, factors: Factors) -> State:
@@ -53,8 +53,8 @@ class Loopy(NamedTuple):
 
     def marginals(self, factors: Factors, state: State) -> Marginals:
         members, families = passes.marginals(self.graph, factors, state)
-        if isinstance(factors.rule, AddedLoads):
-            cts = passes.level_means(self.graph, state, factors.rule.levels.cts)
+        if factors.rule.cts is not None:
+            cts = passes.level_means(self.graph, state, factors.rule.cts)
             return Marginals(members, families, cts)
         return Marginals(members, families)
 
@@ -76,17 +76,17 @@ class Loopy(NamedTuple):
         return Probabilities(members, groups, pools, shares(routes)[:, self.graph.layout.places])
 
     def log_likelihood(
-        self, factors: Factors, state: State, evidence: Evidence, hold_messages: bool
+        self, factors: Factors, state: State, evidence: Observed, hold_messages: bool
     ) -> Array:
         return bethe.log_likelihood(self.graph, factors, state, evidence, hold_messages)
 
 
-def lane_bytes(design: Design, evidence: Evidence, blocks: int = 4) -> int:
+def lane_bytes(design: Design, evidence: Observed, blocks: int = 4) -> int:
     """Roughly, the working memory of one population, in either kernel."""
-    edges = design._slots.size + design._overflow_pools.size
+    edges = storage_of(design).size
     floats = 2 * edges + 3 * design.n_members + (blocks + 5) * design.n_tests
-    levels = 1 if evidence._ct is None else 2 * evidence._ct.assay.levels
-    return levels * floats * jnp.result_type(float).itemsize
+    copies = 2 * evidence.traits.states - 1  # with levels, the weights are stored too
+    return copies * floats * jnp.result_type(float).itemsize
 
 
 def shares(blocks: list[list[messages.Route]]) -> Array:

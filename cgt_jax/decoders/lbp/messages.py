@@ -13,41 +13,23 @@ into it, and its message along an edge is its belief less the message that came 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from cgt_jax.assays.evidence import Evidence
+from cgt_jax.assays.evidence import Observed
+from cgt_jax.assays.terms import Edges, PoolRule, Pools
 from cgt_jax.engine.segments import Segments
 from cgt_jax.pooling.bounds import LOG_ZERO, MAX_ODDS, MAX_PRODUCT, MAX_RATIO, TINY
 
-Edges = Float[Array, "*edges"]
-Pools = Float[Array, " pools"]
 Families = Float[Array, " families"]
 Members = Float[Array, " members"]
 Memberships = Float[Array, "memberships members"]
 Route = tuple[Array, Array]
 """The probabilities that one route infects each member, and that it does not."""
-
-
-class PoolRule(Protocol):
-    """The factor P(Y_t | U in pool t). It sees its members through the sum of their weights.
-
-    If an infected member has one of several levels, messages have a first axis for them.
-    """
-
-    @property
-    def log_shares(self) -> Float[Array, " levels"] | None:
-        """The prior of the levels, if there are any."""
-
-    def weights(self, edges: Segments, to_pools: Edges) -> Edges:
-        """What each member's message adds to its pool's total."""
-
-    def messages(self, edges: Segments, totals: Pools, weights: Edges) -> Edges:
-        """The pools' messages to their members, given the totals and each edge's own weight."""
 
 
 class YesOrNo(NamedTuple):
@@ -57,7 +39,7 @@ class YesOrNo(NamedTuple):
     """P(result | clean) / P(result | hit), or 0 for a pool that is certainly clean."""
 
     @classmethod
-    def of(cls, evidence: Evidence) -> YesOrNo:
+    def of(cls, evidence: Observed) -> YesOrNo:
         if_clean, if_hit = evidence.likelihoods()
         bound = math.log(MAX_RATIO)
         ratios = jnp.exp(jnp.clip(log(if_clean) - log(if_hit), -bound, bound))
@@ -65,6 +47,10 @@ class YesOrNo(NamedTuple):
 
     @property
     def log_shares(self) -> None:
+        return None
+
+    @property
+    def cts(self) -> None:
         return None
 
     def weights(self, edges: Segments, to_pools: Edges) -> Edges:

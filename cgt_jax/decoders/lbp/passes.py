@@ -14,9 +14,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
+from cgt_jax.assays.terms import Edges, PoolRule, Pools
 from cgt_jax.decoders.lbp import messages
 from cgt_jax.decoders.lbp.graph import Graph
-from cgt_jax.decoders.lbp.messages import Edges, Families, Members, Memberships, PoolRule, Pools
+from cgt_jax.decoders.lbp.messages import Families, Members, Memberships
 from cgt_jax.decoders.passing.schedule import Schedule
 from cgt_jax.engine.segments import Segments
 from cgt_jax.pooling.bounds import MAX_BELIEF, MAX_FAMILY_LOGIT, MAX_PRODUCT

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cgt_jax.assays.evidence import Evidence
+from cgt_jax.assays.evidence import Evidence, Observed
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageTypeError
+from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.decoders.mcmc.tempering import Sampler
 from cgt_jax.engine import batch, primitive
 from cgt_jax.models.base import Model
@@ -67,31 +68,32 @@ class MCMC:
         object.__setattr__(self, "tolerance", checks.scalar_rate("tolerance", self.tolerance))
 
     def __call__(self, design: Design, evidence: Evidence, model: Model, /) -> Posterior:
-        return primitive.apply(_Sample(self), design, (evidence, model))
+        return primitive.apply(_Sample(self), design, Inputs.of(evidence, model))
 
 
 @dataclass(frozen=True)
 class _Sample(primitive.BatchFunction):
     settings: MCMC
 
-    def shapes(self, design: Design, flat: tuple[Evidence, Model]) -> Posterior:
-        shapes = posterior_shapes(design.n_members, flat[1].n_families)
-        each = shapes.member_logits
-        return replace(shapes, standard_errors=each, ct=flat[0]._ct and each)
+    def shapes(self, design: Design, flat: Inputs) -> Posterior:
+        shapes = posterior_shapes(
+            design.n_members, flat.prior.n_families, flat.evidence.traits.reports_ct
+        )
+        return replace(shapes, standard_errors=shapes.member_logits)
 
-    def work(self, design: Design, flat: tuple[Evidence, Model]) -> int:
+    def work(self, design: Design, flat: Inputs) -> int:
         return 2**20  # a single population is worth a thread
 
     def replay(self, *_: object) -> Posterior:
         raise UsageTypeError("MCMC has no derivative; use LBP() or Exact()")
 
-    def run(self, platform: str, design: Design, flat: tuple[Evidence, Model]) -> Posterior:
+    def run(self, platform: str, design: Design, flat: Inputs) -> Posterior:
         settings = self.settings
 
         def one(population: Array) -> Posterior:
-            evidence, model = batch.take(flat, population[None])
-            sampler = Sampler.of(design, evidence, model, settings.chains, settings.replicas)
-            key = _key(settings.seed, evidence)
+            tile = batch.take(flat, population[None])
+            sampler = Sampler.of(design, tile, settings.chains, settings.replicas)
+            key = _key(settings.seed, tile.evidence)
             found = sampler.run(key, settings.sweeps, settings.tolerance)
             members, families = (
                 jnp.log(x + _FLOOR) - jnp.log(1 - x + _FLOOR)
@@ -115,7 +117,7 @@ class _Sample(primitive.BatchFunction):
         return lax.map(one, populations, batch_size=None if platform == "cpu" else together)
 
 
-def _key(seed: int, evidence: Evidence) -> Array:
+def _key(seed: int, evidence: Observed) -> Array:
     """Different results get different random numbers, so that their errors are independent."""
     key = jax.random.key(seed, impl="threefry2x32")
     codes = jnp.arange(1, len(evidence.positive) + 1, dtype=jnp.uint32) * jnp.uint32(2654435761)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from cgt_jax.models.prior import Prior
-from cgt_jax.pooling.design import Design
+from cgt_jax.pooling.design import Design, storage_of
 
 
 class Pairs(NamedTuple):
@@ -24,9 +24,9 @@ class Pairs(NamedTuple):
     def of(cls, design: Design, prior: Prior) -> Pairs:
         n, tests = design.n_members, design.n_tests
         own, groups = jnp.arange(n, dtype=jnp.int32), prior.labels
-        table = jnp.concatenate([design._slots, groups + tests + 1])
-        runs = jnp.concatenate([table.ravel(), design._overflow_pools])
-        members = jnp.concatenate([jnp.tile(own, len(table)), design._overflow_members])
+        table = jnp.concatenate([storage_of(design).slots, groups + tests + 1])
+        runs = jnp.concatenate([table.ravel(), storage_of(design).overflow_pools])
+        members = jnp.concatenate([jnp.tile(own, len(table)), storage_of(design).overflow_members])
         spare = tests + 1 + prior.n_families
         real = (runs != tests) & (runs != spare)
         # Those in no pool and no group form a run of their own.

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, PyTree
 
-from cgt_jax.decoders.passing.algorithm import Algorithm, Factors, Inputs, State
+from cgt_jax.decoders.inputs import Inputs
+from cgt_jax.decoders.passing.algorithm import Algorithm, Factors, State
 from cgt_jax.engine import batch, rows
 
 Reader = Callable[[Factors, State, Inputs], PyTree]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,15 +14,9 @@ from jaxtyping import PyTree
 from cgt_jax.assays.evidence import Evidence
 from cgt_jax.base import checks
 from cgt_jax.decoders.consistency import possible
+from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.decoders.passing import portable
-from cgt_jax.decoders.passing.algorithm import (
-    Algorithm,
-    Factors,
-    Inputs,
-    Marginals,
-    Probabilities,
-    State,
-)
+from cgt_jax.decoders.passing.algorithm import Algorithm, Factors, Marginals, Probabilities, State
 from cgt_jax.decoders.passing.schedule import Schedule
 from cgt_jax.engine import batch, primitive
 from cgt_jax.models.base import Model
@@ -58,7 +52,7 @@ class BeliefPropagation(abc.ABC):
             checks.integer("tile", self.tile, low=1)
 
     def __call__(self, design: Design, evidence: Evidence, model: Model, /) -> Posterior:
-        return primitive.apply(*prepare(self, design, evidence, model))
+        return primitive.apply(*prepare(self, design, Inputs.of(evidence, model)))
 
     @abc.abstractmethod
     def _prepare(self, design: Design, inputs: Inputs) -> tuple[Propagation, Shared]:
@@ -73,11 +67,10 @@ class Shared(NamedTuple):
 
 
 def prepare(
-    decoder: BeliefPropagation, design: Design, evidence: Evidence, model: Model
+    decoder: BeliefPropagation, design: Design, inputs: Inputs
 ) -> tuple[Propagation, Shared, Inputs]:
     """The decoder as a function of a batch, with that function's arguments."""
-    inputs = Inputs(evidence, model._prior())
-    return *decoder._prepare(design, inputs), inputs
+    return *decoder._prepare(design, inputs), inputs  # noqa: SLF001
 
 
 @dataclass(frozen=True)
@@ -113,15 +106,15 @@ class Propagation(primitive.BatchFunction):
         )
 
     def shapes(self, shared: Shared, flat: Inputs) -> Posterior:
-        shapes = posterior_shapes(shared.design.n_members, flat.prior.n_families)
-        return shapes if flat.evidence._ct is None else replace(shapes, ct=shapes.member_logits)
+        with_ct = flat.evidence.traits.reports_ct
+        return posterior_shapes(shared.design.n_members, flat.prior.n_families, with_ct)
 
     def work(self, shared: Shared, flat: Inputs) -> int:
-        return shared.design.n_members * (1 if flat.evidence._ct is None else 256)
+        return shared.design.n_members * flat.evidence.traits.cost**2
 
     def run(self, platform: str, shared: Shared, flat: Inputs) -> Posterior:
         values, converged, iterations = self.marginals(platform, shared, flat)
-        consistent = possible(platform, shared.design, (flat.evidence, flat.prior))
+        consistent = possible(platform, shared.design, flat)
         return _posterior(values, Verdict(converged, consistent, iterations))
 
     def marginals(self, platform: str, shared: Shared, flat: Inputs) -> portable.Answers:

@@ -20,8 +20,10 @@ from cgt_jax.decoders.family.decoder import FamilyBP
 from cgt_jax.decoders.lbp.decoder import LBP
 from cgt_jax.decoders.mcmc.decoder import MCMC
 from cgt_jax.experiments.run.cell import Fixed, NonAdaptive
-from cgt_jax.models.base import CombinatorialModel, IndependentModel, ProbabilisticModel
+from cgt_jax.models.combinatorial import CombinatorialModel
+from cgt_jax.models.independent import IndependentModel
 from cgt_jax.models.overlapping import OverlappingModel
+from cgt_jax.models.probabilistic import ProbabilisticModel
 from cgt_jax.pooling.design import Design
 
 

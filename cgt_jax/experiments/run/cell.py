@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from cgt_jax import adaptive, encoders
-from cgt_jax.assays.base import Assay, measure
+from cgt_jax.assays.base import Assay
+from cgt_jax.assays.dispatch import measure
 from cgt_jax.base.pytree import STATIC, pytree
 from cgt_jax.decoders.decode import Decoder, decode
 from cgt_jax.decoders.default import default_decoder
@@ -18,7 +19,7 @@ from cgt_jax.encoders import Encoder, optimized
 from cgt_jax.models.base import Model, Population, population_size
 from cgt_jax.pooling.design import Design, check_design
 
-_RANDOM = (
+RANDOM_ENCODERS = (
     encoders.bernoulli,
     encoders.constant_column_weight,
     encoders.doubly_regular,
@@ -46,7 +47,7 @@ class NonAdaptive:
 
     def first_design(self, seed: int, noise: Assay) -> Design | None:
         """That of the first chunk; or ``None`` if the encoder is blind to families."""
-        if any(self.encoder is encoder for encoder in _RANDOM) or not self.prior.n_families:
+        if self.encoder in RANDOM_ENCODERS or not self.prior.n_families:
             return None
         return self.design(chunk_keys(jnp.uint32(seed), jnp.uint32(0))[1], noise)
 
@@ -81,6 +82,8 @@ class Cell:
     model: Any
     noise: Assay
     strategy: Any
+    defaults: dict[str, Any] = field(default_factory=dict)
+    """Further labels, for settings that were left out. The journal does not hold them."""
 
     @property
     def members(self) -> int:

@@ -22,7 +22,7 @@ from cgt_jax.experiments.record.tally import Tally
 from cgt_jax.experiments.run.cell import Cell, NonAdaptive
 from cgt_jax.experiments.run.program import Program
 from cgt_jax.experiments.run.workers import Workers, open_workers
-from cgt_jax.models.base import Model
+from cgt_jax.models.base import Model, prior_of
 
 Progress = Callable[[int, int], None]
 """Is told the trials that are done, and the most that there will be."""
@@ -82,7 +82,7 @@ class _Job:
 
     def row(self) -> dict[str, Any]:
         model = self.cell.model
-        known = isinstance(model, Model) and not model._prior().overlapping
+        known = isinstance(model, Model) and not prior_of(model).overlapping
         bound = float(theory.lower_bound(model)) if known else None
         rest = {"lower_bound": bound, "stopped_by": self.reason, "seed": self.cell.seed}
         return self.tally.row() | rest
@@ -113,9 +113,9 @@ def run_cells(
         if waiting:
             with open_workers(scheduler) as workers:
                 _work(waiting, workers, progress)
-    blank = dict.fromkeys(name for cell in cells for name in cell.parameters)
+    blank = dict.fromkeys(name for cell in cells for name in cell.parameters | cell.defaults)
     return [
-        blank | cell.parameters | jobs[own.id].row()
+        blank | cell.parameters | cell.defaults | jobs[own.id].row()
         for cell, own in zip(cells, programs, strict=True)
     ]
 

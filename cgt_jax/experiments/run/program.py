@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from cgt_jax.assays.ct.assay import CtAssay
+from cgt_jax.assays.dispatch import traits_of
 from cgt_jax.base.pytree import combine, partition
 from cgt_jax.engine import batch
 from cgt_jax.engine.dispatch import compiler_options
@@ -146,7 +146,7 @@ class Program:
     def __init__(self, cell: Cell, traces: dict[Hashable, Any]) -> None:
         self.cell, self.settings, self._traces = cell, JaxFlags.current(), traces
         parts = cell.model, cell.noise, cell.strategy
-        self._arrays, self._structure = partition(parts)
+        self.arrays, self._structure = partition(parts)
         precision = jnp.result_type(float).name
         self.id, self.built_in = fingerprint((cell.seed, cell.chunk_size, *parts, precision))
         self.as_released = self.built_in and self.settings.partitionable
@@ -155,7 +155,7 @@ class Program:
             self.id = digest([self.id, *(self._with_design(chunk).id for chunk in range(2))])
         elif not self.built_in:
             self.id = digest(
-                [self.id, self.trace.digest, fingerprint(self._arrays).digest, self._probe()]
+                [self.id, self.trace.digest, fingerprint(self.arrays).digest, self._probe()]
             )
         elif not self.as_released:
             self.id = digest([self.id, "unpartitioned threefry"])
@@ -165,7 +165,7 @@ class Program:
         size, members = self.cell.chunk_size, self.cell.members
         if platform == "cpu":
             return min(max(_CPU_MEMBERS // (size * members), 1), _CPU_CHUNKS)
-        levels = self.cell.noise.levels if isinstance(self.cell.noise, CtAssay) else 1
+        levels = traits_of(self.cell.noise).states
         populations = min(
             batch.most_lanes(_MEMBER_BYTES * members * levels, platform), _MOST_POPULATIONS
         )
@@ -190,7 +190,7 @@ class Program:
         if (key := ("encodes outside", self._key)) not in self._traces:
             try:
                 with self.settings.applied():
-                    jax.eval_shape(design, self._arrays)
+                    jax.eval_shape(design, self.arrays)
                 self._traces[key] = False
             except Exception:
                 self._traces[key] = True
@@ -199,7 +199,7 @@ class Program:
     @functools.cached_property
     def _key(self) -> Hashable:
         """All that a trace depends on."""
-        types = tuple(jax.typeof(x) for x in self._arrays)
+        types = tuple(jax.typeof(x) for x in self.arrays)
         return self._structure, self.cell.chunk_size, types, self.settings
 
     def _with_design(self, chunk: int) -> Program:
@@ -217,7 +217,7 @@ class Program:
         if (key := self._key) not in self._traces:
             trace = _keep(key) if self.built_in else None
             trace = trace or _Trace(
-                self._structure, self.cell.chunk_size, self._arrays, self.launch_size("cpu")
+                self._structure, self.cell.chunk_size, self.arrays, self.launch_size("cpu")
             )
             if self.built_in or not trace.calls_back:
                 trace = _keep(key if self.built_in else trace.digest, trace) or trace
@@ -241,7 +241,7 @@ class Program:
             return [self._with_design(chunk).simulate([chunk])[0] for chunk in chunks]
         size = jax.local_device_count() * self.launch_size(batch.host_platform())
         launches = (chunks[start : start + size] for start in range(0, len(chunks), size))
-        return [x for some in launches for x in self.trace.run(self.cell.seed, some, self._arrays)]
+        return [x for some in launches for x in self.trace.run(self.cell.seed, some, self.arrays)]
 
     def count(self, parts: Sequence[tuple[int, int]]) -> list[list[int]]:
         """The moments of the first so many trials of each of these chunks."""

@@ -6,9 +6,9 @@ import dataclasses
 import inspect
 from collections.abc import Mapping
 
-from cgt_jax.assays.base import Assay, check_kind
-from cgt_jax.assays.binary import Noise
-from cgt_jax.assays.ct.assay import CtAssay
+from cgt_jax.assays.base import Assay
+from cgt_jax.assays.catalogue import ASSAYS
+from cgt_jax.assays.dispatch import check_kind
 from cgt_jax.base.errors import UsageError
 from cgt_jax.experiments.spec.catalogue import Binder, look_up
 from cgt_jax.experiments.spec.schema import unknown_key
@@ -22,12 +22,14 @@ def build(point: Mapping[str, object]) -> Assay:
     if "custom" in point:
         factory = look_up("custom", point["custom"], {})
     else:
-        factory = CtAssay if set(point) & _keys(CtAssay) else Noise
+        factory = next((x for x in ASSAYS[::-1] if set(point) & _keys(x)), ASSAYS[0])
         for name, value in point.items():
             if name not in _keys(factory):
-                known = _keys(Noise) | _keys(CtAssay) | {"custom"}
+                known = {"custom"}.union(*map(_keys, ASSAYS))
                 if name in known:
-                    raise UsageError(f"[noise] {name} does not go with the settings of Ct values")
+                    raise UsageError(
+                        f"[noise] {name} does not go with the settings of {factory.__name__}"
+                    )
                 raise unknown_key("noise", name, known)
             if name != "quantitative" and type(value) not in (int, float):
                 raise UsageError(f"[noise] {name} = {value!r}: input should be a valid number")

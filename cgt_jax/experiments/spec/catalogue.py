@@ -11,11 +11,7 @@ from typing import Any
 
 from cgt_jax import adaptive, encoders
 from cgt_jax.base.errors import UsageError
-from cgt_jax.decoders.classic import COMP, DD, SCOMP
-from cgt_jax.decoders.exact import Exact
-from cgt_jax.decoders.family.decoder import FamilyBP
-from cgt_jax.decoders.lbp.decoder import LBP
-from cgt_jax.decoders.mcmc.decoder import MCMC
+from cgt_jax.decoders.catalogue import DECODERS
 
 DESIGNS: dict[str, Any] = {
     "constant-column-weight": encoders.constant_column_weight,
@@ -29,16 +25,6 @@ DESIGNS: dict[str, Any] = {
     "hyper": encoders.hyper,
     "reed-solomon": encoders.reed_solomon,
     "kirkman-triples": encoders.kirkman_triples,
-}
-DECODERS: dict[str, Any] = {
-    "lbp": LBP,
-    "lbp-paper": LBP.paper,
-    "family-bp": FamilyBP,
-    "comp": COMP,
-    "dd": DD,
-    "scomp": SCOMP,
-    "exact": Exact,
-    "mcmc": MCMC,
 }
 ALGORITHMS: dict[str, Any] = {
     "individual": adaptive.Individual,

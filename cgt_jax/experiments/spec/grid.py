@@ -15,26 +15,24 @@ import numpy as np
 
 from cgt_jax import encoders
 from cgt_jax.adaptive.protocol import check_strategy
-from cgt_jax.assays.base import Assay, only_noise
+from cgt_jax.assays.base import Assay
+from cgt_jax.assays.dispatch import require_error_rates
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
+from cgt_jax.encoders.regular import checked_sizes
 from cgt_jax.experiments.record.fingerprint import fingerprint
-from cgt_jax.experiments.run.cell import Cell, NonAdaptive, default_chunk_size
+from cgt_jax.experiments.run.cell import RANDOM_ENCODERS, Cell, NonAdaptive, default_chunk_size
 from cgt_jax.experiments.run.driver import Stop, naming
 from cgt_jax.experiments.spec import assays, schema
 from cgt_jax.experiments.spec.catalogue import DESIGNS, Binder, Labels, label, look_up
 from cgt_jax.experiments.spec.schema import parse
 from cgt_jax.io.stored.sweeps import with_sizes
-from cgt_jax.models.base import (
-    CombinatorialModel,
-    IndependentModel,
-    Model,
-    ProbabilisticModel,
-    population_size,
-)
-from cgt_jax.models.catalogue import build_model
+from cgt_jax.models.base import Model, population_size
+from cgt_jax.models.catalogue import PRIORS
 from cgt_jax.models.groups import Community
-from cgt_jax.models.overlapping import Groups, OverlappingModel, rate_name
+from cgt_jax.models.independent import IndependentModel
+from cgt_jax.models.overlapping import one_kind
+from cgt_jax.models.probabilistic import ProbabilisticModel
 
 _SECTIONS = ("population", "model", "noise", "strategy")
 Point = dict[str, Any]
@@ -67,7 +65,9 @@ def expand(spec: Mapping[str, Any]) -> tuple[list[Cell], Stop]:
             for table in tables["strategy"]:
                 for choice, strategy in _strategies(table, community, truth, errors, channel):
                     named = {k: labels.of(v) for k, v in (people | rates | shown | choice).items()}
-                    cell = Cell(named, top.seed, size, truth, channel, strategy)
+                    cell = Cell(
+                        named, top.seed, size, truth, channel, strategy, _defaults(choice, strategy)
+                    )
                     cells.setdefault((fingerprint((truth, channel, strategy)), repr(named)), cell)
     return list(cells.values()), Stop(top.trials, top.errors, top.interval_width)
 
@@ -132,18 +132,6 @@ def _classes(point: Point, community: Community, seed: int) -> np.ndarray | None
     return np.random.default_rng([seed, 1]).permutation(community.n_members) // point["class_size"]
 
 
-def _overlapping(point: Point, community: Community, classes: np.ndarray | None) -> Model:
-    labels = {"family": community.labels} | ({} if classes is None else {"class": classes})
-    prefixes = {"family": "", "class": "class_"}
-    wanted = [prefixes[kind] + name for kind in labels for name in "qp"]
-    if set(point) - {"background"} != set(wanted):
-        raise UsageError(f"[model] needs {', '.join(wanted)} here; class rates go with class_size")
-    rates = {rate_name(x, kind): point[prefixes[kind] + x] for kind in labels for x in "qp"}
-    return build_model(
-        Groups.from_labels(labels), {"background": point.get("background", 0.0)} | rates
-    )
-
-
 def _model(point: Point, community: Community, classes: np.ndarray | None) -> Any:
     rates = parse(schema.Rates, point, "model")
     if rates.custom is not None:
@@ -158,19 +146,13 @@ def _model(point: Point, community: Community, classes: np.ndarray | None) -> An
         ):
             raise UsageError("[model] a custom model needs sample(key, shape) and a counterpart")
         return model
-    if rates.model_extra:
-        raise schema.unknown_key("model", next(iter(rates.model_extra)), schema.Rates.model_fields)
+    known = {"custom", *(key for kind in PRIORS for key in kind.keys)}
+    if unknown := [key for key in point if key not in known]:
+        raise schema.unknown_key("model", unknown[0], known)
     with naming(point):
-        if classes is not None or {"class_q", "class_p", "background"} & set(point):
-            return _overlapping(point, community, classes)
-        if set(point) in ({"q", "p"}, {"prevalence"}):
-            return build_model(community, point)
-        if set(point) == {"prevalence", "p"}:
-            if point["prevalence"] > point["p"] or not point["p"]:
-                raise UsageError("[model] p must be above 0 and at least the prevalence")
-            return build_model(community, {"q": point["prevalence"] / point["p"], "p": point["p"]})
-        if set(point) == {"infected_families", "infected_members"}:
-            return CombinatorialModel(community, **point)
+        for kind in PRIORS:
+            if (model := kind.from_table(point, community, classes)) is not None:
+                return model
     raise UsageError(
         "[model] needs q and p, or prevalence with or without p, or infected_families and "
         f"infected_members; got {', '.join(point) or 'nothing'}"
@@ -202,6 +184,18 @@ def _strategies(
         raise schema.unknown_key("strategy", min(unused), known)
 
 
+def _defaults(choice: Point, strategy: Any) -> Point:
+    """The settings of one round that were left to their defaults, and that change its results."""
+    if not isinstance(strategy, NonAdaptive):
+        return {}
+    defaults: Point = {"decoder": "lbp"}
+    if strategy.encoder in RANDOM_ENCODERS:
+        weight = checked_sizes(strategy.prior, strategy.tests, None)[2]
+        by_density = strategy.encoder is encoders.bernoulli
+        defaults |= {"density": weight / strategy.tests} if by_density else {"weight": weight}
+    return {name: value for name, value in defaults.items() if name not in choice}
+
+
 def _raise_on_typo(settings: Binder, known: set[str]) -> None:
     """A key that is missing is usually there, misspelt."""
     known = known | settings.known
@@ -215,24 +209,14 @@ def _prior(choice: schema.Choice, truth: Any) -> Model:
     prior = truth if isinstance(truth, Model) else truth.counterpart
     assumed = {k: v for k, v in (("q", choice.assumed_q), ("p", choice.assumed_p)) if v is not None}
     if assumed:
-        prior = prior._factorised
+        prior = getattr(prior, "counterpart", prior)
         if not isinstance(prior, ProbabilisticModel):
             raise UsageError("assumed_q and assumed_p need a model with families")
         prior = dataclasses.replace(prior, **assumed)  # type: ignore[arg-type]
     if choice.prior == "independent":
         # Rounded, so that the cell's id does not hang on a device's last bit.
         return IndependentModel(population_size(prior), np.asarray(prior.marginals, float).round(7))
-    return prior if choice.prior == "model" else _one_kind(prior, choice.prior)
-
-
-def _one_kind(model: Model, kind: str) -> Model:
-    """A model that knows one kind of community, and counts the others' cases as background."""
-    if not isinstance(model, OverlappingModel) or kind not in model.groups.kinds:
-        raise UsageError(f"prior = {kind!r} needs a model with classes")
-    own = model.groups.kind == model.groups.kinds.index(kind)
-    rest = dataclasses.replace(model, q=model.q * ~own).marginals
-    groups = Groups.from_labels({kind: model.groups.labels[model.groups.kinds.index(kind)]})
-    return OverlappingModel(groups, model.q[own], model.p[own], np.asarray(rest, float).round(7))
+    return prior if choice.prior == "model" else one_kind(prior, choice.prior)
 
 
 def _strategy(
@@ -252,7 +236,7 @@ def _strategy(
                 raise UsageError(f"[strategy] tests = {choice.tests!r} must look like '120+80'")
             shared["tests"] = [int(part) for part in choice.tests.split("+")]
         settings.values = {**settings.values, **shared}
-        only_noise(noise, "adaptive testing")
+        require_error_rates(noise, "adaptive testing")
         context = {"community": community, "model": prior, "noise": assumed or noise}
         strategy = settings.algorithm("algorithm", choice.algorithm, context)
         if assumed is not None and "noise" not in settings.asked:

@@ -14,7 +14,7 @@ from cgt_jax.experiments.spec.catalogue import suggest
 MAX_CELLS = 10_000
 MAX_MEMBERS = 5_000_000
 
-Rate = Annotated[float, Field(ge=0, le=1)]
+Share = Annotated[float, Field(ge=0, le=1)]
 Count = Annotated[int, Field(ge=1, le=MAX_MEMBERS)]
 
 
@@ -55,14 +55,14 @@ class FixedSize(Section):
 class Rates(Section):
     model_config = ConfigDict(extra="allow")  # for a custom model
 
-    q: Rate | None = None
-    p: Rate | None = None
-    prevalence: Rate | None = None
+    q: Share | None = None
+    p: Share | None = None
+    prevalence: Share | None = None
     infected_families: int | None = None
     infected_members: int | None = None
-    class_q: Rate | None = None
-    class_p: Rate | None = None
-    background: Rate | None = None
+    class_q: Share | None = None
+    class_p: Share | None = None
+    background: Share | None = None
     custom: Any = None
 
 
@@ -74,8 +74,8 @@ class Choice(Section):
     decoder: Any = None
     algorithm: Any = None
     prior: Literal["model", "independent", "family", "class"] = "model"
-    assumed_q: Rate | None = None
-    assumed_p: Rate | None = None
+    assumed_q: Share | None = None
+    assumed_p: Share | None = None
 
 
 S = TypeVar("S", bound=Section)

@@ -10,17 +10,15 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from cgt_jax.assays.ct.assay import CtAssay
+from cgt_jax.decoders import doubts
 from cgt_jax.encoders.distinct import twins
 from cgt_jax.io.errors import some
 from cgt_jax.io.lab.results.reader import Results
 from cgt_jax.io.lab.roster import Roster
-from cgt_jax.io.lab.sheet import Sheet
+from cgt_jax.io.lab.sheet import Sheet, describe_twins
 from cgt_jax.io.tables.files import PathLike
 from cgt_jax.io.tables.output import Output
 from cgt_jax.pooling.posterior import Posterior
-
-_MISFIT = 3.5  # standard deviations of a reading
-_ROUGH = 0.006  # a standard error at which an error of 0.03 is no longer out of reach
 
 
 @dataclass(frozen=True)
@@ -127,7 +125,7 @@ class Report:
             if groups := twins(self.sheet.design, self._mask[k]):
                 groups = [group for group in groups if not self._untested[k, group[0]]]
                 groups.sort(key=lambda group: -self._members[k, group].max())
-                lines += [run + self.sheet._twins(groups)] * bool(groups)
+                lines += [run + describe_twins(self.sheet, groups)] * bool(groups)
             for kind in self._failed(k):
                 suspect = "positive" if kind == "negative" else "negative"
                 lines.append(
@@ -145,16 +143,13 @@ class Report:
         )
 
     def _misfits(self, k: int) -> list[str]:
-        """Pools that read stronger than all their suspects together, or weaker than their cases."""
         if self.assay is None or self.results.ct is None:
             return []
-        read, sizes = np.atleast_2d(self.results.ct)[k], np.maximum(self._matrix.sum(1), 1)
-        loads, slack = np.exp2(-self._cts[k]), _MISFIT * np.maximum(self.assay.noise, 0.3)
-        most, least = (
-            self._matrix @ (loads * (self._members[k] > p)) / sizes for p in (0.02, 0.95)
+        read = np.atleast_2d(self.results.ct)[k]
+        odd = doubts.misfits(
+            self._matrix, read, self._members[k], self._cts[k], np.asarray(self.assay.noise)
         )
-        odd = (np.exp2(-read - slack) > most) | (np.exp2(slack - read) < least)
-        pools = np.flatnonzero(odd & np.isfinite(read)).tolist()
+        pools = np.flatnonzero(odd).tolist()
         return [f"{self.sheet.pools[pool]} ({read[pool]:.1f})" for pool in pools]
 
     def _failed(self, k: int) -> list[str]:
@@ -233,34 +228,17 @@ class Report:
     @cached_property
     def _unsure(self) -> np.ndarray:
         """The samples whose probabilities the decoder may have got wrong."""
-        unsure, approximate = np.zeros_like(self._calls), self.approximate
-        if self.posterior.standard_errors is not None:
-            errors = np.atleast_2d(self.posterior.standard_errors)
-            rough = (errors > 0) & (errors >= np.minimum(_ROUGH, errors.max(1, keepdims=True)))
-            unsure = rough & ~np.ravel(self.posterior.converged)[:, None]
-        elif approximate is None:
-            approximate = np.ravel(self.posterior.iterations)[:, None] > 0
-        if approximate is not None and approximate.any():
-            unsure |= approximate & np.array([self._rivals(k) for k in range(len(unsure))])
+        unsure, approximate, posterior = (
+            np.zeros_like(self._calls),
+            self.approximate,
+            self.posterior,
+        )
+        for k, calls in enumerate(self._calls):
+            if posterior.standard_errors is None and self.approximate is None:
+                approximate = np.ravel(posterior.iterations)[k] > 0
+            if posterior.standard_errors is not None and not np.ravel(posterior.converged)[k]:
+                unsure[k] = doubts.rough(np.atleast_2d(posterior.standard_errors)[k])
+            if approximate is not None and approximate.any():
+                pools = self._positive[k], self._mask[k] & ~self._positive[k]
+                unsure[k] |= approximate & doubts.rivals(self._matrix, calls, *pools)
         return unsure
-
-    def _rivals(self, k: int) -> np.ndarray:
-        """Called samples, and others that could explain the same pools at no greater cost.
-
-        Belief propagation can settle on one of such rivals with false certainty.
-        """
-        columns, calls, positive = self._matrix.tocsc(), self._calls[k], self._positive[k]
-        negatives = columns.T @ (self._mask[k] & ~positive)
-        called = np.flatnonzero(calls)
-        alone = columns[:, called].multiply((positive & (columns @ calls == 1))[:, None]).tocsc()
-        shared = (alone.T @ columns).tocoo()
-        needed, own = alone.sum(0)[shared.row], called[shared.row]
-        rival = (shared.data == needed) & (needed > 0) & ~calls[shared.col]
-        rival &= negatives[shared.col] <= negatives[own]
-        flags = np.zeros_like(calls)
-        flags[own[rival]] = flags[shared.col[rival]] = True
-        # It can also call both rivals, so that neither is the only explanation of any pool.
-        spare = called[alone.sum(0) == 0]
-        loops = (columns[:, spare].T @ columns[:, spare]).tocoo()
-        flags[spare[loops.row[(loops.data > 1) & (loops.row != loops.col)]]] = True
-        return flags

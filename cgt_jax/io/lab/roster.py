@@ -14,8 +14,7 @@ from cgt_jax.io.lab.ids import Index, check_unique
 from cgt_jax.io.lab.sheet import Sheet
 from cgt_jax.io.tables.files import PathLike
 from cgt_jax.io.tables.text import Row, Table, read_table
-from cgt_jax.models.groups import Community
-from cgt_jax.models.overlapping import Groups
+from cgt_jax.models.groups import Community, Groups
 
 
 @dataclass(frozen=True)

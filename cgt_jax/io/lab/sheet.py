@@ -94,15 +94,6 @@ class Sheet:
         """
         self._output().write(path)
 
-    def _twins(self, groups: Sequence[Sequence[int]]) -> str:
-        """A warning about groups of samples that are in the same pools."""
-        names = [
-            " = ".join(self.samples[i] for i in group[:20]) + " ..." * (len(group) > 20)
-            for group in groups[:50]
-        ]
-        more = f"; and {len(groups) - 50:,} more groups" if len(groups) > 50 else ""
-        return f"no pool tells apart the samples {'; '.join(names)}{more}"
-
     def _output(self) -> Output:
         pools, samples = self.design.pairs()
         rows = [(self.pools[t], self.samples[i]) for t, i in zip(pools, samples, strict=True)]
@@ -122,3 +113,13 @@ def is_written_sheet(path: Path) -> bool:
 
 def numbered(count: int, start: int = 1) -> list[str]:
     return [str(k) for k in range(start, start + count)]
+
+
+def describe_twins(sheet: Sheet, groups: Sequence[Sequence[int]]) -> str:
+    """A warning about groups of samples that are in the same pools."""
+    names = [
+        " = ".join(sheet.samples[i] for i in group[:20]) + " ..." * (len(group) > 20)
+        for group in groups[:50]
+    ]
+    more = f"; and {len(groups) - 50:,} more groups" if len(groups) > 50 else ""
+    return f"no pool tells apart the samples {'; '.join(names)}{more}"

@@ -12,8 +12,7 @@ from cgt_jax.io.lab import outcomes
 from cgt_jax.io.lab.roster import parse_roster
 from cgt_jax.io.tables.files import PathLike
 from cgt_jax.io.tables.text import Row, Table, read_table
-from cgt_jax.models.groups import Community
-from cgt_jax.models.overlapping import Groups
+from cgt_jax.models.groups import Community, Groups
 
 _STATUS = ("status", "infected", "result", "positive", "call", "outcome", "case")
 _COUNT = ("households", "families", "count", "frequency", "n")

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from cgt_jax.assays.base import Assay, measure
-from cgt_jax.assays.evidence import SoftResults
+from cgt_jax.assays.base import Assay
+from cgt_jax.assays.dispatch import measure
+from cgt_jax.assays.soft import SoftResults
 from cgt_jax.base import checks
 from cgt_jax.decoders.decode import Decoder, decode
 from cgt_jax.models.base import Model

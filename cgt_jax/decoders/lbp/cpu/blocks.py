@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from cgt_jax.base.numerics import opaque
 from cgt_jax.base.pytree import STATIC, pytree
 from cgt_jax.decoders.lbp.graph import Layout
 from cgt_jax.engine import rows
-from cgt_jax.models.prior import Prior, opaque
-from cgt_jax.pooling.design import Design
+from cgt_jax.models.prior import Prior
+from cgt_jax.pooling.design import Design, storage_of
 
 
 @pytree
@@ -35,13 +36,13 @@ def cut(design: Design, prior: Prior, count: int) -> Blocks:
         return rows.scatter_add(jnp.zeros(pools, jnp.int32), ids, jnp.int32(1))
 
     edges = lax.map(tally, layout.slots)  # at once, XLA would store two more tables of all edges
-    if design._overflow_pools.size:
-        edges = jnp.concatenate([edges, tally(design._overflow_pools)[None]])
+    if storage_of(design).overflow_pools.size:
+        edges = jnp.concatenate([edges, tally(storage_of(design).overflow_pools)[None]])
     return Blocks(
         layout,
         *_windows(prior, layout.members.shape[1]),
-        design._overflow_pools,
-        layout.places[design._overflow_members],
+        storage_of(design).overflow_pools,
+        layout.places[storage_of(design).overflow_members],
         edges,
     )
 

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.decoders.lbp.cpu import families, memory, pools, storage
 from cgt_jax.decoders.lbp.cpu.arithmetic import at_least, at_most, log, midway, per_lane
 from cgt_jax.decoders.lbp.cpu.blocks import Blocks
 from cgt_jax.decoders.lbp.cpu.families import Turn
 from cgt_jax.decoders.lbp.cpu.memory import Memory
-from cgt_jax.decoders.passing.algorithm import Inputs
 from cgt_jax.decoders.passing.schedule import Schedule
 from cgt_jax.engine import rows
 from cgt_jax.pooling.bounds import MAX_ODDS, MAX_PRODUCT, TINY

@@ -13,10 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.decoders.lbp.cpu import storage
 from cgt_jax.decoders.lbp.cpu.blocks import cut
 from cgt_jax.decoders.lbp.cpu.kernel import Kernel, State
-from cgt_jax.decoders.passing.algorithm import Inputs, Marginals
+from cgt_jax.decoders.passing.algorithm import Marginals
 from cgt_jax.decoders.passing.portable import Answers
 from cgt_jax.decoders.passing.schedule import Schedule
 from cgt_jax.engine import batch, rows

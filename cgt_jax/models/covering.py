@@ -6,56 +6,33 @@ that fail one are impossible, and results that pass them all may still be.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Int
 
-from cgt_jax.assays.evidence import Evidence
-from cgt_jax.engine import batch, primitive
-from cgt_jax.models.base import CombinatorialModel
+from cgt_jax.models.groups import Community
 from cgt_jax.pooling.design import Design, edge_list
 
 _ROUNDS = 8  # of choosing disjoint pools; more would seldom add one
 _NONE = np.iinfo(np.int32).max
 
 Edges = Int[Array, " edges"]
-Inputs = tuple[Evidence, CombinatorialModel]
 
 
-def within_counts(design: Design, evidence: Evidence, model: CombinatorialModel) -> Array:
-    """False for each population whose results are proved to break the model's counts."""
-    return primitive.apply(_WithinCounts(), design, (evidence, model))
-
-
-@dataclass(frozen=True)
-class _WithinCounts(primitive.BatchFunction):
-    def shapes(self, design: Design, flat: Inputs) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct((), bool)
-
-    def run(self, platform: str, design: Design, flat: Inputs) -> Array:
-        def tile(evidence: Evidence) -> Array:
-            sure = (jnp.pad(x == 0, ((0, 1), (0, 0))) for x in evidence.likelihoods())
-            return jax.vmap(lambda *x: _passes(design, flat[1], *x), 1)(*sure)
-
-        lane_bytes = 16 * edge_list(design)[0].size
-        width = batch.tile_width(batch.count(flat), lane_bytes, 4, platform)
-        return batch.map_tiles(tile, flat[0], width)
-
-
-def _passes(
+def can_cover(
     design: Design,
-    model: CombinatorialModel,
+    community: Community,
+    most: int,
+    wanted: Int[np.ndarray, " families"],
     hit: Bool[Array, " pools"],
     clean: Bool[Array, " pools"],
 ) -> Bool[Array, ""]:
-    """For one population, given the pools that must be hit and those that must be clean."""
+    """Whether ``most`` families with their ``wanted`` cases may hit just the right pools."""
     (pools, members), n, spare = edge_list(design), design.n_members, design.n_tests
-    labels, counts = jnp.asarray(model.community.labels), jnp.asarray(model._counts, jnp.int32)
-    families, most = model.n_families, model.infected_families
+    labels, counts = jnp.asarray(community.labels), jnp.asarray(wanted, jnp.int32)
+    families = community.n_families
     suspect = _count(members, clean[pools], n) == 0
     viable = _count(labels, suspect, families) >= counts
     pools = jnp.where(hit[pools] & (suspect & viable[labels])[members], pools, spare)
@@ -63,7 +40,7 @@ def _passes(
     sizes = _count(pools, used, spare + 1)
 
     # Even the cases that are in the most pools must hit them all.
-    cases = int(np.sort(model._counts)[families - most :].sum())
+    cases = int(np.sort(wanted)[families - most :].sum())
     reach = jnp.sort(_count(members, used, n))[n - cases :].sum(dtype=jnp.int32)
     enough = (viable.sum() >= most) & ~(hit & (sizes == 0)).any() & (reach >= hit.sum(dtype="i4"))
 

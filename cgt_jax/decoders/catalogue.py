@@ -1,0 +1,23 @@
+"""The built-in decoders. Each takes any batch axes, and works out ``consistent`` itself."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from cgt_jax.decoders.classic import COMP, DD, SCOMP
+from cgt_jax.decoders.exact import Exact
+from cgt_jax.decoders.family.decoder import FamilyBP
+from cgt_jax.decoders.lbp.decoder import LBP
+from cgt_jax.decoders.mcmc.decoder import MCMC
+
+DECODERS: dict[str, Callable[..., object]] = {
+    "lbp": LBP,
+    "lbp-paper": LBP.paper,
+    "family-bp": FamilyBP,
+    "comp": COMP,
+    "dd": DD,
+    "scomp": SCOMP,
+    "exact": Exact,
+    "mcmc": MCMC,
+}
+"""By their names in sweeps."""

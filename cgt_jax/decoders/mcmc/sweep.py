@@ -1,0 +1,251 @@
+"""One sweep of Metropolis updates: of pairs of members, and then of pairs of groups.
+
+All replicas of all chains update the same members at the same time, one in each lane of the last
+axis. Tables have a spare last member and a spare last pool, which stand for padding.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int, PyTree
+
+from cgt_jax.assays.evidence import Traits
+from cgt_jax.assays.terms import ChainTerm, Change
+from cgt_jax.base.numerics import product
+from cgt_jax.decoders.mcmc.pairs import Pairs
+from cgt_jax.engine import rows
+from cgt_jax.models.groups import Structure
+from cgt_jax.models.moves import Chain, GroupState, Proposal, Toggle
+from cgt_jax.models.prior import Prior
+from cgt_jax.pooling.design import Design, into_members, into_pools, storage_of
+
+_INFORMED = 0.6  # the share of the groups' moves that use the tilts
+_CLEARED = -40.0  # the tilt of a member who is certainly healthy
+
+
+def sweep_cost(design: Design, prior: Prior, traits: Traits) -> float:
+    """Roughly the microseconds of one core that a sweep takes, with the default replicas."""
+    community, tests = prior.community, design.n_tests
+    width = tests if storage_of(design).overflow_pools.size else len(storage_of(design).slots)
+    members, groups = _steps(design.n_members, prior.n_families)
+    largest = 0 if community is None else int(community.sizes.max())
+    touched = (min(2 * size * width, tests) for size in (1, largest))
+    fixed = 4 + 2 * (community is not None), 6 + 4 * largest
+    cost = sum(n * (a + 0.3 * b) for n, a, b in zip((members, groups), fixed, touched, strict=True))
+    return cost * (1 if traits.hit_or_clean else 4)
+
+
+def _steps(members: int, groups: int) -> tuple[int, int]:
+    """The updates of pairs of members, and of groups, in one sweep."""
+    return max(8, members // 2), max(2, (groups + 1) // 3) if groups else 0
+
+
+class ChainState(NamedTuple):
+    cases: Float[Array, "members lanes"]  # 1 for an infected member
+    totals: Float[Array, "pools lanes"]  # the sum of ``cases`` in each pool
+    groups: GroupState
+    term: PyTree  # the state of the assay's ``ChainTerm``
+
+
+class Target(NamedTuple):
+    """The tempered likelihood of each lane."""
+
+    gains: Float[Array, "pools lanes"]  # of a pool's being hit
+    powers: Float[Array, "1 lanes"]  # of the assay's term
+    annealing: Bool[Array, ""]
+
+
+class Guide(NamedTuple):
+    """What shapes the proposals."""
+
+    weights: Float[Array, " members"]  # of being chosen
+    tilts: Float[Array, " members"]  # see ``Toggle``
+
+
+class _Footprint(NamedTuple):
+    """A few distinct members, and their pools. Padding is the spare member, or the spare pool."""
+
+    members: Int[Array, " some"]
+    pools: Int[Array, " touched"]
+    holds: Float[Array, "touched some"]
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """One population's tables."""
+
+    design: Design
+    moves: Chain
+    term: ChainTerm
+    pairs: Pairs
+    labels: Int[Array, "memberships members"]
+    group_members: Int[Array, "groups largest"] | None
+    cleared: Bool[Array, "members 1"]  # by a pool that is certainly clean
+
+    @classmethod
+    def of(
+        cls, design: Design, prior: Prior, term: ChainTerm, clean: Bool[Array, "pools 1"]
+    ) -> Sweep:
+        table = jnp.asarray(_member_table(prior.community)) if prior.community else None
+        cleared = rows.with_spare(into_members(design, clean), False)
+        return cls(
+            design, prior.moves(), term, Pairs.of(design, prior), prior.labels, table, cleared
+        )
+
+    def start(self, key: Array, outbreak: Bool[Array, " lanes"]) -> ChainState:
+        cases, groups = self.moves.start(key, outbreak)
+        cases = cases.astype(float)
+        totals = rows.with_spare(into_pools(self.design, cases[:-1]), 0)
+        return ChainState(cases, totals, groups, self.term.start(cases, totals))
+
+    def run(
+        self, key: Array, state: ChainState, target: Target, guide: Guide
+    ) -> tuple[ChainState, Array]:
+        """Also gives a uniform number for each lane, since a further draw is slow to compile."""
+        n, lanes, table = self.design.n_members, state.cases.shape[1], self.group_members
+        members, groups = _steps(n, 0 if table is None else len(table) - 1)
+        key, fresh, shifts = jax.random.split(key, 3)
+        state = state._replace(term=self.term.refresh(fresh, self.design, state.cases, state.term))
+        rows_of_group = 0 if table is None else 2 * table.shape[1] + 3
+        shapes = (6, members + groups), (members, lanes), (groups, rows_of_group, lanes), (lanes,)
+        choices, for_members, for_groups, spare = _uniforms(key, shapes)
+        pairs = self.pairs.draw(choices[:2], guide.weights)
+        own = pairs[:members], choices[2:5, :members], for_members
+        state = self._update_members(shifts, state, target, *own)
+        if table is not None:
+            own = pairs[members:], choices[2:, members:], for_groups
+            state = self._update_groups(table, state, target, guide, *own)
+        return state, spare
+
+    def _update_members(
+        self,
+        key: Array,
+        state: ChainState,
+        target: Target,
+        pairs: Array,
+        choices: Array,
+        uniform: Array,
+    ) -> ChainState:
+        def update(
+            state: ChainState, inputs: tuple[_Footprint, Array, Array, PyTree]
+        ) -> tuple[ChainState, None]:
+            where, flips, threshold, shift = inputs
+            old = rows.gather(state.cases, where.members) > 0
+            proposal = self.moves.change(state.groups, where.members, old, old ^ flips[:, None])
+            proposal = proposal._replace(log_ratio=jnp.where(flips.any(), proposal.log_ratio, 0))
+            return self._metropolis(state, target, where, proposal, threshold, shift), None
+
+        twice, kind = pairs[:, 0] == pairs[:, 1], choices[0]
+        flips = jnp.stack([twice | (kind < 0.75), ~twice & (kind > 0.25)], 1)
+        pairs = pairs.at[:, 1].set(jnp.where(twice, self.design.n_members, pairs[:, 1]))
+        flips, shifts = self.term.member_moves(key, choices, flips, uniform.shape[1])
+        inputs = jax.vmap(self._footprint)(pairs), flips, jnp.log(uniform), shifts
+        return lax.scan(update, state, inputs)[0]
+
+    def _update_groups(
+        self,
+        table: Array,
+        state: ChainState,
+        target: Target,
+        guide: Guide,
+        pairs: Array,
+        choices: Array,
+        uniform: Array,
+    ) -> ChainState:
+        def update(
+            state: ChainState, inputs: tuple[_Footprint, Array, Array, Array]
+        ) -> tuple[ChainState, None]:
+            where, pair, uniform, informed = inputs
+            old = rows.gather(state.cases, where.members) > 0
+            tilts = jnp.where(informed, guide.tilts[where.members], 0.0)[:, None] * target.powers
+            tilts = jnp.where(self.cleared[where.members], _CLEARED, tilts)
+            move = Toggle(pair, where.members, old, uniform[1:], tilts, informed)
+            # While annealing, hardly any group would stay on for its members' tilts to be learnt.
+            threshold = jnp.where(target.annealing, jnp.inf, jnp.log(uniform[0]))
+            proposal = self.moves.toggle(state.groups, move)
+            return self._metropolis(state, target, where, proposal, threshold, None), None
+
+        chosen = self._group_pairs(pairs, choices[:3], len(table) - 1)
+        where = jax.vmap(self._footprint)(table[chosen].reshape(len(chosen), -1))
+        return lax.scan(update, state, (where, chosen, uniform, choices[3] < _INFORMED))[0]
+
+    def _metropolis(
+        self,
+        state: ChainState,
+        target: Target,
+        where: _Footprint,
+        proposal: Proposal,
+        threshold: Array,
+        shift: PyTree,
+    ) -> ChainState:
+        """Accept or reject new statuses for a few members, and any shift, in each lane."""
+        had, before = (
+            rows.gather(state.cases, where.members),
+            rows.gather(state.totals, where.pools),
+        )
+        step = rows.stored(proposal.infected.astype(float) - had)
+        change = Change(*where, had, step, before, before + product(where.holds, step))
+        hits = jnp.minimum(change.after, 1) - jnp.minimum(before, 1)
+        more, proposed = self.term.propose(state.term, change, shift)
+        gains = hits * rows.gather(target.gains, where.pools) + more * target.powers
+        gain = product(jnp.ones((1, len(gains))), gains)
+        accepted = jnp.where((threshold - proposal.log_ratio)[None] < gain, 1.0, 0.0)
+        step, groups = rows.stored(step * accepted), state.groups
+        if proposal.groups is not None:
+            switch = step if proposal.switch is None else proposal.switch[None] * accepted
+            groups = rows.scatter_add(groups, proposal.groups, switch)
+        return ChainState(
+            rows.scatter_add(state.cases, where.members, step),
+            rows.scatter_add(state.totals, where.pools, product(where.holds, step)),
+            groups,
+            self.term.accept(state.term, change, proposed, accepted),
+        )
+
+    def _group_pairs(self, members: Array, uniform: Array, spare: int) -> Array:
+        """A member's group, with equal chances alone, with its partner's, or with any other."""
+        pairs = self.labels[(uniform[:1].T * len(self.labels)).astype(jnp.int32), members]
+        anybody = (uniform[2] * spare).astype(jnp.int32)
+        second = jnp.where(uniform[1] < 1 / 2, pairs[:, 1], anybody)
+        alone = (jnp.abs(uniform[1] - 1 / 2) < 1 / 6) | (second == pairs[:, 0])
+        return pairs.at[:, 1].set(jnp.where(alone, spare, second))
+
+    def _footprint(self, members: Int[Array, " some"]) -> _Footprint:
+        stored, spare = storage_of(self.design), self.design.n_tests
+        slots = stored.slots.at[:, members].get(mode="fill", fill_value=spare)
+        if not stored.overflow_pools.size and slots.size < spare:
+            pools = slots.ravel()
+            pools = jnp.where(jnp.tril(pools[:, None] == pools[None], -1).any(1), spare, pools)
+            holds = (pools[:, None, None] == slots[None]).any(1) & (pools < spare)[:, None]
+            return _Footprint(members, pools, holds.astype(float))
+        holds = (
+            jnp.zeros((spare + 1, len(members))).at[slots, jnp.arange(len(members))[None]].add(1)
+        )
+        extra = (stored.overflow_members[:, None] == members[None]).astype(float)
+        holds = holds.at[stored.overflow_pools].add(extra)
+        return _Footprint(members, jnp.arange(spare, dtype=jnp.int32), holds[:-1])
+
+
+def _member_table(community: Structure) -> np.ndarray:
+    """Each group's members, padded with the spare: (groups + 1, largest)."""
+    labels, n = np.atleast_2d(community.labels), community.n_members
+    groups, members = labels.ravel(), np.tile(np.arange(n), len(labels))
+    order = np.argsort(groups, kind="stable")[: community.sizes.sum()]
+    places = np.arange(order.size) - np.repeat(
+        np.cumsum(community.sizes) - community.sizes, community.sizes
+    )
+    table = np.full((community.n_families + 1, max(1, community.sizes.max())), n, np.int32)
+    table[groups[order], places] = members[order]
+    return table
+
+
+def _uniforms(key: Array, shapes: tuple[tuple[int, ...], ...]) -> list[Array]:
+    """Arrays of uniform numbers from one draw, since each draw is slow to compile."""
+    sizes = [int(np.prod(shape)) for shape in shapes]
+    parts = jnp.split(jax.random.uniform(key, (sum(sizes),)), np.cumsum(sizes)[:-1])
+    return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
