@@ -25,6 +25,7 @@ from benchmarks import (
     release,
     rival,
     scale,
+    study,
     sweep,
     transformations,
 )
@@ -51,6 +52,10 @@ SUITE = {
     "adaptive": adaptive.speed,
     "gradient": gradient.cost,
     "sweep": sweep.speed,
+    "study": study.compare,
+    "importance": sweep.importance,
+    "sweep-shapes": sweep.shapes,
+    "sweep-counts": sweep.counts,
     "sweep-memory": sweep.memory,
     "pair-list": files.pair_list,
     "ct": ct.gain,

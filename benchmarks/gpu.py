@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import topologies
 
@@ -19,8 +20,15 @@ from benchmarks import households, workloads
 from benchmarks.hlo import Program
 from benchmarks.sweep import noisy_sweep
 from benchmarks.timing import in_new_process, print_table, race
+from cgt_jax.decoders.inputs import Inputs, check_inputs
+from cgt_jax.decoders.passing.portable import over_lanes
+from cgt_jax.decoders.passing.propagation import prepare
+from cgt_jax.engine import batch
+from cgt_jax.experiments.run.compiled import Trace
 from cgt_jax.experiments.run.program import Program as Step
+from cgt_jax.experiments.run.steps import steps_of
 from cgt_jax.experiments.spec.grid import expand
+from cgt_jax.models.base import prior_of
 
 POPULATIONS = 4096
 
@@ -73,13 +81,11 @@ def _has_plugin() -> bool:
 def _launch() -> list[list[str]]:
     (device,) = describe_a100().device_set
     own = Step(expand(noisy_sweep(10**6))[0][0], {})
-    chunks, shared = (
-        own.launch_size("gpu"),
-        jax.NamedSharding(jax.sharding.Mesh([device], "devices"), jax.P()),
-    )
-    values = np.uint32(0), np.zeros((chunks, 1), np.uint32), np.int32(chunks), own.arrays
-    compiled = compile_for(shared, own.trace.launch([device], together=True), *values)
-    text, populations = compiled.as_text(), np.prod(compiled.out_info.shape[:-1])
+    traces: list[Trace] = []
+    for step in steps_of(own.cell):
+        traces.append(Trace.of(step, own.cell.chunk_size, traces, {})[0])
+    compiled: Any = traces[-1].lower([device], own.launch_size("gpu"), together=True).compile()
+    text, populations = compiled.as_text(), np.prod(compiled.out_info[0].shape[:-1])
     # The widest array of messages shows how many populations really run side by side.
     shapes = {tuple(map(int, x.split(","))) for x in re.findall(r"f32\[([\d,]+)\]", text)}
     widest = max(map(math.prod, shapes)) // int(own.cell.members)
@@ -123,8 +129,34 @@ def _counts(kind: type[cgt.LBP | cgt.FamilyBP] = cgt.LBP, name: str = "noisy") -
             )
         return Program(compile_for(device, function, *inputs).as_text())
 
+    def passes(count: int) -> Program:
+        """One tile in a loop of known length, which the decoder's own is not."""
+        evidence = check_inputs(work.design, work.results, work.model, work.noise, None).evidence
+        own, shared, inputs = prepare(kind(), work.design, Inputs(evidence, prior_of(work.model)))
+
+        def run(shared: Any, flat: Inputs) -> Any:
+            algorithm, tile = (
+                own.algorithm("accelerator", shared, flat),
+                jax.tree.map(jnp.transpose, flat),
+            )
+            factors = algorithm.factors(tile)
+
+            def one_pass(k: jax.Array, state: Any) -> Any:
+                def step(factors: Any, state: Any, damping: jax.Array) -> Any:
+                    return algorithm.step(factors, state, k, damping)
+
+                return over_lanes(step, POPULATIONS, factors, state, tile.controls.weight(k))
+
+            return jax.lax.fori_loop(
+                0, count, one_pass, over_lanes(algorithm.init, POPULATIONS, factors)
+            )
+
+        return Program(
+            compile_for(device, run, shared, batch.flatten(inputs, (POPULATIONS,))).as_text()
+        )
+
     # The difference between 24 and 12 fixed passes leaves out the set-up.
-    long, short = ([*compiled(kind(n, 0.0)).launches()] for n in (24, 12))
+    long, short = ([*passes(n).launches()] for n in (24, 12))
     launches = (sum(n for _, n, _ in long) - sum(n for _, n, _ in short)) / 12
     traffic = (sum(n * x for _, n, x in long) - sum(n * x for _, n, x in short)) / 12
     edges = POPULATIONS * int(work.design.pool_sizes.sum())
@@ -143,5 +175,5 @@ def _waiting() -> list[str]:
     stopping = cgt.LBP(kernel="portable", tile=POPULATIONS)
     fixed = cgt.LBP(8, 0.0, kernel="portable", tile=POPULATIONS)
     real, ideal = race(lambda: work.decode(stopping), lambda: work.decode(fixed))
-    useful = ideal.seconds * float(work.decode(stopping).iterations.mean()) / fixed.iterations
+    useful = ideal.seconds * float(work.decode(stopping).iterations.mean()) / 8
     return [f"{POPULATIONS:,}", f"{real.seconds / useful:.2f}"]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import io
 import multiprocessing
 import os
@@ -9,13 +10,14 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 # This module is the first that a worker loads, so it must not import the package at its top.
 
-_ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[1]
+_LAST_RELEASE = "7f07c02"
 _TURNS = 7
 _CASES = [
     *(("decode", name) for name in ("noisy", "threes", "twelves", "plate", "ragged")),
@@ -25,25 +27,32 @@ _CASES = [
 _prepared: dict[tuple[str, str], Callable[[], object]] = {}
 
 
+@contextlib.contextmanager
+def baseline() -> Iterator[Path]:
+    """A folder with the package as it is in the commit that BASELINE names."""
+    command = ["git", "archive", os.environ.get("BASELINE", _LAST_RELEASE), "cgt_jax"]
+    archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
+    with (
+        tarfile.open(fileobj=io.BytesIO(archive)) as files,
+        tempfile.TemporaryDirectory() as folder,
+    ):
+        files.extractall(folder, filter="data")
+        yield Path(folder)
+
+
 def compare() -> None:
-    """Speed over that of the commit in BASELINE (by default, release 0.1.0): median and range."""
+    """Speed over that of the commit in BASELINE, by default the last release: median and range."""
     import statistics
 
     from benchmarks.timing import print_table
 
-    commit = os.environ.get("BASELINE", "d077689")
-    archive = subprocess.run(
-        ["git", "archive", commit, "cgt_jax"], cwd=_ROOT, capture_output=True, check=True
-    )
     context, rows = multiprocessing.get_context("spawn"), []
     with (
-        tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files,
-        tempfile.TemporaryDirectory() as folder,
+        baseline() as folder,
         ProcessPoolExecutor(1, context) as old,
         ProcessPoolExecutor(1, context) as new,
     ):
-        files.extractall(folder, filter="data")
-        old.submit(_use, folder).result()
+        old.submit(_use, str(folder)).result()
         for case in _CASES:
             turns = [
                 [p.submit(_seconds, *case).result() for p in (old, new)] for _ in range(_TURNS)
@@ -51,7 +60,7 @@ def compare() -> None:
             ratios = [before / after for before, after in turns]
             spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
             rows.append([*case, f"{statistics.median(ratios):.2f}", spread])
-    print_table(["task", "workload", f"speed over {commit}", "range of turns"], rows)
+    print_table(["task", "workload", "speed over the baseline", "range of turns"], rows)
 
 
 def _use(folder: str) -> None:

@@ -55,7 +55,7 @@ def decoder(work: workloads.Workload, iterations: int, damping: float, zero: flo
     from pgmax import fgraph, fgroup, infer, vgroup
 
     labels, matrix = work.model.community.labels, work.design.to_scipy()
-    q, p, z = float(work.model.q), float(work.model.p), float(work.noise.false_negative)
+    q, p, z = map(float, jax.tree.leaves((work.model, work.noise.false_negative)))
     pools, members, families = (
         vgroup.NDVarArray(num_states=2, shape=(size,))
         for size in (*work.design.shape, work.model.n_families)

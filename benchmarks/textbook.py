@@ -22,7 +22,7 @@ def decoder(workload: Workload, iterations: int = 20) -> Any:
     pools, members = (jnp.asarray(x) for x in workload.design.pairs())
     tests, n = workload.design.shape
     labels, families = workload.model.community.labels, workload.model.n_families
-    q, p, z = float(workload.model.q), float(workload.model.p), float(workload.noise.false_negative)
+    q, p, z = map(float, jax.tree.leaves((workload.model, workload.noise.false_negative)))
 
     def one(results: Array) -> Array:
         if_hit = jnp.where(results, 1 - z, z)[pools]

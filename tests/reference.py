@@ -77,19 +77,23 @@ def flooding(design, results, labels, q, p, miss, alarm, iterations):
     return expit(evidence + down), expit(families)
 
 
-def in_turns(design, results, labels, q, p, miss, alarm, iterations, blocks=4):
-    """The default schedule before it starts damping: member and family probabilities."""
+def in_turns(
+    design, results, labels, q, p, miss, alarm, iterations, blocks=4, damp_after=np.inf, damping=0.5
+):
+    """The default schedule, which by default does not damp: member and family probabilities."""
     graph = _Graph(design, results, labels, q, p, miss, alarm)
     n = graph.labels.size
     block = np.argsort(np.argsort(labels, kind="stable")) // -(-n // blocks)
     to_pools = np.full(graph.pools.size, logit(q * p))
     up, beliefs = np.zeros(n), np.zeros(n)
-    for turn in list(range(blocks)) * iterations:
+    for count, turn in itertools.product(range(iterations), range(blocks)):
         messages = graph.from_pools(to_pools)
         evidence = graph.per_member(messages)
         up = np.where(block == turn, graph.up(evidence), up)
         families = graph.families(up)
-        beliefs = np.where(block == turn, evidence + graph.down(families[labels] - up), beliefs)
+        new = evidence + graph.down(families[labels] - up)
+        new = (1 - damping) * new + damping * beliefs if count >= damp_after else new
+        beliefs = np.where(block == turn, new, beliefs)
         active = block[graph.members] == turn
         to_pools = np.where(active, beliefs[graph.members] - messages, to_pools)
     return expit(beliefs), expit(families)

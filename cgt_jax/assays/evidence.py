@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import abc
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Shaped
 
@@ -69,6 +71,19 @@ class Observed(abc.ABC):
     def log_scale(self) -> Array:
         """The log of the factor that ``likelihoods`` leaves out."""
         return jnp.zeros(self.results.shape)
+
+    def padded(self, n_tests: int) -> Self:
+        """With further tests, which were not run. There must be several tests already."""
+        own = self.results.shape[-1]
+
+        def widen(x: Array) -> Array:
+            if np.shape(x)[-1:] != (own,):
+                return x
+            return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, n_tests - own)], "edge")
+
+        run = jnp.broadcast_to(self.mask, (*self.mask.shape[:-1], own))
+        mask = jnp.pad(run, [(0, 0)] * (run.ndim - 1) + [(0, n_tests - own)])
+        return replace(jax.tree.map(widen, self), mask=mask)
 
     def pool_rule(self) -> PoolRule | None:
         """For a tile; ``None`` for that of a yes-or-no test."""

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+_FEW = 128  # up to here, ranking some keys beats sorting all
 _FUSED = 2**16  # for fewer numbers, the time saved does not repay compiling the rounds
 
 
@@ -31,6 +32,29 @@ def random_bits(key: Array, shape: tuple[int, ...]) -> Array:
     if not (usual and key.ndim == 0 and isinstance(size, int) and _FUSED <= size < 2**32):
         return jax.random.bits(key, shape, jnp.uint32)
     return _threefry(jax.random.key_data(key), lax.iota(jnp.uint32, size)).reshape(shape)
+
+
+def subsets(key: Array, count: int, shape: tuple[int, ...]) -> Array:
+    """``count`` true entries along each last axis, as ``jax.random.permutation`` would place them.
+
+    That sorts by random keys, in rounds. To follow a few entries, it is enough to rank their keys.
+    """
+    own = jnp.broadcast_to(jnp.arange(shape[-1], dtype=jnp.int32), shape)
+    if count > _FEW:
+        return jax.random.permutation(key, own < count, axis=-1, independent=True)
+    places = jnp.moveaxis(own[..., :count], -1, 0)[..., None]
+    for _ in range(math.ceil(3 * math.log(max(1, math.prod(shape))) / math.log(2**32 - 1))):
+        key, round_key = jax.random.split(key)
+        keys = random_bits(round_key, shape)
+
+        def rank(place: Array, keys: Array = keys) -> Array:
+            mine = jnp.take_along_axis(keys, place, -1)
+            ahead = (keys < mine) | ((keys == mine) & (own < place))
+            return ahead.sum(-1, jnp.int32, keepdims=True)
+
+        places = lax.map(rank, places)
+    places = jnp.moveaxis(places[..., 0], 0, -1)
+    return jnp.put_along_axis(jnp.zeros(shape, bool), places, True, -1, inplace=False)
 
 
 def _threefry(key: Array, counters: Array) -> Array:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import glob
 import os
+import re
 import sys
 import traceback
 import warnings
@@ -55,7 +57,8 @@ def run(arguments: list[str] | None = None) -> int:
     debug = "--debug" in arguments  # it may stand before or after the command
 
     def show(message: Any, *_: Any, **__: Any) -> None:
-        say(f"warning: {message}")
+        if not _forget_damaged_code(str(message)):
+            say(f"warning: {message}")
 
     try:
         with warnings.catch_warnings():
@@ -92,3 +95,17 @@ def _keep_compiled_code() -> None:
             return
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+
+
+def _forget_damaged_code(warning: str) -> bool:
+    """Remove a program from the cache if JAX cannot read it, since JAX never writes over one."""
+    found = re.match(r"Error reading persistent compilation cache entry for '([^']+)'", warning)
+    if found is None or not (folder := os.environ.get("JAX_COMPILATION_CACHE_DIR")):
+        return False
+    entries = [*Path(folder).glob(f"{glob.escape(found[1])}-*-cache")]
+    try:
+        for entry in entries:
+            entry.unlink(missing_ok=True)
+    except OSError:
+        return False
+    return bool(entries)

@@ -9,7 +9,7 @@ from typing import Protocol, runtime_checkable
 import jax.numpy as jnp
 
 from cgt_jax.assays.base import Assay
-from cgt_jax.assays.evidence import Evidence
+from cgt_jax.assays.evidence import Evidence, Observed
 from cgt_jax.assays.soft import SoftResults
 from cgt_jax.base import checks, validity
 from cgt_jax.base.errors import UsageTypeError
@@ -70,6 +70,13 @@ def decode(
     """
     evidence, model, flags = check_inputs(design, results, model, noise, mask)
     decoder = default_decoder(design, model, noise)() if decoder is None else decoder
+    return run_decoder(decoder, design, evidence, model, flags)
+
+
+def run_decoder(
+    decoder: Decoder, design: Design, evidence: Observed, model: Model, flags: validity.Flags
+) -> Posterior:
+    """``decode``, once its inputs are checked."""
     if isinstance(decoder, type) or not callable(decoder):
         raise UsageTypeError(
             f"decoder must be an instance such as LBP() or COMP(), got {decoder!r}"

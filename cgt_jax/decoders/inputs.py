@@ -18,6 +18,7 @@ from cgt_jax.assays.soft import Ratios, SoftResults
 from cgt_jax.base import checks, validity
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.types import Readings
+from cgt_jax.decoders.passing.controls import Controls
 from cgt_jax.engine import batch
 from cgt_jax.models.base import Model, check_model, population_size, prior_of
 from cgt_jax.models.prior import Prior
@@ -29,6 +30,7 @@ class Inputs(NamedTuple):
 
     evidence: Observed
     prior: Prior
+    controls: Controls = None  # type: ignore[assignment]  # for message passing alone
 
     @classmethod
     def of(cls, evidence: Evidence, model: Model) -> Inputs:

@@ -115,13 +115,16 @@ class _Bethe(primitive.BatchFunction):
         value, *record = (jax.ShapeDtypeStruct((), jnp.result_type(x)) for x in types)
         return value, Verdict(*record)  # type: ignore[arg-type]
 
+    def without_derivatives(self) -> _Bethe:
+        return _Bethe(self.propagation.without_derivatives())
+
     def work(self, shared: Shared, flat: Inputs) -> int:
         return self.propagation.work(shared, flat)
 
     def run(self, platform: str, shared: Shared, flat: Inputs) -> tuple[Array, Verdict]:
         own = self.propagation.algorithm(platform, shared, flat)
         value, converged, iterations = portable.run(own, flat, lambda *x: _value(own, *x))
-        consistent = possible(platform, shared.design, flat)
+        consistent = possible(platform, shared.design, flat) & flat.controls.valid[:, 0]
         return value, Verdict(converged, consistent, iterations)
 
     def replay(

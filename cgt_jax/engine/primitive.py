@@ -52,6 +52,10 @@ class BatchFunction(abc.ABC):
         """The size of one population's task, in members, by which a batch is shared among cores."""
         return shared.n_members
 
+    def without_derivatives(self) -> BatchFunction:
+        """The same ``run``, less any settings that only derivatives need."""
+        return self
+
     def replay(self, platform: str, shared: PyTree, flat: PyTree, record: list[Array]) -> PyTree:
         """The results again, in a form that JAX can differentiate to any order.
 
@@ -160,6 +164,7 @@ def _run(static: tuple[BatchFunction, str], shared: PyTree, flat: PyTree) -> lis
 
 
 def _eager(*operands: Array, call: _Call) -> list[Array]:
+    call = dataclasses.replace(call, function=call.function.without_derivatives())
     shape = call.batch_shape(operands)
     if dispatch.on_one_cpu(operands) and call.mapped_axis(operands) is None and 0 not in shape:
         inputs = call.flatten(operands)

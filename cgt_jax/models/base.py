@@ -51,6 +51,7 @@ class Model(abc.ABC):
             Booleans, (*shape, members).
 
         Examples:
+            >>> from cgt_jax import IndependentModel
             >>> IndependentModel(3, 0.5).sample(jax.random.key(0), 10).shape
             (10, 3)
         """

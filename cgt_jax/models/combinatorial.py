@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from cgt_jax.base import checks
+from cgt_jax.base import checks, draws
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.numerics import IMPOSSIBLE
 from cgt_jax.base.pytree import STATIC, assign, pytree
@@ -110,10 +110,10 @@ class CountedPrior(Prior):
     def draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         family_key, member_key = jax.random.split(key)
         community = self.community
-        chosen = jnp.arange(community.n_families) < self.infected_families
-        chosen = jnp.broadcast_to(chosen, (*shape, community.n_families))
-        chosen = jax.random.permutation(family_key, chosen, axis=-1, independent=True)
-        scores = jax.random.bits(member_key, (*shape, self.n_members), jnp.uint32)
+        chosen = draws.subsets(family_key, self.infected_families, (*shape, self.n_families))
+        if (member_counts(self) == community.sizes).all():
+            return chosen[..., community.labels]
+        scores = draws.random_bits(member_key, (*shape, self.n_members))
         inside = family_ranks(community, scores) < jnp.broadcast_to(
             member_counts(self)[community.labels], scores.shape
         )

@@ -104,6 +104,11 @@ class Prior:
 
     def draw(self, key: Array, shape: tuple[int, ...]) -> Bool[Array, "... members"]:
         """Who is infected. Here the rates have their batch axes first."""
+        return self.draw_states(key, shape)[0]
+
+    def draw_states(self, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+        """Which members are infected, and which families."""
+        infected = jnp.zeros((*shape, 0), bool)
         family_key, member_key = jax.random.split(key)
         full = (*shape, self.n_members)
         chance = jnp.broadcast_to(0.0 if self.background is None else self.background, full)
@@ -114,7 +119,7 @@ class Prior:
                 more = jnp.take(attack, labels, axis=-1, fill_value=0.0)
                 more = more if self.risk is None else more * jnp.broadcast_to(self.risk, full)
                 chance = more + chance * (1 - more)
-        return draws.bernoulli(member_key, chance, full)
+        return draws.bernoulli(member_key, chance, full), infected
 
     @property
     def enumerated_bits(self) -> int:

@@ -16,8 +16,8 @@ from cgt_jax.encoders.search import fewest_tests
 from cgt_jax.engine import batch
 from cgt_jax.engine.dispatch import cores
 from cgt_jax.experiments.run.cell import Cell, NonAdaptive, default_chunk_size
+from cgt_jax.experiments.run.compiled import JaxFlags
 from cgt_jax.experiments.run.driver import Progress, Stop, run_cells
-from cgt_jax.experiments.run.program import JaxFlags
 from cgt_jax.models.base import Model, check_model, prior_of
 from cgt_jax.planner.candidates import Candidate, Candidates
 from cgt_jax.planner.forecast import trials_for

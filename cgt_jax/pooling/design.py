@@ -248,6 +248,19 @@ def edges_of(design: Design, members: Int[np.ndarray, " some"]) -> tuple[Array, 
     )
 
 
+def padded(design: Design, n_tests: int, overflow: int) -> Design:
+    """The design with empty pools after its own, and with unused entries in its overflow list."""
+    slots, pools = (
+        jnp.where(x < design.n_tests, x, n_tests) for x in (design._slots, design._overflow_pools)
+    )
+    room = 0, overflow - pools.size
+    pools, members = (
+        jnp.pad(pools, room, constant_values=n_tests),
+        jnp.pad(design._overflow_members, room),
+    )
+    return Design(slots, pools, members, n_tests)
+
+
 def without_members(design: Design, absent: Array) -> Design:
     """The design with the flagged members taken out of all pools."""
     spare = design.n_tests

@@ -104,7 +104,8 @@ def test_soft_results_and_risks_mean_what_enumeration_says():
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.slow
 def test_the_decoder_its_gradient_and_the_simulation_step_lower(key, platform):
-    from cgt_jax.experiments.run.cell import NonAdaptive, step
+    from cgt_jax.experiments.run.cell import Cell, Keys, NonAdaptive
+    from cgt_jax.experiments.run.steps import steps_of
 
     design, model = cgt.Design.from_matrix(MATRIX), cgt.ProbabilisticModel(COMMUNITY, 0.2, 0.6)
 
@@ -114,7 +115,13 @@ def test_the_decoder_its_gradient_and_the_simulation_step_lower(key, platform):
         ).members.sum()
 
     def simulate(strategy):
-        return lambda q: step(jax.random.split(key, 3), 64, model, cgt.Noise(q), strategy)
+        def chunk(q):
+            results = []
+            for step in steps_of(Cell({}, 0, 64, model, cgt.Noise(q), strategy)):
+                results.append(step.function(Keys.of(0, 0), 64, *step.parts, *results))
+            return results[-1]
+
+        return chunk
 
     one_round = NonAdaptive(cgt.encoders.doubly_regular, (), 14, cgt.LBP(), model)
     rounds = cgt.adaptive.CommunityAdaptive(COMMUNITY)

@@ -110,6 +110,22 @@ def test_dask_gives_the_same_counts_when_a_worker_is_killed(tmp_path, spec):
     assert [row | {"decoder": "comp"}] == sweep(spec | {"trials": 6400})
 
 
+@pytest.mark.slow
+def test_dask_samples_by_importance_and_a_lost_scheduler_is_named(tmp_path, spec):
+    from distributed import LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
+    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    weighted = spec | {"trials": 256, "sampling": "importance"}
+    (tmp_path / "sweep.toml").write_text(TEXT.replace("40000", "400000000"))
+    with LocalCluster(n_workers=1, local_directory=tmp_path, **options) as cluster:
+        assert sweep(weighted, scheduler=cluster.scheduler_address) == sweep(weighted)
+        process = launch(tmp_path, "--scheduler", cluster.scheduler_address)
+        wait_for(lambda: records(tmp_path / "out.csv.journal") > 20)
+    assert "lost the Dask scheduler" in process.communicate(timeout=180)[1]
+    assert process.returncode == 2
+
+
 def test_only_what_is_new_is_computed_and_settings_never_mix(tmp_path, spec):
     journal = tmp_path / "journal"
     steps = [

@@ -97,14 +97,15 @@ def test_an_edited_helper_module_and_a_worker_with_the_old_one(tmp_path, monkeyp
     assert flagged(description, journal=journal) == [1]
     (cell,), _ = expand(description)
     old = Program(cell, {})
+    assert old.id in journal.read_text()
     with user_modules.search_in(tmp_path):
         by_value = user_modules.dumps(cell)
     (tmp_path / "edited_helper.py").write_text("def count(): return 10")
     importlib.reload(sys.modules["edited_helper"])
     assert flagged(description, journal=journal) == [10]
     with pytest.raises(ValueError, match="a worker's code differs"):
-        workers._count_remotely(user_modules.dumps(cell), old.id, old.settings, [(0, 32)])
-    assert workers._count_remotely(by_value, old.id, old.settings, [(0, 32)])[0][2] == 32
+        workers._count_remotely(user_modules.dumps(cell), old.id, old.flags, [(0, 32)])
+    assert workers._count_remotely(by_value, old.id, old.flags, [(0, 32)])[0].plain[2] == 32
 
 
 def test_the_random_stream_and_revisions_are_part_of_the_id(tmp_path, monkeypatch):

@@ -6,9 +6,12 @@ from dataclasses import KW_ONLY, dataclass
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Int
 
 from cgt_jax.assays.evidence import Traits
 from cgt_jax.base.errors import UsageError
+from cgt_jax.base.pytree import pytree
 from cgt_jax.decoders.family import graph
 from cgt_jax.decoders.family.passes import Conditioned
 from cgt_jax.decoders.inputs import Inputs
@@ -18,6 +21,7 @@ from cgt_jax.models.prior import Prior
 from cgt_jax.pooling.design import Design
 
 
+@pytree
 @dataclass(frozen=True)
 class FamilyBP(BeliefPropagation):
     r"""Belief propagation for designs in which relatives share pools.
@@ -39,6 +43,8 @@ class FamilyBP(BeliefPropagation):
         blocks: How many turns a pass has, up to 16. Each is that of a run of whole families.
         damp_after: Passes after which messages are averaged with their last values; ``None`` for
             never.
+        damping: The weight of the last value in that average. As for ``LBP``, it may be traced, and
+            so may ``iterations``, ``tolerance`` and ``damp_after``.
         tile: Populations decoded side by side; by default chosen for the device.
 
     Examples:
@@ -54,13 +60,13 @@ class FamilyBP(BeliefPropagation):
     """
 
     _: KW_ONLY
-    damp_after: int | None = 4
+    damp_after: int | Int[Array, ""] | None = 4
 
-    def _prepare(self, design: Design, inputs: Inputs) -> tuple[Propagation, Shared]:
+    def _prepare(self, design: Design, inputs: Inputs) -> tuple[type[Propagation], Shared]:
         if (what := unsupported(inputs.prior, inputs.evidence.traits)) is not None:
             raise UsageError(f"FamilyBP does not support {what}; use MCMC(), or LBP()")
         tables = graph.tables(design, graph.families_of(inputs.prior), self.blocks)
-        return _ByFamily(self), Shared(design, tables)
+        return _ByFamily, Shared(design, tables)
 
 
 def unsupported(prior: Prior, traits: Traits) -> str | None:
@@ -79,7 +85,7 @@ class _ByFamily(Propagation):
             float
         ).itemsize
         one_lane = platform == "cpu" and design.n_members >= LONG_ROW
-        schedule = self.schedule(platform, design, flat, size, one_lane)
+        schedule = self.schedule(platform, flat, size, one_lane)
         blocks = tuple(
             graph.Block.of(own, span, community, design.n_tests, platform)
             for own, span in zip(

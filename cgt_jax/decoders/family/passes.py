@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from cgt_jax.assays.evidence import Observed
 from cgt_jax.assays.terms import Pools
@@ -23,6 +23,7 @@ from cgt_jax.decoders.family.messages import weight
 from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.decoders.lbp.messages import Families, Members, log_overlap, logit
 from cgt_jax.decoders.passing.algorithm import Marginals, Probabilities
+from cgt_jax.decoders.passing.controls import damped
 from cgt_jax.decoders.passing.schedule import Schedule
 from cgt_jax.engine.segments import Segments
 from cgt_jax.models.groups import Community
@@ -107,23 +108,23 @@ class Conditioned(NamedTuple):
 
         return tuple(map(first, self.blocks))
 
-    def step(self, factors: Factors, state: State, count: Int[Array, ""]) -> State:
+    def step(self, factors: Factors, state: State, count: Array, damping: Array) -> State:
         for k, block in enumerate(self.blocks):
-            new = self._turn(block, factors, state[k], _pool_totals(state), count)
+            new = self._turn(block, factors, state[k], _pool_totals(state), damping)
             state = (*state[:k], new, *state[k + 1 :])
         return state
 
     def _turn(
-        self, block: Block, factors: Factors, old: Messages, totals: Pools, count: Array
+        self, block: Block, factors: Factors, old: Messages, totals: Pools, damping: Array
     ) -> Messages:
         from_pools = messages.from_factors(block.outer_pools, factors.gains, totals, old.to_pools)
         gains, from_subsets = block.outer_subsets.sum(from_pools), old.from_subsets
         for _ in range(_INNER_PASSES):
             inner = _inner(block, factors, from_subsets)
             new = messages.from_factors(block.inner_subsets, gains, inner.totals, inner.to_subsets)
-            from_subsets = self.schedule.damped(new, from_subsets, count)
+            from_subsets = damped(new, from_subsets, damping)
         answer = _answer(block, factors, from_pools, from_subsets)
-        to_pools = self.schedule.damped(answer.to_pools, old.to_pools, count)
+        to_pools = damped(answer.to_pools, old.to_pools, damping)
         return answer._replace(to_pools=to_pools, totals=block.outer_pools.sum(weight(to_pools)))
 
     def beliefs(self, state: State) -> list[Members]:

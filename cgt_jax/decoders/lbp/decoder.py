@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Literal
 
 import jax
@@ -11,6 +11,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from cgt_jax.base.errors import UsageError
+from cgt_jax.base.pytree import STATIC, pytree
 from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.decoders.lbp import loopy
 from cgt_jax.decoders.lbp.cpu import families, gradient, kernel, lanes
@@ -30,6 +31,7 @@ from cgt_jax.engine import batch
 from cgt_jax.pooling.design import Design
 
 
+@pytree
 @dataclass(frozen=True)
 class LBP(BeliefPropagation):
     """Loopy belief propagation. It is exact on trees, and an approximation elsewhere.
@@ -37,6 +39,9 @@ class LBP(BeliefPropagation):
     Members are sorted by family and cut into ``blocks`` that take turns, each seeing what the
     others have just concluded. Where relatives share a pool it counts that pool once for each of
     them, and can miss a positive household; ``FamilyBP`` does not.
+
+    ``iterations``, ``tolerance``, ``damp_after`` and ``damping`` are data: changing them compiles
+    nothing, they may be traced, and ``damping`` has a gradient.
 
     Attributes:
         iterations: The most passes over the graph.
@@ -46,6 +51,7 @@ class LBP(BeliefPropagation):
         blocks: How many turns a pass has, up to 16.
         damp_after: Passes after which members' log-odds are averaged with their last values;
             ``None`` for never.
+        damping: The weight of the last value in that average, from 0 to below 1.
         schedule: ``"flooding"`` updates the whole graph at once, from [0.5, 0.5]; see ``paper``.
         tile: Populations decoded side by side; by default chosen for the device.
         kernel: ``"portable"`` runs on any device. ``"cpu"`` makes the same passes several times
@@ -64,8 +70,8 @@ class LBP(BeliefPropagation):
     """
 
     _: KW_ONLY
-    schedule: Literal["blocks", "flooding"] = "blocks"
-    kernel: Literal["auto", "portable", "cpu"] = "auto"
+    schedule: Literal["blocks", "flooding"] = field(default="blocks", metadata=STATIC)
+    kernel: Literal["auto", "portable", "cpu"] = field(default="auto", metadata=STATIC)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -89,7 +95,7 @@ class LBP(BeliefPropagation):
         """
         return cls(iterations, 0.0, blocks=1, damp_after=None, schedule="flooding", kernel=kernel)
 
-    def _prepare(self, design: Design, inputs: Inputs) -> tuple[Propagation, Shared]:
+    def _prepare(self, design: Design, inputs: Inputs) -> tuple[type[Propagation], Shared]:
         if self.schedule == "flooding" and inputs.prior.overlapping:
             raise UsageError(
                 "the paper's schedule is for disjoint families; use LBP() when they overlap"
@@ -102,7 +108,7 @@ class LBP(BeliefPropagation):
         sizes = batch.batch_shape(inputs)
         if self.kernel == "cpu" and not all(isinstance(size, int) for size in sizes):
             raise UsageError("a symbolic batch size needs kernel='portable' or 'auto'")
-        return _EitherKernel(self), Shared(design)
+        return _EitherKernel, Shared(design)
 
 
 @dataclass(frozen=True)
@@ -131,7 +137,8 @@ class _EitherKernel(Propagation):
         cotangents: list[Array],
         wanted: tuple[bool, ...],
     ) -> list[Array]:
-        if not self._uses_cpu_kernel(platform, flat):
+        in_damping = jax.tree.unflatten(jax.tree.structure(flat), wanted).controls.damping
+        if in_damping or self.capacity is None or not self._uses_cpu_kernel(platform, flat):
             return super().pull_back(platform, shared, flat, record, cotangents, wanted)
         schedule, passes = self._resolve(platform, shared.design, flat), Verdict(*record).iterations
         return gradient.pull_back(schedule, shared.design, flat, passes, cotangents, wanted)
@@ -158,7 +165,7 @@ class _EitherKernel(Propagation):
         long_rows = design.n_members >= LONG_ROW or flat.evidence.traits.states > 1
         one_lane = platform == "cpu" and long_rows and not self._uses_cpu_kernel(platform, flat)
         size = loopy.lane_bytes(design, flat.evidence, blocks)
-        schedule = self.schedule(platform, design, flat, size, one_lane)
+        schedule = self.schedule(platform, flat, size, one_lane)
         return schedule._replace(blocks=blocks, flooding=flooding)
 
 

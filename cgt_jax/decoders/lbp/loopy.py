@@ -41,8 +41,8 @@ class Loopy(NamedTuple):
     def init(self, factors: Factors) -> State:
         return passes.init(self.graph, factors)
 
-    def step(self, factors: Factors, state: State, count: Array) -> State:
-        return passes.step(self.schedule, self.graph, factors, state, count)
+    def step(self, factors: Factors, state: State, count: Array, damping: Array) -> State:
+        return passes.step(self.schedule, self.graph, factors, state, count, damping)
 
     def beliefs(self, state: State) -> list[Array]:
         return [block.beliefs for block in state.blocks]

@@ -18,6 +18,7 @@ from cgt_jax.assays.terms import Edges, PoolRule, Pools
 from cgt_jax.decoders.lbp import messages
 from cgt_jax.decoders.lbp.graph import Graph
 from cgt_jax.decoders.lbp.messages import Families, Members, Memberships
+from cgt_jax.decoders.passing.controls import damped
 from cgt_jax.decoders.passing.schedule import Schedule
 from cgt_jax.engine.segments import Segments
 from cgt_jax.pooling.bounds import MAX_BELIEF, MAX_FAMILY_LOGIT, MAX_PRODUCT
@@ -81,7 +82,12 @@ def init(graph: Graph, factors: Factors) -> State:
 
 
 def step(
-    schedule: Schedule, graph: Graph, factors: Factors, state: State, passes: Int[Array, ""]
+    schedule: Schedule,
+    graph: Graph,
+    factors: Factors,
+    state: State,
+    passes: Int[Array, ""],
+    damping: Float[Array, ""],
 ) -> State:
     """One more pass after ``passes``. Overflow edges hear before the turns, and send after them."""
     last = state
@@ -90,7 +96,7 @@ def step(
         heard = _hear(factors.rule, graph.overflow.pools, state, beliefs, state.overflow)
         state = state._replace(overflow=state.overflow._replace(from_pools=heard))
     for k in range(len(state.blocks)):
-        state = _turn(schedule, graph, factors, state, last, passes, k)
+        state = _turn(schedule, graph, factors, state, last, passes, damping, k)
     if graph.overflow:
         sent = _send(factors.rule, graph.overflow.pools, _overflow_beliefs(graph, state), heard)
         state = state._replace(overflow=sent)
@@ -104,6 +110,7 @@ def _turn(
     state: State,
     last: State,
     passes: Int[Array, ""],
+    damping: Float[Array, ""],
     k: int,
 ) -> State:
     """The turn of block ``k``, in the pass that began with the state ``last``."""
@@ -124,7 +131,7 @@ def _turn(
 
     beliefs = jnp.minimum(from_pools, math.log(MAX_PRODUCT)) + messages.to_members(after, *rates)
     beliefs = jnp.clip(beliefs, -math.log(MAX_PRODUCT), math.log(MAX_BELIEF))
-    state = _update(state, k, beliefs=schedule.damped(beliefs, old.beliefs, passes), levels=levels)
+    state = _update(state, k, beliefs=damped(beliefs, old.beliefs, damping), levels=levels)
     states = state.blocks[k].states[..., None, :]
     return _update(state, k, edges=_send(factors.rule, graph.pools[k], states, heard))
 

@@ -50,8 +50,10 @@ class Algorithm(Protocol):
 
     def init(self, factors: Factors, /) -> State: ...
 
-    def step(self, factors: Factors, state: State, count: Int[Array, ""], /) -> State:
-        """One more pass after ``count``."""
+    def step(
+        self, factors: Factors, state: State, count: Int[Array, ""], damping: Float[Array, ""], /
+    ) -> State:
+        """One more pass after ``count``, in which old messages have the weight ``damping``."""
 
     def beliefs(self, state: State, /) -> list[Array]:
         """The members' log-odds in any order, by which convergence is judged."""

@@ -17,6 +17,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.decoders.passing.algorithm import Algorithm, Factors, State
+from cgt_jax.decoders.passing.controls import Controls
 from cgt_jax.engine import batch, rows
 
 Reader = Callable[[Factors, State, Inputs], PyTree]
@@ -50,7 +51,9 @@ def run(
         factors = algorithm.factors(inputs)
         state = over_lanes(algorithm.init, lanes, factors)
         blank = Answers(keep(state), jnp.zeros(lanes, bool), jnp.zeros(lanes, jnp.int32))
-        kept = _converge(algorithm, keep, factors, _Loop(state, blank, jnp.int32(0)), 0)
+        kept = _converge(
+            algorithm, keep, factors, inputs.controls, _Loop(state, blank, jnp.int32(0)), 0
+        )
         return kept._replace(values=over_lanes(read, lanes, factors, kept.values, inputs))
 
     return batch.map_tiles(tile, flat, lanes)
@@ -66,6 +69,7 @@ def _converge(
     algorithm: Algorithm,
     keep: Callable[[State], State],
     factors: Factors,
+    controls: Controls,
     loop: _Loop,
     depth: int,
 ) -> Answers:
@@ -74,34 +78,34 @@ def _converge(
     Most populations converge in a few passes and some take dozens, so waiting at full width would
     waste most of the work. Each population's answer is that of the passes it would get alone.
     """
-    schedule, lanes = algorithm.schedule, loop.answers.iterations.size
+    stride, lanes = controls.stride(), loop.answers.iterations.size
     wide = not isinstance(lanes, int) or lanes >= _MIN_LANES
-    narrower = (
-        -(-lanes // _SHRINK) if schedule.stop_early and wide and depth < _NARROWER_TILES else 0
-    )
+    narrower = -(-lanes // _SHRINK) if wide and depth < _NARROWER_TILES else 0
 
     def advance(loop: _Loop) -> _Loop:
         def one_pass(k: Array, carry: tuple[State, list[Array]]) -> tuple[State, list[Array]]:
-            state = _step(algorithm, lanes, factors, carry[0], loop.passes + k)
+            state = _step(algorithm, lanes, factors, controls, carry[0], loop.passes + k)
             return state, algorithm.beliefs(carry[0])
 
-        start, count = (loop.state, algorithm.beliefs(loop.state)), loop.passes + schedule.stride
-        state, before = lax.fori_loop(0, schedule.stride, one_pass, start)
+        start, count = (loop.state, algorithm.beliefs(loop.state)), loop.passes + stride
+        state, before = lax.fori_loop(jnp.int32(0), stride, one_pass, start)
         change = over_lanes(_change, lanes, before, algorithm.beliefs(state))
-        converged = (change <= schedule.tolerance) & (count > 1)
-        done = (converged | (count >= schedule.iterations)) & (loop.answers.iterations == 0)
+        converged = (change <= controls.tolerance[0]) & (count > 1)
+        done = controls.finished(converged, count) & (loop.answers.iterations == 0)
         new = Answers(keep(state), converged, jnp.full(lanes, count))
         return _Loop(state, _where(done, new, loop.answers), count)
 
-    if not schedule.stop_early:
-        return advance(loop).answers
     loop = lax.while_loop(lambda x: (x.answers.iterations == 0).sum() > narrower, advance, loop)
     if narrower == 0:
         return loop.answers
     running = loop.answers.iterations == 0
     chosen = jnp.argsort(loop.answers.iterations)[jnp.arange(narrower)]
-    factors, state, answers = _lanes((factors, loop.state, loop.answers), chosen)
-    rest = _converge(algorithm, keep, factors, _Loop(state, answers, loop.passes), depth + 1)
+    factors, controls, state, answers = _lanes(
+        (factors, controls, loop.state, loop.answers), chosen
+    )
+    rest = _converge(
+        algorithm, keep, factors, controls, _Loop(state, answers, loop.passes), depth + 1
+    )
     places = jnp.clip(jnp.cumsum(running) - 1, 0, narrower - 1)
     return _where(running, _lanes(rest, places), loop.answers)
 
@@ -119,14 +123,13 @@ def replay(
     grow with the square root of the passes, and not with the batch.
     """
     schedule, total = algorithm.schedule, batch.count(flat)
-    length = math.isqrt(schedule.iterations - 1) + 1
-    counts = jnp.arange(-(-schedule.iterations // length) * length, dtype=jnp.int32)
+    length = math.isqrt(schedule.capacity - 1) + 1
+    counts = jnp.arange(-(-schedule.capacity // length) * length, dtype=jnp.int32)
     counts = counts.reshape(-1, length)
     lanes, tiles = total, 1
     if isinstance(total, int):
         lanes = min(schedule.lanes, batch.most_lanes(2 * length * algorithm.lane_bytes, platform))
-        if schedule.stop_early:
-            lanes = min(lanes, max(_MIN_LANES, -(-total // _REPLAY_TILES)))
+        lanes = min(lanes, max(_MIN_LANES, -(-total // _REPLAY_TILES)))
         tiles = -(-total // lanes)
 
     def tile(populations: Array) -> PyTree:
@@ -135,12 +138,17 @@ def replay(
 
         def one_pass(state: State, count: Array) -> tuple[State, None]:
             def advance(state: State) -> State:
-                new = _step(algorithm, lanes, factors, state, count)
+                new = _step(algorithm, lanes, factors, inputs.controls, state, count)
                 return _where(count < wanted, new, state)
 
             return lax.cond(count < wanted.max(), advance, lambda state: state, state), None
 
-        segment = functools.partial(lax.scan, _checkpoint(one_pass))
+        def segment(state: State, counts: Array) -> tuple[State, None]:
+            def advance(state: State) -> State:
+                return lax.scan(_checkpoint(one_pass), state, counts)[0]
+
+            return lax.cond(counts[0] < wanted.max(), advance, lambda state: state, state), None
+
         state = over_lanes(algorithm.init, lanes, factors)
         state, _ = lax.scan(_checkpoint(segment), state, counts)
         values = over_lanes(read, lanes, factors, state, inputs)
@@ -168,8 +176,20 @@ def as_tile(function: Callable[..., PyTree], *single: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x[..., 0], function(*tiles))
 
 
-def _step(algorithm: Algorithm, lanes: int, factors: Factors, state: State, count: Array) -> State:
-    return over_lanes(lambda own, last: algorithm.step(own, last, count), lanes, factors, state)
+def _step(
+    algorithm: Algorithm,
+    lanes: int,
+    factors: Factors,
+    controls: Controls,
+    state: State,
+    count: Array,
+) -> State:
+    def one(factors: Factors, state: State, damping: Array) -> State:
+        return algorithm.step(factors, state, count, damping)
+
+    return over_lanes(
+        one, lanes, factors, state, controls.weight(count, algorithm.schedule.slowing)
+    )
 
 
 def _change(before: list[Array], after: list[Array]) -> Float[Array, ""]:

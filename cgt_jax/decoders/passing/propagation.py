@@ -4,19 +4,23 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import PyTree
+from jaxtyping import Float, Int, PyTree
 
 from cgt_jax.assays.evidence import Evidence
 from cgt_jax.base import checks
+from cgt_jax.base.errors import UsageError
+from cgt_jax.base.pytree import STATIC, assign, is_traced
 from cgt_jax.decoders.consistency import possible
 from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.decoders.passing import portable
 from cgt_jax.decoders.passing.algorithm import Algorithm, Factors, Marginals, Probabilities, State
+from cgt_jax.decoders.passing.controls import NEVER, Controls, is_damping
 from cgt_jax.decoders.passing.schedule import Schedule
 from cgt_jax.engine import batch, primitive
 from cgt_jax.models.base import Model
@@ -24,6 +28,7 @@ from cgt_jax.pooling.design import Design
 from cgt_jax.pooling.posterior import Posterior, posterior_shapes
 
 LONG_ROW = 256  # from here, a CPU vectorises the portable kernel better over members than lanes
+_TRACED_CAPACITY = 1024  # the passes that a derivative covers, if ``iterations`` is traced
 _MAX_BLOCKS = 16  # each turn joins all blocks' shares of a pool
 
 Summary = Callable[[Probabilities, Inputs], PyTree]
@@ -34,28 +39,38 @@ Summary = Callable[[Probabilities, Inputs], PyTree]
 class BeliefPropagation(abc.ABC):
     """The settings of ``LBP`` and ``FamilyBP``, which describe them."""
 
-    iterations: int = 50
-    tolerance: float | None = None
+    iterations: int | Int[Array, ""] = 50
+    tolerance: float | Float[Array, ""] | None = None
     _: KW_ONLY
-    blocks: int = 4
-    damp_after: int | None = 8
-    tile: int | None = None
+    blocks: int = field(default=4, metadata=STATIC)
+    damp_after: int | Int[Array, ""] | None = 8
+    damping: float | Float[Array, ""] = 0.5
+    tile: int | None = field(default=None, metadata=STATIC)
 
     def __post_init__(self) -> None:
-        checks.integer("iterations", self.iterations, low=1)
         checks.integer("blocks", self.blocks, 1, _MAX_BLOCKS)
-        if self.tolerance is not None:
-            object.__setattr__(self, "tolerance", checks.scalar_rate("tolerance", self.tolerance))
-        if self.damp_after is not None:
-            checks.integer("damp_after", self.damp_after, low=1)
         if self.tile is not None:
             checks.integer("tile", self.tile, low=1)
+        for name in ("iterations", "tolerance", "damp_after", "damping"):
+            value, whole = getattr(self, name), name in ("iterations", "damp_after")
+            if is_traced(value):
+                if value.ndim or (whole and not jnp.issubdtype(value.dtype, jnp.integer)):
+                    kind = "integer" if whole else "number"
+                    raise UsageError(f"{name} must be one {kind}, got {jax.typeof(value)}")
+            elif value is not None or name in ("iterations", "damping"):
+                own = (
+                    checks.integer(name, value, 1, NEVER)
+                    if whole
+                    else checks.scalar_rate(name, value)
+                )
+                assign(self, **{name: own})
+        checks.every("damping", self.damping, is_damping, "below 1")
 
     def __call__(self, design: Design, evidence: Evidence, model: Model, /) -> Posterior:
         return primitive.apply(*prepare(self, design, Inputs.of(evidence, model)))
 
     @abc.abstractmethod
-    def _prepare(self, design: Design, inputs: Inputs) -> tuple[Propagation, Shared]:
+    def _prepare(self, design: Design, inputs: Inputs) -> tuple[type[Propagation], Shared]:
         """Refuse now what would otherwise fail only when the program is lowered."""
 
 
@@ -70,40 +85,37 @@ def prepare(
     decoder: BeliefPropagation, design: Design, inputs: Inputs
 ) -> tuple[Propagation, Shared, Inputs]:
     """The decoder as a function of a batch, with that function's arguments."""
-    return *decoder._prepare(design, inputs), inputs  # noqa: SLF001
+    settings = decoder.iterations, decoder.tolerance, decoder.damp_after, decoder.damping
+    inputs = inputs._replace(controls=Controls.of(*settings, design.n_members))
+    kind, shared = decoder._prepare(design, inputs)  # noqa: SLF001
+    capacity = None
+    if not is_traced(decoder.iterations):  # in steps, so that most changes compile no derivative
+        capacity = max(64, 1 << (int(decoder.iterations) - 1).bit_length())
+    return kind(jax.tree.map(lambda _: None, decoder), capacity), shared, inputs
 
 
 @dataclass(frozen=True)
 class Propagation(primitive.BatchFunction):
     """Decodes a batch on the portable kernel, whose derivatives come from JAX."""
 
-    settings: BeliefPropagation
-    slowing: bool = False  # see ``Schedule``
+    settings: BeliefPropagation  # the static ones
+    capacity: int | None = None  # at least ``iterations``, if that is known
+    slowing: bool = False  # see ``Controls.weight``
+
+    def without_derivatives(self) -> Propagation:
+        return replace(self, capacity=None)
 
     @abc.abstractmethod
     def algorithm(self, platform: str, shared: Shared, flat: Inputs) -> Algorithm:
         """The passes to make."""
 
-    def schedule(
-        self, platform: str, design: Design, flat: Inputs, lane_bytes: int, one_lane: bool
-    ) -> Schedule:
-        """Work out the defaults for a design and a batch."""
+    def schedule(self, platform: str, flat: Inputs, lane_bytes: int, one_lane: bool) -> Schedule:
+        """Work out the defaults for a batch."""
         own, populations = self.settings, batch.count(flat)
         lanes = batch.tile_width(populations, lane_bytes, jnp.result_type(float).itemsize, platform)
         if isinstance(populations, int):
             lanes = min(populations, own.tile or (1 if one_lane else lanes))
-        tolerance = own.tolerance or min(max(5e-3 * (design.n_members / 1000) ** 2, 1e-5), 5e-3)
-        damp_after = own.damp_after or own.iterations
-        return Schedule(
-            own.iterations,
-            tolerance,
-            own.tolerance != 0,
-            own.blocks,
-            damp_after,
-            False,
-            lanes,
-            self.slowing,
-        )
+        return Schedule(own.blocks, False, lanes, self.slowing, self.capacity or _TRACED_CAPACITY)
 
     def shapes(self, shared: Shared, flat: Inputs) -> Posterior:
         with_ct = flat.evidence.traits.reports_ct
@@ -114,7 +126,7 @@ class Propagation(primitive.BatchFunction):
 
     def run(self, platform: str, shared: Shared, flat: Inputs) -> Posterior:
         values, converged, iterations = self.marginals(platform, shared, flat)
-        consistent = possible(platform, shared.design, flat)
+        consistent = possible(platform, shared.design, flat) & flat.controls.valid[:, 0]
         return _posterior(values, Verdict(converged, consistent, iterations))
 
     def marginals(self, platform: str, shared: Shared, flat: Inputs) -> portable.Answers:

@@ -1,4 +1,4 @@
-"""The order and the number of message updates."""
+"""The order of message updates."""
 
 from __future__ import annotations
 
@@ -13,34 +13,13 @@ from cgt_jax.pooling.bounds import TINY
 
 
 class Schedule(NamedTuple):
-    """The decoder's settings with every default worked out. All are static."""
+    """The decoder's static settings, with every default worked out. ``Controls`` has the rest."""
 
-    iterations: int
-    tolerance: float
-    stop_early: bool
     blocks: int
-    damp_after: int
     flooding: bool
     lanes: int
-    slowing: bool = False  # whether damping grows with the passes, so that nearly all converge
-
-    @property
-    def stride(self) -> int:
-        """Passes between tests of convergence. A test costs a good part of a pass."""
-        return 2 - self.iterations % 2 if self.stop_early else self.iterations
-
-    @property
-    def damps(self) -> bool:
-        return self.damp_after < self.iterations
-
-    def damped(self, new: Array, old: Array, passes: Array) -> Array:
-        """New log-odds, which from ``damp_after`` passes on are averaged with the old."""
-        if not self.damps:
-            return new
-        mixed = (new + old) / 2
-        if self.slowing:
-            mixed = old + (new - old) * jnp.clip(10 / (passes + 1).astype(float), 0.05, 0.5)
-        return jnp.where(passes >= self.damp_after, mixed, new)
+    slowing: bool  # see ``Controls.weight``
+    capacity: int  # the passes for which a derivative has room
 
     def first_odds(self, prior: Prior) -> Float[Array, " lanes"]:
         """What every member tells its pools before its first turn, for a tile of a prior."""

@@ -15,7 +15,7 @@ from typing import Any, BinaryIO
 import filelock
 
 from cgt_jax.base.errors import UsageError
-from cgt_jax.experiments.record.tally import is_moments
+from cgt_jax.experiments.record.tally import Moments
 
 VERSION = 1
 _HEADER = json.dumps({"format": "cgt-journal", "version": VERSION}).encode() + b"\n"
@@ -28,7 +28,7 @@ class Journal:
     """The chunks on record. Without a file they last as long as the object."""
 
     def __init__(self, file: BinaryIO | None = None) -> None:
-        self.chunks: dict[Key, list[int]] = {}
+        self.chunks: dict[Key, Moments] = {}
         self.cells: dict[str, dict[str, Any]] = {}
         """Each cell's first entry."""
         self.adopted: set[str] = set()
@@ -36,8 +36,12 @@ class Journal:
         if file is not None:
             self._load(file)
 
-    def record(self, key: Key, moments: list[int], about: dict[str, Any]) -> None:
-        entry = dict(zip(("cell", "chunk", "trials"), key, strict=True)) | {"moments": moments}
+    def record(self, key: Key, moments: Moments, about: dict[str, Any]) -> None:
+        entry: dict[str, Any] = dict(zip(("cell", "chunk", "trials"), key, strict=True)) | {
+            "moments": moments.plain
+        }
+        if moments.weighted is not None:
+            entry["weighted"] = moments.weighted
         if key[0] not in self.cells:
             entry |= about
         text = json.dumps(entry, separators=(",", ":")).encode()
@@ -51,7 +55,7 @@ class Journal:
 
     def _enter(self, entry: dict[str, Any]) -> None:
         cell = entry["cell"]
-        self.chunks[cell, entry["chunk"], entry["trials"]] = entry["moments"]
+        self.chunks[cell, entry["chunk"], entry["trials"]] = _moments(entry)
         self.cells.setdefault(cell, entry)
         if old := entry.get("adopts"):
             self.adopted.add(old)
@@ -99,13 +103,29 @@ def open_journal(path: str | os.PathLike[str] | None) -> Iterator[Journal]:
     path = Path(path).resolve()
     if not path.parent.is_dir():
         raise UsageError(f"the journal's folder {path.parent} does not exist")
-    try:
-        lock = filelock.FileLock(f"{path}.lock").acquire(blocking=False)
-    except filelock.Timeout:
-        raise UsageError(f"another run is using the journal {path}; wait for it to end") from None
-    with lock, path.open("ab", buffering=0) as file:
+    with _locked(path), path.open("ab", buffering=0) as file:
         yield Journal(file)
         os.fsync(file.fileno())
+
+
+@contextlib.contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    lock = filelock.FileLock(f"{path}.lock")
+    try:
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise UsageError(f"another run is using the journal {path}; wait for it to end") from None
+    except NotImplementedError:
+        warnings.warn(
+            f"the file system of {path} has no locks, so make sure that no other run uses it",
+            stacklevel=2,
+        )
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):
+            os.unlink(lock.lock_file)
+        lock.release()
 
 
 def _check_header(name: str, line: bytes) -> None:
@@ -125,4 +145,8 @@ def _parse(line: bytes) -> dict[str, Any] | None:
     if line[:9] != b"%08x " % zlib.crc32(text) or not text:
         return None
     entry = json.loads(text)
-    return entry if is_moments(entry["moments"]) else None
+    return entry if _moments(entry).is_whole else None
+
+
+def _moments(entry: dict[str, Any]) -> Moments:
+    return Moments(entry["moments"], entry.get("weighted"))

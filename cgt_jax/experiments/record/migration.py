@@ -32,19 +32,22 @@ def adopt(journal: Journal, program: Program, taken: Collection[str]) -> None:
     for old, entry in journal.cells.items():
         if old in taken or old in journal.adopted or entry.get("software") == software():
             continue
-        parts = sorted(key[1:] for key in journal.chunks if key[0] == old)
-        if not parts or _plain(entry.get("parameters", {})) != labels:
+        parts = _parts(journal, old)
+        alike = ("tilt" in entry) == (program.cell.tilt is not None)
+        if not (parts and alike) or _plain(entry.get("parameters", {})) != labels:
             continue
         spread = {(len(parts) - 1) * k // (_CHECKED_CHUNKS - 1) for k in range(_CHECKED_CHUNKS)}
         parts = [parts[k] for k in sorted(spread)]
-        if program.count(parts) == [journal.chunks[old, *part] for part in parts]:
+        if _agrees(journal, program, old, parts):
             same.append(old)
         else:
             differing += 1
     if len(same) > 1:  # parts that once shared a label, and agree so far: compare every chunk
-        same = [old for old in same if _agrees(journal, program, old)]
+        same = [old for old in same if _agrees(journal, program, old, _parts(journal, old))]
     if same:
-        journal.adopt(program.id, same[0], about(program))
+        journal.adopt(
+            program.id, same[0], about(program.with_tilt(journal.cells[same[0]].get("tilt")))
+        )
     elif differing:
         warnings.warn(
             f"the journal's counts for {labels} are from other code or another seed, so are not "
@@ -55,12 +58,17 @@ def adopt(journal: Journal, program: Program, taken: Collection[str]) -> None:
 
 def about(program: Program) -> dict[str, object]:
     """What the journal notes of a cell, on its first line."""
-    return {"parameters": program.cell.parameters, "software": software()}
+    tilt = {} if program.cell.tilt is None else {"tilt": program.cell.tilt.drawn}
+    return {"parameters": program.cell.parameters, "software": software(), **tilt}
 
 
-def _agrees(journal: Journal, program: Program, old: str) -> bool:
-    own = [(key[1:], moments) for key, moments in journal.chunks.items() if key[0] == old]
-    return all(program.count([part]) == [moments] for part, moments in own)
+def _parts(journal: Journal, cell: str) -> list[tuple[int, int]]:
+    return sorted(key[1:] for key in journal.chunks if key[0] == cell)
+
+
+def _agrees(journal: Journal, program: Program, old: str, parts: list[tuple[int, int]]) -> bool:
+    program = program.with_tilt(journal.cells[old].get("tilt"))
+    return all(program.count([x])[0].plain == journal.chunks[old, *x].plain for x in parts)
 
 
 def _plain(labels: Mapping[str, object]) -> dict[str, object]:

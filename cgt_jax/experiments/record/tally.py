@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,47 +20,83 @@ VARIABLES = (
 )
 CONFIDENCE = 0.95
 
-_SIZE = len(VARIABLES) + 1
-_UPPER = np.triu_indices(_SIZE)
-_ONE, _INFECTED, _FLAGGED, _MISSED, _EXACT, _ANY, _NOT_CONVERGED, _TESTS, _ROUNDS = np.eye(
-    _SIZE, dtype=int
-).astype(object)
+_PLAIN = len(VARIABLES) + 1  # the columns of a trial: 1, and the variables
+_BASIS = np.eye(_PLAIN + 1, dtype=int).astype(object)  # 1, the weight, and it times each variable
+_ONE, _WEIGHT, _INFECTED, _FLAGGED, _MISSED, _EXACT, _ANY, _NOT_CONVERGED, _TESTS, _ROUNDS = _BASIS
 
 Estimate = tuple[float | None, float | None, float | None]
 
 
-def moments(counts: np.ndarray) -> list[int]:
-    """Sums over trials of every product of two of 1 and the ``VARIABLES``: the upper triangle."""
-    rows = np.column_stack([np.ones(len(counts)), counts]).astype(np.int64)
-    return (rows.T @ rows)[_UPPER].tolist()
+class Moments(NamedTuple):
+    """Sums over a chunk's trials of every product of two columns: the upper triangle."""
+
+    plain: list[int]
+    """Of 1 and the ``VARIABLES``, as they were drawn."""
+    weighted: list[float] | None = None
+    """Under importance sampling: of 1, the weight, and the weight times each variable."""
+
+    @classmethod
+    def of(cls, counts: np.ndarray, weights: np.ndarray | None = None) -> Moments:
+        def triangle(rows: np.ndarray) -> list[Any]:
+            return (rows.T @ rows)[np.triu_indices(rows.shape[1])].tolist()
+
+        rows = np.column_stack([np.ones(len(counts)), counts]).astype(np.int64)
+        if weights is None:
+            return cls(triangle(rows))
+        return cls(triangle(rows), triangle(np.column_stack([rows[:, 0], weights[:, None] * rows])))
+
+    @property
+    def is_whole(self) -> bool:
+        sizes = [_PLAIN * (_PLAIN + 1) // 2, (_PLAIN + 1) * (_PLAIN + 2) // 2]
+        lists = self[: 1 + (self.weighted is not None)]
+        return all(isinstance(x, list) and len(x) == n for x, n in zip(lists, sizes, strict=False))
 
 
-def is_moments(value: Any) -> bool:
-    return isinstance(value, list) and len(value) == _UPPER[0].size
+def errors_of(counts: np.ndarray) -> np.ndarray:
+    """The wrong calls in each trial."""
+    return counts[:, [VARIABLES.index(x) for x in ("false_positives", "false_negatives")]].sum(1)
+
+
+def _square(triangle: Sequence[float], size: int) -> np.ndarray:
+    square, upper = np.zeros((size, size), object), np.triu_indices(size)
+    square[upper] = square.T[upper] = triangle
+    return square
 
 
 class Tally:
-    """The moments of trials, and of whole chunks, in Python integers that cannot overflow."""
+    """The moments of trials, and of whole chunks. Plain ones are integers that cannot overflow."""
 
-    def __init__(self, n_members: int, shared_design: bool) -> None:
+    def __init__(
+        self, n_members: int, shared_design: bool, most_weight: float | None = None
+    ) -> None:
         self.n_members, self.shared_design, self.chunks = n_members, shared_design, 0
-        self._trials = np.zeros((_SIZE, _SIZE), object)
-        self._chunks = np.zeros((_SIZE, _SIZE), object)
+        self._most_weight = most_weight  # under importance sampling
+        self._trials, self._chunks = (np.zeros_like(_BASIS) for _ in range(2))
+        self._seen = np.zeros(len(_BASIS), object)  # totals without the weights
 
-    def add(self, chunk: list[int]) -> None:
-        square = np.zeros((_SIZE, _SIZE), object)
-        square[_UPPER] = square.T[_UPPER] = chunk
+    def add(self, chunk: Moments) -> None:
+        unit_weight = [0, *range(_PLAIN)]
+        square = plain = _square(chunk.plain, _PLAIN)[np.ix_(unit_weight, unit_weight)]
+        if chunk.weighted is not None:
+            square = _square(chunk.weighted, len(_BASIS))
         self._trials += square
         self._chunks += np.outer(square[0], square[0])
+        self._seen += plain[0]
         self.chunks += 1
 
     @property
     def trials(self) -> int:
-        return self._total(_ONE)
+        return self._seen @ _ONE
 
     @property
     def errors(self) -> int:
-        return self._total(_FLAGGED + _MISSED)
+        """The wrong calls that were seen."""
+        return self._seen @ (_FLAGGED + _MISSED)
+
+    @property
+    def failures(self) -> int:
+        """The populations in which one was."""
+        return self._seen @ (_ONE - _EXACT)
 
     def error_rate(self) -> Estimate:
         return self._share(_FLAGGED + _MISSED, self.n_members * _ONE)
@@ -68,12 +105,17 @@ class Tally:
         """The counts, then each metric with the ends of its interval."""
         row: dict[str, Any] = {"trials": self.trials, "members": self.n_members}
         row["designs"] = self.chunks if self.shared_design else None
-        row |= dict(zip(VARIABLES[:3], self._trials[0, 1:4], strict=True))
+        if self._most_weight is not None:
+            row["effective_sample_size"] = self._total(_WEIGHT) ** 2 / (
+                _WEIGHT @ self._trials @ _WEIGHT
+            )
+        totals = (round(self._total(x)) for x in (_INFECTED, _FLAGGED, _MISSED))
+        row |= dict(zip(VARIABLES, totals, strict=False))
         metrics = {
             "error_rate": self.error_rate(),
-            "false_positive_rate": self._share(_FLAGGED, self.n_members * _ONE - _INFECTED),
+            "false_positive_rate": self._share(_FLAGGED, self.n_members * _WEIGHT - _INFECTED),
             "false_negative_rate": self._share(_MISSED, _INFECTED),
-            "exact_recovery_rate": self._share(_EXACT, _ONE),
+            "exact_recovery_rate": self._share(_ONE - (_WEIGHT - _EXACT), _ONE),
             "any_false_positive_rate": self._share(_ANY, _ONE),
             "not_converged_rate": self._share(_NOT_CONVERGED, _ONE),
             "mean_tests": self._mean(_TESTS),
@@ -83,8 +125,8 @@ class Tally:
             row |= dict(zip((name, f"{name}_low", f"{name}_high"), estimate, strict=True))
         return row
 
-    def _total(self, variable: np.ndarray) -> int:
-        return int(self._trials[0] @ variable)
+    def _total(self, variable: np.ndarray) -> float:
+        return self._trials[0] @ variable
 
     def _half_width(self, top: np.ndarray, bottom: np.ndarray) -> float:
         """Of a ratio of totals: the wider of taking trials, or designs, as independent units."""
@@ -95,7 +137,10 @@ class Tally:
         widths = [
             stdtrit(units - 1, (1 + CONFIDENCE) / 2)
             * math.sqrt(
-                residual @ square @ residual / self._total(bottom) ** 4 * units / (units - 1)
+                max(residual @ square @ residual, 0)
+                / self._total(bottom) ** 4
+                * units
+                / (units - 1)
             )
             for square, units in levels
             if units > 1
@@ -109,19 +154,24 @@ class Tally:
         if not (total := self._total(bottom)):
             return None, None, None
         share, width, tail = (
-            self._total(top) / total,
+            min(max(self._total(top) / total, 0.0), 1.0),
             self._half_width(top, bottom),
             (1 - CONFIDENCE) / 2,
         )
         # With no spread to go by, assume that a population's members all err together.
-        draws = share * (1 - share) * (ndtri(tail) / width) ** 2 if width else self.trials
-        draws = min(draws, total)
+        draws = self.trials / (self._most_weight or 1)
+        if width and 0 < share < 1:
+            draws = share * (1 - share) * (ndtri(tail) / width) ** 2
+        draws = draws if self._most_weight else min(draws, total)
         low = betaincinv(share * draws, (1 - share) * draws + 1, tail) if share > 0 else 0
         high = betaincinv(share * draws + 1, (1 - share) * draws, 1 - tail) if share < 1 else 1
         return share, float(low), float(high)
 
     def _mean(self, variable: np.ndarray) -> Estimate:
-        mean, width = self._total(variable) / self.trials, self._half_width(variable, _ONE)
+        mean, width = (
+            self._total(variable) / self._total(_WEIGHT),
+            self._half_width(variable, _WEIGHT),
+        )
         return (
             (mean, max(mean - width, 0.0), mean + width) if self.trials > 1 else (mean, None, None)
         )

@@ -1,21 +1,22 @@
-"""One point of a sweep, and the step that simulates a chunk of its trials."""
+"""One point of a sweep."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import ArrayLike
 
-from cgt_jax import adaptive, encoders
+from cgt_jax import encoders
 from cgt_jax.assays.base import Assay
-from cgt_jax.assays.dispatch import measure
 from cgt_jax.base.pytree import STATIC, pytree
-from cgt_jax.decoders.decode import Decoder, decode
+from cgt_jax.decoders.decode import Decoder
 from cgt_jax.decoders.default import default_decoder
 from cgt_jax.encoders import Encoder, optimized
+from cgt_jax.experiments.run.importance import Tilt
 from cgt_jax.models.base import Model, Population, population_size
 from cgt_jax.pooling.design import Design, check_design
 
@@ -35,7 +36,7 @@ class NonAdaptive:
     encoder: Encoder
     settings: tuple[tuple[str, Any], ...] = field(metadata=STATIC)
     tests: int = field(metadata=STATIC)
-    decoder: Decoder
+    decoder: Decoder | None
     prior: Model
     assumed: Assay | None = None  # by default, the true assay
 
@@ -49,7 +50,7 @@ class NonAdaptive:
         """That of the first chunk; or ``None`` if the encoder is blind to families."""
         if self.encoder in RANDOM_ENCODERS or not self.prior.n_families:
             return None
-        return self.design(chunk_keys(jnp.uint32(seed), jnp.uint32(0))[1], noise)
+        return self.design(Keys.of(seed, 0).strategy, noise)
 
     def with_default_decoder(self, seed: int, noise: Assay) -> NonAdaptive:
         """With the decoder that ``decode`` would choose for such a design."""
@@ -84,47 +85,29 @@ class Cell:
     strategy: Any
     defaults: dict[str, Any] = field(default_factory=dict)
     """Further labels, for settings that were left out. The journal does not hold them."""
+    tilt: Tilt | None = None
+    """For importance sampling."""
 
     @property
     def members(self) -> int:
         return population_size(getattr(self.model, "counterpart", self.model))
 
 
-def default_chunk_size(n_members: int) -> int:
-    """Trials that share a design: few for small populations, whose designs differ the most."""
-    wanted = min(max(n_members // 2, 32), 512)
+def default_chunk_size(n_members: int, weighted: bool = False) -> int:
+    """Trials that share a design: few for small populations, whose designs differ the most.
+
+    Importance sampling does not reduce the variance between designs, so it draws more of them.
+    """
+    wanted = min(max(n_members // 2, 32), 128 if weighted else 512)
     return max(1, min(1 << (wanted - 1).bit_length(), 2**23 // n_members))
 
 
-def chunk_keys(seed: Array, chunk: Array) -> Array:
-    """For the model, the strategy and the noise."""
-    return jax.random.split(jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), chunk), 3)
+class Keys(NamedTuple):
+    model: Array
+    strategy: Array
+    noise: Array
 
-
-def step(keys: Array, size: int, model: Any, noise: Assay, strategy: Any) -> Array:
-    """Sample, encode, measure, decode and count. The keys and model alone decide the
-    populations.
-    """
-    model_key, strategy_key, noise_key = keys
-    infected = model.sample(model_key, (size,))
-    if isinstance(strategy, NonAdaptive):
-        design = strategy.design(strategy_key, noise)
-        results = measure(noise_key, design, infected, noise)
-        assumed = noise if strategy.assumed is None else strategy.assumed
-        posterior = decode(design, results, strategy.prior, assumed, strategy.decoder)
-        calls, converged = posterior.calls, posterior.converged
-        tests, rounds = jnp.full(size, design.n_tests), jnp.ones(size, jnp.int32)
-    else:
-        calls, tests, rounds, converged = adaptive.run(strategy_key, strategy, infected, noise)
-    cases, flagged, missed = (x.sum(1) for x in (infected, calls & ~infected, infected & ~calls))
-    columns = [
-        cases,
-        flagged,
-        missed,
-        flagged + missed == 0,
-        flagged > 0,
-        ~converged,
-        tests,
-        rounds,
-    ]
-    return jnp.stack([column.astype(jnp.int32) for column in columns], axis=1)
+    @classmethod
+    def of(cls, seed: ArrayLike, chunk: ArrayLike) -> Keys:
+        key = jax.random.key(jnp.uint32(seed), impl="threefry2x32")
+        return cls(*jax.random.split(jax.random.fold_in(key, jnp.uint32(chunk)), 3))

@@ -9,7 +9,7 @@ from __future__ import annotations
 import contextlib
 import os
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass
 from typing import Any
@@ -18,8 +18,10 @@ from cgt_jax import theory
 from cgt_jax.base.errors import UsageError, UsageTypeError
 from cgt_jax.experiments.record import migration
 from cgt_jax.experiments.record.journal import Journal, open_journal
-from cgt_jax.experiments.record.tally import Tally
+from cgt_jax.experiments.record.tally import Moments, Tally
 from cgt_jax.experiments.run.cell import Cell, NonAdaptive
+from cgt_jax.experiments.run.compiled import Trace, release_if_crowded
+from cgt_jax.experiments.run.importance import UNTILTED
 from cgt_jax.experiments.run.program import Program
 from cgt_jax.experiments.run.workers import Workers, open_workers
 from cgt_jax.models.base import Model, prior_of
@@ -27,6 +29,7 @@ from cgt_jax.models.base import Model, prior_of
 Progress = Callable[[int, int], None]
 """Is told the trials that are done, and the most that there will be."""
 
+_AHEAD = 8  # cells; their programs must all fit among those that are kept
 _MIN_CHUNKS_FOR_WIDTH = 8  # an interval from fewer may be narrow by chance
 
 
@@ -35,14 +38,20 @@ class Stop:
     trials: int
     errors: int | None = None
     interval_width: float | None = None
+    failures: int | None = None
+    relative_width: float | None = None
 
     def reason(self, tally: Tally) -> str | None:
         if self.errors is not None and tally.errors >= self.errors:
             return "errors"
-        if self.interval_width is not None and tally.chunks >= _MIN_CHUNKS_FOR_WIDTH:
-            _, low, high = tally.error_rate()
-            if (high or 0) - (low or 0) <= self.interval_width:
+        if self.failures is not None and tally.failures >= self.failures:
+            return "failures"
+        if (self.interval_width or self.relative_width) and tally.chunks >= _MIN_CHUNKS_FOR_WIDTH:
+            rate, low, high = (x or 0.0 for x in tally.error_rate())
+            if high - low <= (self.interval_width or 0):
                 return "interval_width"
+            if high - low <= (self.relative_width or 0) * rate:
+                return "relative_width"
         return "trials" if tally.trials >= self.trials else None
 
 
@@ -52,7 +61,8 @@ class _Job:
     def __init__(self, program: Program, stop: Stop, journal: Journal) -> None:
         cell = program.cell
         self.program, self.cell, self.stop, self.journal = program, cell, stop, journal
-        self.tally = Tally(cell.members, isinstance(cell.strategy, NonAdaptive))
+        most_weight = None if cell.tilt is None else 1 / UNTILTED
+        self.tally = Tally(cell.members, isinstance(cell.strategy, NonAdaptive), most_weight)
         self.reason: str | None = None
         self.catch_up()
 
@@ -68,7 +78,8 @@ class _Job:
             self.reason = self.stop.reason(self.tally)
 
     def tasks(self, size: int) -> Iterator[list[tuple[int, int]]]:
-        parts = []
+        stored = self.journal.cells.get(self.program.id, {})
+        self.program, parts = self.program.with_tilt(stored.get("tilt")), []
         for chunk in range(-(-self.stop.trials // self.cell.chunk_size)):
             if self.reason is not None:
                 return
@@ -98,11 +109,12 @@ def run_cells(
     """One row a cell: the parameters of all cells, then counts and metrics."""
     with open_journal(journal) as record:
         programs: list[Program] = []
-        traces: dict[Any, Any] = {}
+        taken: set[str] = set()
+        traces: dict[Hashable, Trace] = {}
         for cell in cells:
             with naming(cell.parameters):
                 programs.append(Program(cell, traces))
-        taken = {program.id for program in programs}
+                taken.add(programs[-1].id)
         for program in programs:
             migration.adopt(record, program, taken)
         jobs = {program.id: _Job(program, stop, record) for program in programs}
@@ -131,9 +143,21 @@ def naming(parameters: dict[str, Any]) -> Iterator[None]:
         raise kind(f"{error} (in the cell {cell})") from error
 
 
+def _tasks(jobs: list[_Job], workers: Workers) -> Iterator[tuple[_Job, list[tuple[int, int]]]]:
+    """The work in order. While one cell runs, the next few are compiled."""
+    for k, job in enumerate(jobs):
+        for later in jobs[k + _AHEAD if k else 0 : k + _AHEAD + 1]:
+            chunks = -(-later.stop.trials // later.cell.chunk_size)
+            workers.prepare(later.program, min(chunks, workers.task_size(later.program)))
+        if job.program.encodes_outside:
+            release_if_crowded()
+        for parts in job.tasks(workers.task_size(job.program)):
+            yield job, parts
+
+
 def _work(jobs: list[_Job], workers: Workers, progress: Progress | None) -> None:
-    queue = ((job, parts) for job in jobs for parts in job.tasks(workers.task_size(job.program)))
-    running: dict[Future[list[list[int]]], tuple[_Job, list[tuple[int, int]]]] = {}
+    queue = _tasks(jobs, workers)
+    running: dict[Future[list[Moments]], tuple[_Job, list[tuple[int, int]]]] = {}
     before, capacity, checked = sum(job.tally.trials for job in jobs), 0, -1e9
     while any(job.reason is None for job in reversed(jobs)):
         if time.monotonic() - checked > 0.25:

@@ -2,41 +2,46 @@
 
 from __future__ import annotations
 
+import asyncio
 import contextlib
 import functools
 import pickle
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import NamedTuple
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import jax
 
 from cgt_jax.base.errors import UsageError
 from cgt_jax.engine.dispatch import cores
+from cgt_jax.experiments.record.tally import Moments
 from cgt_jax.experiments.run import user_modules
-from cgt_jax.experiments.run.program import JaxFlags, Program
+from cgt_jax.experiments.run.compiled import JaxFlags
+from cgt_jax.experiments.run.program import Program
 
 Parts = Sequence[tuple[int, int]]  # chunks, each with the number of its trials that count
 
 
 class Workers(NamedTuple):
-    submit: Callable[[Program, Parts], Future[list[list[int]]]]
+    submit: Callable[[Program, Parts], Future[list[Moments]]]
     devices: int
     """Of one worker."""
     platform: str
     capacity: Callable[[], int]
     """Tasks to keep in flight."""
+    prepare: Callable[[Program, int], None] = lambda program, chunks: None
+    """Start to compile a launch of so many chunks."""
 
     def task_size(self, program: Program) -> int:
         """The chunks of one launch."""
         return self.devices * (1 if program.encodes_outside else program.launch_size(self.platform))
 
 
-def _count_remotely(cell: bytes, cell_id: str, settings: JaxFlags, parts: Parts) -> list[list[int]]:
+def _count_remotely(cell: bytes, cell_id: str, settings: JaxFlags, parts: Parts) -> list[Moments]:
     """The cell comes as bytes, so that the scheduler need not be able to import its parts."""
     with _building:
-        if cell_id not in _programs:
+        if (key := (cell_id, cell)) not in _programs:
             with settings.applied():
                 program = Program(pickle.loads(cell), {})
                 program.check()
@@ -47,12 +52,12 @@ def _count_remotely(cell: bytes, cell_id: str, settings: JaxFlags, parts: Parts)
                 )
             if len(_programs) >= 64:
                 del _programs[next(iter(_programs))]
-            _programs[cell_id] = program
-        program = _programs[cell_id]
+            _programs[key] = program
+        program = _programs[key]
     return program.count(parts)
 
 
-_programs: dict[str, Program] = {}
+_programs: dict[tuple[str, bytes], Program] = {}
 _building = threading.Lock()
 
 
@@ -62,15 +67,22 @@ def open_workers(scheduler: str | None) -> Iterator[Workers]:
         devices = jax.local_device_count()
         # On an accelerator, a second thread prepares the next task while one runs.
         threads = max(1, cores() // devices) if jax.default_backend() == "cpu" else 2
-        executor = ThreadPoolExecutor(threads)
+        executor, compiler = ThreadPoolExecutor(threads), ThreadPoolExecutor(cores())
+
+        def prepare(program: Program, chunks: int) -> None:
+            for compilation in program.compilations(chunks):
+                compiler.submit(compilation)  # an error is raised again where the step is run
+
         try:
             yield Workers(
                 lambda own, parts: executor.submit(own.count, parts),
                 devices,
                 jax.default_backend(),
                 lambda: 2 * threads,
+                prepare,
             )
         finally:
+            compiler.shutdown(cancel_futures=True)
             executor.shutdown(cancel_futures=True)
         return
     try:
@@ -83,16 +95,31 @@ def open_workers(scheduler: str | None) -> Iterator[Workers]:
         client = Client(scheduler, set_as_default=False)
     except OSError as error:
         raise OSError(f"no Dask scheduler answers at {scheduler}") from error
-    with client:
+    with client, _naming_a_loss(client, scheduler):
         found = client.submit(_devices, pure=False).result()  # waits for a first worker
         remote = client.get_executor(pure=False)
         pickled = functools.lru_cache(maxsize=8)(user_modules.dumps)
 
-        def submit(program: Program, parts: Parts) -> Future[list[list[int]]]:
+        def submit(program: Program, parts: Parts) -> Future[list[Moments]]:
             cell = pickled(program.cell)
-            return remote.submit(_count_remotely, cell, program.id, program.settings, parts)
+            return remote.submit(_count_remotely, cell, program.id, program.flags, parts)
 
         yield Workers(submit, *found, lambda: 2 * max(1, sum(client.nthreads().values())))
+
+
+@contextlib.contextmanager
+def _naming_a_loss(client: Any, address: str) -> Iterator[None]:
+    """Dask reports a lost scheduler in several ways, of which most say nothing of it."""
+    try:
+        yield
+    except (Exception, asyncio.CancelledError) as error:
+        cancelled = isinstance(error, CancelledError | asyncio.CancelledError)
+        if not cancelled and client.status == "running":
+            raise
+        raise OSError(
+            f"lost the Dask scheduler at {address}. A journal keeps the finished chunks; start the "
+            "cluster and run the same command again"
+        ) from error
 
 
 def _devices() -> tuple[int, str]:

@@ -23,6 +23,7 @@ from cgt_jax.encoders.regular import checked_sizes
 from cgt_jax.experiments.record.fingerprint import fingerprint
 from cgt_jax.experiments.run.cell import RANDOM_ENCODERS, Cell, NonAdaptive, default_chunk_size
 from cgt_jax.experiments.run.driver import Stop, naming
+from cgt_jax.experiments.run.importance import Tilt
 from cgt_jax.experiments.spec import assays, schema
 from cgt_jax.experiments.spec.catalogue import DESIGNS, Binder, Labels, label, look_up
 from cgt_jax.experiments.spec.schema import parse
@@ -50,6 +51,7 @@ def expand(spec: Mapping[str, Any]) -> tuple[list[Cell], Stop]:
         [p for t in tables[name] for p in _points(t)] for name in _SECTIONS[:3]
     )
     cells: dict[Any, Cell] = {}
+    weighted = top.sampling == "importance"
     labels = Labels(
         value for section in tables.values() for table in section for value in table.values()
     )
@@ -61,15 +63,20 @@ def expand(spec: Mapping[str, Any]) -> tuple[list[Cell], Stop]:
                 channel = assays.build(errors)
             taken = {"custom", *people, *rates, *itertools.chain(*tables["strategy"])}
             shown = {"noise_" * (name in taken) + name: value for name, value in errors.items()}
-            size = top.trials_per_design or default_chunk_size(community.n_members)
+            size = top.trials_per_design or default_chunk_size(community.n_members, weighted)
             for table in tables["strategy"]:
                 for choice, strategy in _strategies(table, community, truth, errors, channel):
                     named = {k: labels.of(v) for k, v in (people | rates | shown | choice).items()}
                     cell = Cell(
                         named, top.seed, size, truth, channel, strategy, _defaults(choice, strategy)
                     )
+                    if weighted:
+                        tilt = Tilt.none(truth, channel, isinstance(strategy, NonAdaptive))
+                        cell = dataclasses.replace(cell, tilt=tilt)
                     cells.setdefault((fingerprint((truth, channel, strategy)), repr(named)), cell)
-    return list(cells.values()), Stop(top.trials, top.errors, top.interval_width)
+    return list(cells.values()), Stop(
+        top.trials, top.errors, top.interval_width, top.failures, top.relative_width
+    )
 
 
 def _plain(value: Any) -> Any:

@@ -27,6 +27,9 @@ class Top(Section):
     trials: Annotated[int, Field(ge=1, le=10**11)]
     errors: Annotated[int, Field(ge=1)] | None = None
     interval_width: Annotated[float, Field(gt=0, le=1)] | None = None
+    failures: Annotated[int, Field(ge=1)] | None = None
+    relative_width: Annotated[float, Field(gt=0)] | None = None
+    sampling: Literal["plain", "importance"] = "plain"
     trials_per_design: Annotated[int, Field(ge=1, le=65_536)] | None = None
     population: Any
     model: Any

@@ -68,23 +68,26 @@ def log(x: Array) -> Array:
 log.defjvps(lambda tangent, _, x: tangent * (1 / x))
 
 
-def midway(a: Array, b: Array) -> Array:
-    """The geometric mean of positive numbers; in float32 to within 7%, and exact if they agree."""
-    return _mean_bits(a, b) if a.dtype == jnp.float32 else jnp.sqrt(a * b)
+def towards(new: Array, old: Array, weight: Array) -> Array:
+    """new^(1 - weight) old^weight; in float32 to within 7%, and exact if the two agree."""
+    if new.dtype == jnp.float32:
+        return _mix_bits(new, old, lax.stop_gradient(weight))
+    return new * (at_least(old, 1e-36) / new) ** weight
 
 
 @jax.custom_jvp
-def _mean_bits(a: Array, b: Array) -> Array:
-    """A float's bits are a piecewise linear logarithm."""
-    return _from_bits(_bits(a) + ((_bits(b) - _bits(a)) >> 1))
+def _mix_bits(a: Array, b: Array, weight: Array) -> Array:
+    """A float's bits are a piecewise linear logarithm. The weight is taken in 4,096ths."""
+    gap, parts = _bits(b) - _bits(a), (weight * 4096).astype(jnp.int32)
+    return _from_bits(_bits(a) + (gap >> 12) * parts + ((gap & 4095) * parts >> 12))
 
 
-@_mean_bits.defjvp
-def _mean_bits_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    mean = _mean_bits(*primals)
-    a, b, own = (_bits(x) >> 23 << 23 for x in (*primals, mean))  # the powers of two below them
-    steps = tangents[0] * _from_bits((254 << 23) - a) + tangents[1] * _from_bits((254 << 23) - b)
-    return mean, steps * (_from_bits(own) / 2)
+@_mix_bits.defjvp
+def _mix_bits_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    mix, weight = _mix_bits(*primals), primals[2]
+    a, b, own = (_bits(x) >> 23 << 23 for x in (*primals[:2], mix))  # the powers of two below them
+    slopes = (1 - weight) * _from_bits((254 << 23) - a), weight * _from_bits((254 << 23) - b)
+    return mix, (tangents[0] * slopes[0] + tangents[1] * slopes[1]) * _from_bits(own)
 
 
 def _bits(x: Array) -> Array:

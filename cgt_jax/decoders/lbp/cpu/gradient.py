@@ -41,11 +41,11 @@ def pull_back(
     """Each population's gradient in the ``wanted`` leaves of ``flat``."""
     blocks = cut(design, flat.prior, schedule.blocks)
     total, order = iterations.size, jnp.argsort(iterations).astype(jnp.int32)
-    length = min(schedule.iterations, max(_MIN_SEGMENT, math.isqrt(schedule.iterations)))
+    length = max(_MIN_SEGMENT, math.isqrt(schedule.capacity))
 
     def make_room(width: int) -> _Room:
         kernel = Kernel.load(schedule, blocks, batch.take(flat, order[:width]))
-        checkpoints = Tape.blank(-(-schedule.iterations // length), kernel.start())
+        checkpoints = Tape.blank(-(-schedule.capacity // length), kernel.start())
         return checkpoints, Record.blank(kernel, length)
 
     one = jax.tree.leaves(jax.eval_shape(lambda: make_room(1)))

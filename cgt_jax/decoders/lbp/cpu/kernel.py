@@ -10,10 +10,11 @@ from jax import Array, lax
 
 from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.decoders.lbp.cpu import families, memory, pools, storage
-from cgt_jax.decoders.lbp.cpu.arithmetic import at_least, at_most, log, midway, per_lane
+from cgt_jax.decoders.lbp.cpu.arithmetic import at_least, at_most, log, per_lane, towards
 from cgt_jax.decoders.lbp.cpu.blocks import Blocks
 from cgt_jax.decoders.lbp.cpu.families import Turn
 from cgt_jax.decoders.lbp.cpu.memory import Memory
+from cgt_jax.decoders.passing.controls import Controls
 from cgt_jax.decoders.passing.schedule import Schedule
 from cgt_jax.engine import rows
 from cgt_jax.pooling.bounds import MAX_ODDS, MAX_PRODUCT, TINY
@@ -43,7 +44,7 @@ class Start(NamedTuple):
 class Kernel(NamedTuple):
     """The graph and one tile's inputs."""
 
-    schedule: Schedule
+    controls: Controls
     blocks: Blocks
     clean_ratios: Array
     layer: families.Layer
@@ -58,7 +59,9 @@ class Kernel(NamedTuple):
         first_shares = pools.joined_copies(
             first_odds[None, None], blocks.edges[..., None].astype(float)
         )
-        return cls(schedule, blocks, pools.clean_ratios(evidence), layer, first_odds, first_shares)
+        return cls(
+            tile.controls, blocks, pools.clean_ratios(evidence), layer, first_odds, first_shares
+        )
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """What a block keeps from one turn to its next."""
@@ -145,7 +148,7 @@ class Kernel(NamedTuple):
     def moved(self, before: Array, after: Array) -> Array:
         """Whether a probability differs by more than the tolerance between each lane's beliefs."""
         one, other = (at_most(beliefs, MAX_ODDS) for beliefs in (before, after))
-        return (jnp.abs(one - other) > self.schedule.tolerance * (1 + one) * (1 + other)).any(0)
+        return (jnp.abs(one - other) > self.controls.tolerance * (1 + one) * (1 + other)).any(0)
 
     def last_odds(self, belief: Array, reply: Array, age: Array) -> Array:
         """What members last sent. Lanes are restarted here, by arithmetic: a select is slower."""
@@ -154,11 +157,7 @@ class Kernel(NamedTuple):
 
     def _damp(self, old: Array, new: Array, age: Array) -> Array:
         """Average the log-odds of lanes that have not converged in their first passes."""
-        new = at_least(new, 1 / MAX_PRODUCT)
-        if not self.schedule.damps:
-            return new
-        damped = (age[None] >= self.schedule.damp_after).astype(float)
-        return midway(new, old * damped + new * (1 - damped))
+        return towards(at_least(new, 1 / MAX_PRODUCT), old, self.controls.weight(age)[None])
 
 
 def _kept(age: Array) -> Array:

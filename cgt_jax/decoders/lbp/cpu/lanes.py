@@ -47,7 +47,7 @@ class _Tile(NamedTuple):
 
 def run(schedule: Schedule, design: Design, flat: Inputs, read: Reader = _logits) -> Answers:
     """Decode every population of a flat batch."""
-    total, lanes, stride = batch.count(flat), schedule.lanes, schedule.stride
+    total, lanes, stride = batch.count(flat), schedule.lanes, flat.controls.stride()
     blocks = cut(design, flat.prior, schedule.blocks)
 
     # Many positive pools mean many passes. Those start first, so that few lanes idle at the end.
@@ -70,10 +70,10 @@ def run(schedule: Schedule, design: Design, flat: Inputs, read: Reader = _logits
             return kernel.step(state, tile.clock + k, tile.ages + k)[0], state.buffers["beliefs"]
 
         start = tile.state, tile.before
-        state, before = lax.fori_loop(zero, jnp.int32(stride), one_pass, start)
+        state, before = lax.fori_loop(zero, stride, one_pass, start)
         ages = tile.ages + stride
         converged = ~kernel.moved(before, state.buffers["beliefs"]) & (ages > 1)
-        done = converged | (ages >= schedule.iterations)
+        done = inputs.controls.finished(converged, ages)
         values = read(kernel, state, tile.clock + stride - 1, inputs)
         answers = _copy_out(tile.answers, Answers(values, converged, ages), tile.populations, done)
         queue = tile.next_population + jnp.cumsum(done, dtype=jnp.int32)

@@ -1,0 +1,137 @@
+"""The steps that simulate a chunk of trials: sample, test, and decode and count.
+
+Each is compiled on its own, and is given only the parts that it needs. So cells that differ in
+their designs share the sampling, and with padding they share the decoder too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Int, PyTree
+
+from cgt_jax import adaptive
+from cgt_jax.adaptive.protocol import Strategy
+from cgt_jax.assays.base import Assay
+from cgt_jax.assays.binary import NOISE_RATES, Noise, YesOrNoResults, corrupt
+from cgt_jax.assays.dispatch import measure
+from cgt_jax.assays.evidence import Observed
+from cgt_jax.base import checks, draws
+from cgt_jax.decoders.catalogue import DECODERS
+from cgt_jax.decoders.decode import Decoder, run_decoder
+from cgt_jax.decoders.inputs import check_inputs
+from cgt_jax.experiments.record.tally import VARIABLES
+from cgt_jax.experiments.run.cell import Cell, Keys, NonAdaptive
+from cgt_jax.experiments.run.importance import UNTILTED, Tilt
+from cgt_jax.models.base import Model, prior_of
+from cgt_jax.models.prior import Statistics
+from cgt_jax.pooling.design import Design, padded, storage_of
+from cgt_jax.pooling.sums import hits
+
+
+class Drawn(NamedTuple):
+    infected: Bool[Array, "trials members"]
+    tilted: Bool[Array, " trials"] | None
+    statistics: Statistics  # of the tilted rates
+
+
+class Tested(NamedTuple):
+    design: Design
+    observed: Observed
+    tests: Int[Array, ""]  # without the padding
+    statistics: Statistics
+
+
+class Step(NamedTuple):
+    """``function(keys, size, *parts, *results of the earlier steps)``."""
+
+    function: Callable[..., PyTree]
+    parts: tuple[object, ...]
+
+
+def steps_of(cell: Cell) -> list[Step]:
+    """The last gives the counts (trials, columns): the ``VARIABLES``, and then any statistics."""
+    own, first = cell.strategy, Step(_sample, (cell.model, cell.tilt))
+    if not isinstance(own, NonAdaptive):
+        return [first, Step(_adapt, (own, cell.noise))]
+    # A user's decoder is given the design as it is.
+    test = _test_padded if type(own.decoder) in DECODERS.values() else _test
+    parts = replace(own, decoder=None), cell.noise, cell.tilt
+    return [first, Step(test, parts), Step(_decode, (own.decoder, own.prior))]
+
+
+def _sample(keys: Keys, size: int, model: Model, tilt: Tilt | None) -> Drawn:
+    """The key and the model alone decide the populations."""
+    if tilt is None:
+        return Drawn(model.sample(keys.model, (size,)), None, {})
+    choice, key = jax.random.split(keys.model)
+    tilted, true = ~draws.bernoulli(choice, UNTILTED, (size,)), prior_of(model)
+    prior = prior_of(true.from_rates(true.community or true.n_members, tilt.per_trial(tilted)))
+    infected, families = prior.draw_states(key, (size,))
+    return Drawn(
+        infected, tilted, true.statistics(infected.T.astype(float), families.T.astype(float), None)
+    )
+
+
+def _test(
+    keys: Keys, size: int, own: NonAdaptive, noise: Assay, tilt: Tilt | None, drawn: Drawn
+) -> Tested:
+    design, statistics = own.design(keys.strategy, noise), {}
+    if tilt is None or drawn.tilted is None:
+        results = measure(keys.noise, design, drawn.infected, noise)
+    else:
+        rates, hit = tilt.per_trial(drawn.tilted), hits(design, drawn.infected)
+        results = corrupt(keys.noise, hit, Noise(*(rates[name] for name in NOISE_RATES)))
+        statistics = YesOrNoResults(results.T, jnp.ones((), bool), Noise()).statistics(
+            hit.T.astype(float)
+        )
+    assumed = noise if own.assumed is None else own.assumed
+    observed = check_inputs(design, results, own.prior, assumed, None).evidence
+    return Tested(design, observed, jnp.int32(design.n_tests), statistics)
+
+
+def _test_padded(keys: Keys, size: int, *parts: Any) -> Tested:
+    """The padded sizes depend on the cell alone, so its counts do not depend on the other cells."""
+    tested = _test(keys, size, *parts)
+    if (design := tested.design).n_tests == 1:
+        return tested
+    tests = 1 << (max(design.n_tests, design.n_members // 4, 32) - 1).bit_length()
+    extra = storage_of(design).overflow_pools.size
+    step = 1 << max(extra.bit_length() - 2, 0)
+    design = padded(design, tests, -(-extra // step) * step)
+    return tested._replace(design=design, observed=tested.observed.padded(tests))
+
+
+def _decode(
+    keys: Keys, size: int, decoder: Decoder, prior: Model, drawn: Drawn, tested: Tested
+) -> Array:
+    posterior = run_decoder(decoder, tested.design, tested.observed, checks.rates(prior), [])
+    tests, rounds = jnp.full(size, tested.tests), jnp.ones(size, jnp.int32)
+    outcome = adaptive.Outcome(posterior.calls, tests, rounds, posterior.converged)
+    return _count(drawn.infected, outcome, drawn.statistics | tested.statistics)
+
+
+def _adapt(keys: Keys, size: int, strategy: Strategy, noise: Assay, drawn: Drawn) -> Array:
+    outcome = adaptive.run(keys.strategy, strategy, drawn.infected, noise)
+    return _count(drawn.infected, outcome, drawn.statistics)
+
+
+def _count(infected: Array, outcome: adaptive.Outcome, statistics: Statistics) -> Array:
+    flagged, missed = (outcome.calls & ~infected).sum(1), (infected & ~outcome.calls).sum(1)
+    counts = {
+        "infected": infected.sum(1),
+        "false_positives": flagged,
+        "false_negatives": missed,
+        "exact_recoveries": flagged + missed == 0,
+        "any_false_positives": flagged > 0,
+        "not_converged": ~outcome.finished,
+        "tests": outcome.tests,
+        "rounds": outcome.rounds,
+    }
+    columns = [*(counts[name] for name in VARIABLES), *jax.tree.leaves(statistics)]
+    return jnp.stack([column.astype(jnp.int32) for column in columns], axis=1)

@@ -1,0 +1,111 @@
+"""What a grid compiles and keeps, and what it survives."""
+
+import gc
+import os
+import subprocess
+import sys
+import weakref
+
+import filelock
+import jax
+import numpy as np
+import pytest
+
+import cgt_jax as cgt
+from cgt_jax.base import draws
+from cgt_jax.experiments import sweep
+from cgt_jax.experiments.run import compiled
+from cgt_jax.experiments.run.cell import Keys
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
+SPEC = {"trials": 64, "population": {"families": 7, "size": 3}, "model": {"q": 0.2, "p": 0.7}}
+COMP = SPEC | {"strategy": {"design": "constant-column-weight", "tests": 9, "decoder": "comp"}}
+
+
+def test_a_grid_compiles_one_decoder_and_counts_as_the_plain_calls_do(compilations):
+    strategy = {
+        "design": "constant-column-weight",
+        "tests": [9, 14, 20],
+        "iterations": [2, 9],
+        "damping": [0.2, 0.5],
+    }
+    rows = sweep(SPEC | {"noise": {"false_negative": 0.1}, "strategy": strategy})
+    assert sum("local" in x["fun_name"] for x in compilations) == 1 + 3 + 1
+    model, noise = (
+        cgt.ProbabilisticModel(cgt.Community.from_sizes([3] * 7), 0.2, 0.7),
+        cgt.Noise(0.1),
+    )
+    for row in rows[4:8]:
+        errors, decoder = 0, cgt.LBP(row["iterations"], damping=row["damping"])
+        for keys in (Keys.of(0, 0), Keys.of(0, 1)):
+            infected = model.sample(keys.model, 32)
+            design = cgt.encoders.constant_column_weight(keys.strategy, model, 14)
+            results = cgt.measure(keys.noise, design, infected, noise)
+            errors += (cgt.decode(design, results, model, noise, decoder).calls != infected).sum()
+        assert (row["mean_tests"], row["false_positives"] + row["false_negatives"]) == (14, errors)
+
+
+def test_programs_are_released_once_others_take_their_place(monkeypatch):
+    made, compile_ = [], jax.stages.Lowered.compile
+
+    def spy(lowered):
+        program = compile_(lowered)
+        made.append(weakref.ref(program._executable))
+        return program
+
+    monkeypatch.setattr(compiled, "_executables", compiled.Recent(3))
+    monkeypatch.setattr(jax.stages.Lowered, "compile", spy)
+    for tests in range(5, 10):
+        sweep(COMP | {"strategy": COMP["strategy"] | {"tests": tests}})
+    gc.collect()
+    assert len(made) >= 7 and sum(ref() is not None for ref in made) == 3
+
+
+def test_a_journal_leaves_no_lock_and_needs_none(tmp_path, monkeypatch):
+    rows = sweep(COMP, journal=tmp_path / "journal")
+    assert os.listdir(tmp_path) == ["journal"]
+
+    def unsupported(*_, **__):
+        raise NotImplementedError
+
+    monkeypatch.setattr(filelock.FileLock, "acquire", unsupported)
+    with pytest.warns(UserWarning, match="has no locks"):
+        assert sweep(COMP, journal=tmp_path / "journal") == rows
+
+
+@pytest.mark.slow
+def test_a_truncated_entry_of_the_cache_is_replaced(tmp_path):
+    (tmp_path / "design.csv").write_text("pool,sample\nP1,A\nP1,B")
+    (tmp_path / "results.csv").write_text("pool,result\nP1,1")
+    command = [
+        sys.executable,
+        "-m",
+        "cgt_jax",
+        "decode",
+        "--design=design.csv",
+        "--results=results.csv",
+    ]
+    environment = os.environ | {
+        "XDG_CACHE_HOME": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+
+    def run():
+        return subprocess.run(
+            command, cwd=tmp_path, env=environment, capture_output=True, check=True
+        ).stderr
+
+    first, entries = run(), [*tmp_path.glob("cgt_jax/*-cache")]
+    for entry in entries:
+        entry.write_bytes(entry.read_bytes()[:20])
+    assert entries and run() == first and all(x.stat().st_size > 20 for x in entries)
+
+
+@pytest.mark.parametrize(
+    ("count", "shape"), [(0, (3, 4)), (3, (9,)), (5, (2, 40, 30)), (130, (2, 140))]
+)
+def test_subsets_are_those_of_a_permutation(key, count, shape):
+    first = np.broadcast_to(np.arange(shape[-1]) < count, shape)
+    expected = jax.random.permutation(key, first, axis=-1, independent=True)
+    np.testing.assert_array_equal(draws.subsets(key, count, shape), expected)
