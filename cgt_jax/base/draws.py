@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Int
 
-_FEW = 128  # up to here, ranking some keys beats sorting all
 _FUSED = 2**16  # for fewer numbers, the time saved does not repay compiling the rounds
 
 
@@ -34,14 +34,12 @@ def random_bits(key: Array, shape: tuple[int, ...]) -> Array:
     return _threefry(jax.random.key_data(key), lax.iota(jnp.uint32, size)).reshape(shape)
 
 
-def subsets(key: Array, count: int, shape: tuple[int, ...]) -> Array:
-    """``count`` true entries along each last axis, as ``jax.random.permutation`` would place them.
+def shuffled_places(key: Array, count: int, shape: tuple[int, ...]) -> Int[Array, "... count"]:
+    """Where ``jax.random.permutation`` would put the first ``count`` entries of each last axis.
 
     That sorts by random keys, in rounds. To follow a few entries, it is enough to rank their keys.
     """
     own = jnp.broadcast_to(jnp.arange(shape[-1], dtype=jnp.int32), shape)
-    if count > _FEW:
-        return jax.random.permutation(key, own < count, axis=-1, independent=True)
     places = jnp.moveaxis(own[..., :count], -1, 0)[..., None]
     for _ in range(math.ceil(3 * math.log(max(1, math.prod(shape))) / math.log(2**32 - 1))):
         key, round_key = jax.random.split(key)
@@ -53,8 +51,7 @@ def subsets(key: Array, count: int, shape: tuple[int, ...]) -> Array:
             return ahead.sum(-1, jnp.int32, keepdims=True)
 
         places = lax.map(rank, places)
-    places = jnp.moveaxis(places[..., 0], 0, -1)
-    return jnp.put_along_axis(jnp.zeros(shape, bool), places, True, -1, inplace=False)
+    return jnp.moveaxis(places[..., 0], 0, -1)
 
 
 def _threefry(key: Array, counters: Array) -> Array:

@@ -15,20 +15,23 @@ from __future__ import annotations
 import abc
 import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
 from cgt_jax.base.pytree import as_function_of, detached
 from cgt_jax.engine import batch, dispatch, sharding
+
+_BYTES_PER_ENTRY = 24
 
 Shape = tuple[int, ...]
 
@@ -51,6 +54,10 @@ class BatchFunction(abc.ABC):
     def work(self, shared: PyTree, flat: PyTree) -> int:
         """The size of one population's task, in members, by which a batch is shared among cores."""
         return shared.n_members
+
+    def lane_bytes(self, shared: PyTree, flat: PyTree) -> int:
+        """Generously, the working memory of one population, from the sizes of its inputs."""
+        return _BYTES_PER_ENTRY * sum(x.size for x in jax.tree.leaves((shared, flat)))
 
     def without_derivatives(self) -> BatchFunction:
         """The same ``run``, less any settings that only derivatives need."""
@@ -156,7 +163,26 @@ def _evaluate(call: _Call, platform: str, *operands: Array) -> list[Array]:
         parts.append(x.squeeze(axis) if own[axis] == 1 else x)
         axes.append(None if own[axis] == 1 else axis)
     inner = functools.partial(_evaluate, dataclasses.replace(call, rank=call.rank - 1), platform)
-    return jax.vmap(inner, tuple(axes), axis)(*parts)
+    count, mapped = shape[axis], [own is not None for own in axes]
+    if not isinstance(count, int):
+        return jax.vmap(inner, tuple(axes), axis)(*parts)
+    # A CPU is fastest on one design at a time. Elsewhere, designs side by side share its memory.
+    one, inputs = as_function_of(lambda leaves: inner(*leaves), parts, mapped)
+    inputs = [jnp.moveaxis(x, axis, 0) for x in inputs]
+    if platform == "cpu":
+        results = lax.map(one, inputs)
+    else:
+        single = call.flatten(
+            [x[(0,) * (x.ndim - core)] for x, core in zip(operands, call.core_ranks, strict=True)]
+        )
+        each = math.prod(shape) // count * call.function.lane_bytes(*single)
+        together = min(count, batch.most_lanes(each, platform))
+        results = (
+            jax.vmap(one)(inputs)
+            if together == count
+            else lax.map(one, inputs, batch_size=together)
+        )
+    return [jnp.moveaxis(x, 0, axis) for x in results]
 
 
 def _run(static: tuple[BatchFunction, str], shared: PyTree, flat: PyTree) -> list[Array]:
@@ -254,10 +280,16 @@ def _of_leaves(
     return as_function_of(floats, flat, wanted)
 
 
+class _Operands(NamedTuple):
+    """Those of a derivative, which is linear in the vectors."""
+
+    inputs: PyTree
+    record: list[Array]
+    vectors: list[Array]
+
+
 @dataclass(frozen=True)
 class _Derivative(BatchFunction):
-    """Its inputs are ``(primal inputs, record, vectors)``, and it is linear in the vectors."""
-
     function: BatchFunction
     wanted: tuple[bool, ...]  # the primal inputs that vary
     results: tuple[jax.ShapeDtypeStruct, ...]
@@ -265,8 +297,11 @@ class _Derivative(BatchFunction):
     def shapes(self, shared: PyTree, flat: PyTree) -> list[jax.ShapeDtypeStruct]:
         return list(self.results)
 
-    def work(self, shared: PyTree, flat: PyTree) -> int:
-        return self.function.work(shared, flat[0])
+    def work(self, shared: PyTree, flat: _Operands) -> int:
+        return self.function.work(shared, flat.inputs)
+
+    def lane_bytes(self, shared: PyTree, flat: _Operands) -> int:
+        return 16 * self.function.lane_bytes(shared, flat.inputs)  # for the checkpoints
 
 
 class _Forward(_Derivative):
@@ -274,9 +309,9 @@ class _Forward(_Derivative):
 
     def run(self, platform: str, shared: PyTree, flat: PyTree) -> list[Array]:
         function, inputs = _of_leaves(
-            self.function, platform, shared, flat[0], flat[1], self.wanted
+            self.function, platform, shared, flat.inputs, flat.record, self.wanted
         )
-        pairs = [jnp.broadcast_arrays(x, dx) for x, dx in zip(inputs, flat[2], strict=True)]
+        pairs = [jnp.broadcast_arrays(x, dx) for x, dx in zip(inputs, flat.vectors, strict=True)]
         return jax.jvp(function, ([x for x, _ in pairs],), ([dx for _, dx in pairs],))[1]
 
 
@@ -295,8 +330,8 @@ class _Reverse(_Derivative):
 
     def _spread(self, flat: PyTree) -> PyTree:
         total = batch.count(flat)
-        return flat[0], *jax.tree.map(
-            lambda x: jnp.broadcast_to(x, (total, *x.shape[1:])), flat[1:]
+        return flat.inputs, *jax.tree.map(
+            lambda x: jnp.broadcast_to(x, (total, *x.shape[1:])), (flat.record, flat.vectors)
         )
 
 
@@ -313,7 +348,7 @@ def _jvp(
         slopes = _bind(
             _Forward(call.function, wanted[call.n_shared :], tuple(_select(call.results, floats))),
             shared,
-            (inputs, _select(results, others), _select(tangents, wanted)),
+            _Operands(inputs, _select(results, others), _select(tangents, wanted)),
             [
                 *call.core_ranks,
                 *(x.ndim for x in _select(call.results, others)),
@@ -341,7 +376,7 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, call: _Call) -> list[A
     gradients = _bind(
         _Reverse(forward.function, forward.wanted, shapes),
         shared,
-        (inputs, record, [ad.instantiate_zeros(x) for x in cotangents]),
+        _Operands(inputs, record, [ad.instantiate_zeros(x) for x in cotangents]),
         [*call.core_ranks[:fixed], *(x.ndim for x in call.results)],
         call.rank,
     )

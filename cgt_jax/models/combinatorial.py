@@ -22,12 +22,14 @@ from cgt_jax.base.types import Counts
 from cgt_jax.engine import rows
 from cgt_jax.models.base import Model
 from cgt_jax.models.covering import can_cover
-from cgt_jax.models.groups import Community, check_community, family_ranks
+from cgt_jax.models.groups import Community, check_community, family_ranks, member_table
 from cgt_jax.models.moves import Cases, Chain, GroupState, Proposal, Toggle, halves, padded_labels
 from cgt_jax.models.prior import Prior
 from cgt_jax.models.probabilistic import ProbabilisticModel
 from cgt_jax.pooling.design import Design
 from cgt_jax.pooling.posterior import CERTAIN
+
+_FEW = 64  # infected families, and members in a family; up to here, ranking beats sorting
 
 
 @pytree
@@ -108,16 +110,34 @@ class CountedPrior(Prior):
         return self.n_members
 
     def draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        """Shuffle the families, and infect the members with the least random scores.
+
+        If few families are infected, only their members are ranked, with the same result.
+        """
         family_key, member_key = jax.random.split(key)
-        community = self.community
-        chosen = draws.subsets(family_key, self.infected_families, (*shape, self.n_families))
-        if (member_counts(self) == community.sizes).all():
-            return chosen[..., community.labels]
+        community, counts, families = self.community, member_counts(self), (*shape, self.n_families)
         scores = draws.random_bits(member_key, (*shape, self.n_members))
-        inside = family_ranks(community, scores) < jnp.broadcast_to(
-            member_counts(self)[community.labels], scores.shape
+        if max(self.infected_families, community.sizes.max()) > _FEW:
+            chosen = jnp.broadcast_to(
+                jnp.arange(self.n_families) < self.infected_families, families
+            )
+            chosen = jax.random.permutation(family_key, chosen, axis=-1, independent=True)
+            inside = family_ranks(community, scores) < jnp.broadcast_to(
+                counts[community.labels], scores.shape
+            )
+            return inside & chosen[..., community.labels]
+        chosen = draws.shuffled_places(family_key, self.infected_families, families)
+        members, n = jnp.asarray(member_table(community))[chosen], self.n_members
+        listed = members.reshape(*shape, math.prod(members.shape[-2:]))
+        own = jnp.take_along_axis(scores, jnp.minimum(listed, n - 1), -1).reshape(members.shape)
+        mine, theirs = own[..., None], own[..., None, :]
+        ahead = (theirs < mine) | ((theirs == mine) & (members[..., None, :] < members[..., None]))
+        ranks = (ahead & (members < n)[..., None, :]).sum(-1, jnp.int32)
+        cases = jnp.where(ranks < jnp.asarray(counts, jnp.int32)[chosen][..., None], members, n)
+        nobody = jnp.zeros(scores.shape, bool)
+        return jnp.put_along_axis(
+            nobody, cases.reshape(listed.shape), True, -1, inplace=False, mode="drop"
         )
-        return inside & chosen[..., community.labels]
 
     def score(self, infected: Array) -> tuple[Array, Array]:
         community, wanted = self.community, member_counts(self)

@@ -203,6 +203,19 @@ def is_missing(labels: np.ndarray) -> np.ndarray:
     return missing | np.array([x is None for x in labels]) if labels.dtype == object else missing
 
 
+def member_table(community: Structure) -> np.ndarray:
+    """Each group's members, padded with the spare: (groups + 1, largest)."""
+    labels, n = np.atleast_2d(community.labels), community.n_members
+    groups, members = labels.ravel(), np.tile(np.arange(n), len(labels))
+    order = np.argsort(groups, kind="stable")[: community.sizes.sum()]
+    places = np.arange(order.size) - np.repeat(
+        np.cumsum(community.sizes) - community.sizes, community.sizes
+    )
+    table = np.full((community.n_families + 1, max(1, community.sizes.max())), n, np.int32)
+    table[groups[order], places] = members[order]
+    return table
+
+
 def family_ranks(community: Community, scores: Array) -> Array:
     """Each member's rank in its family by ``scores`` (..., members); ties go to the earlier."""
     labels, sizes, order = community.labels, community.sizes, community.order

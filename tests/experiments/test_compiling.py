@@ -12,7 +12,6 @@ import numpy as np
 import pytest
 
 import cgt_jax as cgt
-from cgt_jax.base import draws
 from cgt_jax.experiments import sweep
 from cgt_jax.experiments.run import compiled
 from cgt_jax.experiments.run.cell import Keys
@@ -102,10 +101,12 @@ def test_a_truncated_entry_of_the_cache_is_replaced(tmp_path):
     assert entries and run() == first and all(x.stat().st_size > 20 for x in entries)
 
 
-@pytest.mark.parametrize(
-    ("count", "shape"), [(0, (3, 4)), (3, (9,)), (5, (2, 40, 30)), (130, (2, 140))]
-)
-def test_subsets_are_those_of_a_permutation(key, count, shape):
-    first = np.broadcast_to(np.arange(shape[-1]) < count, shape)
-    expected = jax.random.permutation(key, first, axis=-1, independent=True)
-    np.testing.assert_array_equal(draws.subsets(key, count, shape), expected)
+@pytest.mark.parametrize(("families", "shape"), [(0, (3,)), (2, ()), (7, (2, 60))])
+def test_model_i_draws_the_same_populations_by_ranking_as_by_sorting(
+    key, monkeypatch, families, shape
+):
+    community = cgt.Community.from_labels(np.random.default_rng(0).integers(0, 30, 100))
+    prior = cgt.CombinatorialModel(community, families, (community.sizes + 1) // 2)._prior()
+    ranked = prior.draw(key, shape)
+    monkeypatch.setattr("cgt_jax.models.combinatorial._FEW", 0)
+    np.testing.assert_array_equal(ranked, prior.draw(key, shape))

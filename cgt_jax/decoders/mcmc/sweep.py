@@ -20,7 +20,7 @@ from cgt_jax.assays.terms import ChainTerm, Change
 from cgt_jax.base.numerics import product
 from cgt_jax.decoders.mcmc.pairs import Pairs
 from cgt_jax.engine import rows
-from cgt_jax.models.groups import Structure
+from cgt_jax.models.groups import member_table
 from cgt_jax.models.moves import Chain, GroupState, Proposal, Toggle
 from cgt_jax.models.prior import Prior
 from cgt_jax.pooling.design import Design, into_members, into_pools, storage_of
@@ -92,7 +92,7 @@ class Sweep:
     def of(
         cls, design: Design, prior: Prior, term: ChainTerm, clean: Bool[Array, "pools 1"]
     ) -> Sweep:
-        table = jnp.asarray(_member_table(prior.community)) if prior.community else None
+        table = jnp.asarray(member_table(prior.community)) if prior.community else None
         cleared = rows.with_spare(into_members(design, clean), False)
         return cls(
             design, prior.moves(), term, Pairs.of(design, prior), prior.labels, table, cleared
@@ -229,19 +229,6 @@ class Sweep:
         extra = (stored.overflow_members[:, None] == members[None]).astype(float)
         holds = holds.at[stored.overflow_pools].add(extra)
         return _Footprint(members, jnp.arange(spare, dtype=jnp.int32), holds[:-1])
-
-
-def _member_table(community: Structure) -> np.ndarray:
-    """Each group's members, padded with the spare: (groups + 1, largest)."""
-    labels, n = np.atleast_2d(community.labels), community.n_members
-    groups, members = labels.ravel(), np.tile(np.arange(n), len(labels))
-    order = np.argsort(groups, kind="stable")[: community.sizes.sum()]
-    places = np.arange(order.size) - np.repeat(
-        np.cumsum(community.sizes) - community.sizes, community.sizes
-    )
-    table = np.full((community.n_families + 1, max(1, community.sizes.max())), n, np.int32)
-    table[groups[order], places] = members[order]
-    return table
 
 
 def _uniforms(key: Array, shapes: tuple[tuple[int, ...], ...]) -> list[Array]:

@@ -121,6 +121,9 @@ class Propagation(primitive.BatchFunction):
         with_ct = flat.evidence.traits.reports_ct
         return posterior_shapes(shared.design.n_members, flat.prior.n_families, with_ct)
 
+    def lane_bytes(self, shared: Shared, flat: Inputs) -> int:
+        return super().lane_bytes(shared, flat) * flat.evidence.traits.states
+
     def work(self, shared: Shared, flat: Inputs) -> int:
         return shared.design.n_members * flat.evidence.traits.cost**2
 

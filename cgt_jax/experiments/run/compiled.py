@@ -197,7 +197,9 @@ class Trace:
             for x, spec in zip(values, specs, strict=True)
         )
         sharded = jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
-        options = compiler_options() if devices[0].platform == "cpu" else None
+        options = None
+        if devices[0].platform == "cpu":  # those passes take a tenth of the time, and gain nothing
+            options = compiler_options() | {"xla_llvm_disable_expensive_passes": True}
         return jax.jit(sharded, compiler_options=options).lower(*arguments)
 
 

@@ -35,9 +35,14 @@ from cgt_jax.pooling.sums import hits
 
 
 class Drawn(NamedTuple):
+    key_data: Keys  # for the later steps, where deriving them again would be slow to compile
     infected: Bool[Array, "trials members"]
     tilted: Bool[Array, " trials"] | None
     statistics: Statistics  # of the tilted rates
+
+    @property
+    def keys(self) -> Keys:
+        return Keys(*(jax.random.wrap_key_data(x, impl="threefry2x32") for x in self.key_data))
 
 
 class Tested(NamedTuple):
@@ -67,26 +72,30 @@ def steps_of(cell: Cell) -> list[Step]:
 
 def _sample(keys: Keys, size: int, model: Model, tilt: Tilt | None) -> Drawn:
     """The key and the model alone decide the populations."""
+    data = jax.tree.map(jax.random.key_data, keys)
     if tilt is None:
-        return Drawn(model.sample(keys.model, (size,)), None, {})
+        return Drawn(data, model.sample(keys.model, (size,)), None, {})
     choice, key = jax.random.split(keys.model)
     tilted, true = ~draws.bernoulli(choice, UNTILTED, (size,)), prior_of(model)
     prior = prior_of(true.from_rates(true.community or true.n_members, tilt.per_trial(tilted)))
     infected, families = prior.draw_states(key, (size,))
     return Drawn(
-        infected, tilted, true.statistics(infected.T.astype(float), families.T.astype(float), None)
+        data,
+        infected,
+        tilted,
+        true.statistics(infected.T.astype(float), families.T.astype(float), None),
     )
 
 
 def _test(
     keys: Keys, size: int, own: NonAdaptive, noise: Assay, tilt: Tilt | None, drawn: Drawn
 ) -> Tested:
-    design, statistics = own.design(keys.strategy, noise), {}
+    design, statistics = own.design(drawn.keys.strategy, noise), {}
     if tilt is None or drawn.tilted is None:
-        results = measure(keys.noise, design, drawn.infected, noise)
+        results = measure(drawn.keys.noise, design, drawn.infected, noise)
     else:
         rates, hit = tilt.per_trial(drawn.tilted), hits(design, drawn.infected)
-        results = corrupt(keys.noise, hit, Noise(*(rates[name] for name in NOISE_RATES)))
+        results = corrupt(drawn.keys.noise, hit, Noise(*(rates[name] for name in NOISE_RATES)))
         statistics = YesOrNoResults(results.T, jnp.ones((), bool), Noise()).statistics(
             hit.T.astype(float)
         )
