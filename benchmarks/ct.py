@@ -22,7 +22,7 @@ def realistic() -> cgt.CtAssay:
     return cgt.CtAssay.from_samples(values, noise=0.5, limit=38.0, failure=0.01)
 
 
-def _work(tests: int, weight: int, populations: int = _POPULATIONS) -> workloads.Workload:
+def build(tests: int, weight: int, populations: int = _POPULATIONS) -> workloads.Workload:
     """The population of noisy, read by the realistic assay."""
     work, assay = workloads.build("noisy", populations), realistic()
     design = cgt.encoders.doubly_regular(jax.random.key(1), work.model, tests, weight)
@@ -47,7 +47,7 @@ def gain() -> None:
         (160, 3),
         (200, 4),
     ):
-        work = _work(tests, weight)
+        work = build(tests, weight)
         posterior = work.decode()
         ours, theirs = (work.error_rate(x.calls) for x in (posterior, _yes_or_no(work).decode()))
         own = np.minimum(posterior.members, 1 - posterior.members).mean()
@@ -58,7 +58,7 @@ def gain() -> None:
 
 def wrong_settings() -> None:
     """Errors with 100 tests under wrong settings of the assay, over those under the true ones."""
-    work, true = _work(100, 3), realistic()
+    work, true = build(100, 3), realistic()
     assumed = {"a normal distribution": cgt.CtAssay(true.mean, true.sd)}
     for name, values in {
         "mean": (13.0, 23.0),
@@ -83,15 +83,17 @@ def tapestry() -> None:
         totals = (infected * rng.uniform(2**-15, 1, infected.shape)) @ matrix.T
         with np.errstate(divide="ignore"):
             ct = 20 - np.log2(totals / matrix.sum(1) * 1.95 ** rng.normal(0, 0.1, totals.shape))
-        calls = np.asarray(cgt.decode(design, ct, cgt.IndependentModel(105, k / 105), assay).calls)
-        f1 = 2 * (calls & infected).sum(1) / (calls.sum(1) + k)
-        rows.append([k, theirs, f"{f1.mean():.3f}", f"{1.96 * f1.std() / len(f1) ** 0.5:.3f}"])
-    print_table(["infected", "Tapestry", "ours", "95% margin"], rows)
+        inputs = design, ct, cgt.IndependentModel(105, k / 105), assay
+        calls = np.array([cgt.decode(*inputs, x).calls for x in (cgt.LBP(), cgt.LBP.fast())])
+        f1 = 2 * (calls & infected).sum(2) / (calls.sum(2) + k)
+        margin = 1.96 * f1[0].std() / len(infected) ** 0.5
+        rows.append([k, theirs, *(f"{x:.3f}" for x in (*f1.mean(1), margin))])
+    print_table(["infected", "Tapestry", "LBP()", "LBP.fast()", "95% margin"], rows)
 
 
 def speed() -> None:
     """With 100 tests: a pass over a portable yes-or-no pass, and the decoding rate."""
-    work, fixed, rows = _work(100, 3, 384), cgt.LBP(10, 0.0, kernel="portable"), []
+    work, fixed, rows = build(100, 3, 384), cgt.LBP(10, 0.0, kernel="portable"), []
     for levels in (12, 24):
         own = work._replace(noise=dataclasses.replace(realistic(), levels=levels))
         ours, theirs, whole = race(

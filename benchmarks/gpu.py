@@ -74,6 +74,21 @@ def sweep() -> None:
         print("The counts need the cuda extra, though no GPU.\n")
 
 
+def designs() -> None:
+    """Working memory of vmap over 64 designs of 4,096 populations, for a device of 16 GiB."""
+    if _has_plugin():
+        print_table(["GB"], [[in_new_process(_designs)]])
+    else:
+        print("The count needs the cuda extra, though no GPU.\n")
+
+
+def _designs() -> str:
+    device, work = describe_a100(), workloads.build("noisy", POPULATIONS)
+    stacks = jax.tree.map(lambda x: np.broadcast_to(x, (64, *x.shape)), (work.design, work.results))
+    mapped = jax.vmap(lambda *x: cgt.decode(*x, work.model, work.noise).member_logits)
+    return f"{compile_for(device, mapped, *stacks).memory_analysis().temp_size_in_bytes / 1e9:.1f}"
+
+
 def _has_plugin() -> bool:
     return any(importlib.util.find_spec(f"jax_cuda{version}_plugin") for version in (12, 13))
 

@@ -95,7 +95,8 @@ def population_keys(key: Array, number: Any) -> Array:
 def _kernel(structure: Any, shared: Any, flat: Any) -> Outcome:
     key, arrays, noise = shared
     strategy = combine(arrays, structure)
-    n = flat[1].shape[1]
+    _, infected, _ = flat
+    n = infected.shape[1]
 
     def one(number: Array, truth: Array, present: Array) -> Outcome:
         own_key, noise_key = population_keys(key, number[0])

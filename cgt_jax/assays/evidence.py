@@ -85,8 +85,8 @@ class Observed(abc.ABC):
         mask = jnp.pad(run, [(0, 0)] * (run.ndim - 1) + [(0, n_tests - own)])
         return replace(jax.tree.map(widen, self), mask=mask)
 
-    def pool_rule(self) -> PoolRule | None:
-        """For a tile; ``None`` for that of a yes-or-no test."""
+    def pool_rule(self, coarse: bool) -> PoolRule | None:
+        """For a tile; ``None`` for that of a yes-or-no test. A ``coarse`` one may be less exact."""
         return None
 
     def chain_term(self) -> ChainTerm:

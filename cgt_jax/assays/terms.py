@@ -36,6 +36,13 @@ class PoolRule(Protocol):
         """The pools' messages to their members, given the totals and each edge's own weight."""
 
 
+class LevelRule(PoolRule, Protocol):
+    """What a rule with levels must add, for ``LBP.fast``."""
+
+    def linear_weights(self, edges: Segments, odds: Edges) -> Edges:
+        """``weights`` to first order in the odds, so that members' odds may be added up first."""
+
+
 class Change(NamedTuple):
     """A move of a few members in each lane of the sampler, as their pools see it."""
 

@@ -117,8 +117,27 @@ def binary(name: str, value: Any) -> Any:
     if array.dtype == bool:
         return array
     every(name, array, validity.is_binary, "binary (0 or 1)")
+    if is_traced(array):
+        return nonzero(name, array)
     with jax.ensure_compile_time_eval():
         return array != 0
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def nonzero(name: str, array: jax.Array) -> jax.Array:
+    """``array != 0``, which refuses a derivative in place of giving one of exactly 0."""
+    return array != 0
+
+
+@functools.partial(nonzero.defjvp, symbolic_zeros=True)
+def _refuse(name: str, primals: tuple[jax.Array], tangents: Any) -> Any:
+    hint = ", or pass SoftResults, whose log-likelihood ratios have one" * (
+        name in ("results", "mask")
+    )
+    raise UsageTypeError(
+        f"there is no gradient in {name}, whose entries count only as 0 or 1; hold it fixed with "
+        f"jax.lax.stop_gradient{hint}"
+    )
 
 
 def screened_binary(name: str, array: Any, flags: validity.Flags) -> Any:

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Int
 
+from cgt_jax.base.internals import partitionable
+
 _FUSED = 2**16  # for fewer numbers, the time saved does not repay compiling the rounds
 
 
@@ -26,9 +28,7 @@ def random_bits(key: Array, shape: tuple[int, ...]) -> Array:
     JAX runs Threefry on a CPU as a loop over whole arrays, which takes a fifth of a sweep's time.
     """
     size, typed = math.prod(shape), jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
-    usual = (
-        typed and jax.random.key_impl(key) == "threefry2x32" and jax.threefry_partitionable.value
-    )
+    usual = typed and jax.random.key_impl(key) == "threefry2x32" and partitionable()
     if not (usual and key.ndim == 0 and isinstance(size, int) and _FUSED <= size < 2**32):
         return jax.random.bits(key, shape, jnp.uint32)
     return _threefry(jax.random.key_data(key), lax.iota(jnp.uint32, size)).reshape(shape)

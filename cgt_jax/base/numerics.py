@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+from jaxtyping import ArrayLike
 
 IMPOSSIBLE = -1e6
 """Stands for the log of zero, so that sums and gradients stay finite."""
@@ -24,7 +24,7 @@ def patterns(codes: Array, bits: int) -> Array:
     return (codes[None] >> jnp.arange(bits)[:, None]) & 1 == 1
 
 
-def opaque(table: np.ndarray) -> Array:
+def opaque(table: ArrayLike) -> Array:
     """A constant that XLA will not fold, which for a million members takes it seconds."""
     return lax.optimization_barrier(jnp.asarray(table))
 

@@ -10,10 +10,16 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from cgt_jax.base.internals import Tracer
+
 T = TypeVar("T")
 
 STATIC = {"static": True}
 """Field metadata that puts a field in the tree's structure instead of its leaves."""
+
+OMIT_EMPTY = {"omit_empty": True}
+"""Field metadata: an array with an empty last axis is no leaf, since checkpoints cannot hold one.
+The class's ``__getattr__`` makes it again."""
 
 
 def pytree(cls: type[T]) -> type[T]:
@@ -26,13 +32,25 @@ def pytree(cls: type[T]) -> type[T]:
     static = [field.name for field in fields if field.metadata.get("static")]
     leaves = [field.name for field in fields if field.name not in static]
 
+    omitted = {field.name for field in fields if field.metadata.get("omit_empty")}
+
+    def child(node: T, name: str) -> Any:
+        value = vars(node).get(name)
+        if name in omitted and getattr(value, "shape", ())[-1:] == (0,):
+            return None
+        if isinstance(value, np.ndarray) and value.dtype == np.float64:
+            # Leaves have the precision that training gives them, so a checkpoint fits a new tree.
+            return value.astype(jax.dtypes.canonicalize_dtype(float), copy=False)
+        return value
+
     def flatten(node: T) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-        children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in leaves]
+        children = [(jax.tree_util.GetAttrKey(name), child(node, name)) for name in leaves]
         return children, tuple(getattr(node, name) for name in static)
 
     def unflatten(structure: tuple[Any, ...], children: Iterable[Any]) -> T:
         values = dict(zip(static + leaves, (*structure, *children), strict=True))
-        return assign(object.__new__(cls), **values)
+        kept = {name: x for name, x in values.items() if x is not None or name not in omitted}
+        return assign(object.__new__(cls), **kept)
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
     return cls
@@ -47,7 +65,7 @@ def assign(node: T, **values: Any) -> T:
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is a JAX tracer, whose value cannot be looked at."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def detached(tree: T) -> T:

@@ -13,6 +13,7 @@ from cgt_jax.decoders.mcmc.decoder import MCMC
 DECODERS: dict[str, Callable[..., object]] = {
     "lbp": LBP,
     "lbp-paper": LBP.paper,
+    "lbp-fast": LBP.fast,
     "family-bp": FamilyBP,
     "comp": COMP,
     "dd": DD,

@@ -12,6 +12,7 @@ from jax import Array, lax
 from cgt_jax.assays.evidence import Evidence, Observed
 from cgt_jax.decoders.consistency import possible
 from cgt_jax.decoders.inputs import Inputs
+from cgt_jax.decoders.launch import launch
 from cgt_jax.engine import batch, primitive
 from cgt_jax.models.base import Model
 from cgt_jax.pooling.design import Design, into_members, into_pools, storage_of
@@ -22,7 +23,7 @@ class _Rule(abc.ABC):
     """A decoder that makes calls by logic alone. A family is called if a member is."""
 
     def __call__(self, design: Design, evidence: Evidence, model: Model, /) -> Posterior:
-        return primitive.apply(_Logic(self._calls), design, Inputs.of(evidence, model))
+        return launch(_Logic(self._calls), design, Inputs.of(evidence, model))
 
     @staticmethod
     @abc.abstractmethod

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cgt_jax.decoders.inputs import Inputs
+from cgt_jax.decoders.launch import launch
 from cgt_jax.engine import batch, primitive, rows
 from cgt_jax.pooling.design import Design, into_members, into_pools, storage_of
 
@@ -19,7 +20,7 @@ def consistent(design: Design, inputs: Inputs) -> Array:
     Infecting everybody who can be infected satisfies the most pools that must be hit, so that one
     pattern decides. The answer is exact for every model that its rates describe.
     """
-    return primitive.apply(_Consistent(), design, inputs)
+    return launch(_Consistent(), design, inputs)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from cgt_jax.base.pytree import is_traced
 from cgt_jax.decoders.family.decoder import FamilyBP, unsupported
 from cgt_jax.decoders.lbp.decoder import LBP
 from cgt_jax.models.base import Model, prior_of
-from cgt_jax.models.groups import Structure
+from cgt_jax.models.groups import Structure, TracedCommunity
 from cgt_jax.pooling.design import Design
 
 _CHANCE = 1e-3  # that a random design is taken for one that pools relatives on purpose
@@ -39,7 +39,7 @@ def default_decoder(design: Design, model: Model, noise: Assay | None) -> type[L
 def pools_relatives(design: Design, model: Model) -> bool:
     """Whether the design is known, and puts relatives together more than a random one would."""
     community = prior_of(model).community
-    if community is None or is_traced(design):
+    if community is None or is_traced(design) or isinstance(community, TracedCommunity):
         return False
     known = _known.setdefault(design, {})
     if community not in known:

@@ -14,6 +14,7 @@ from cgt_jax.assays.evidence import Evidence, Observed
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.numerics import IMPOSSIBLE, patterns, product, safe_log
 from cgt_jax.decoders.inputs import Inputs
+from cgt_jax.decoders.launch import launch
 from cgt_jax.engine import batch, primitive
 from cgt_jax.models.base import Model
 from cgt_jax.models.prior import Prior
@@ -50,7 +51,7 @@ class Exact:
                 f"Exact enumerates 2**n patterns and takes at most {self.MAX_MEMBERS} members, "
                 f"counting overlapping communities too; got {bits}, so use LBP()"
             )
-        return primitive.apply(_Enumerate(), design, inputs)
+        return launch(_Enumerate(), design, inputs)
 
 
 @dataclass(frozen=True)

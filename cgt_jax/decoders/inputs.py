@@ -17,10 +17,12 @@ from cgt_jax.assays.evidence import Evidence, Observed, observed_in
 from cgt_jax.assays.soft import Ratios, SoftResults
 from cgt_jax.base import checks, validity
 from cgt_jax.base.errors import UsageError
+from cgt_jax.base.pytree import is_traced
 from cgt_jax.base.types import Readings
 from cgt_jax.decoders.passing.controls import Controls
 from cgt_jax.engine import batch
 from cgt_jax.models.base import Model, check_model, population_size, prior_of
+from cgt_jax.models.groups import TracedCommunity
 from cgt_jax.models.prior import Prior
 from cgt_jax.pooling.design import Design, check_axis, check_design, storage_of
 
@@ -63,7 +65,10 @@ def check_inputs(
     soft = isinstance(results, SoftResults)
     if soft and noise is not None:
         raise UsageError("SoftResults already allow for test errors, so noise must be None")
-    flags = [] if (valid := storage_of(design).valid) is None else [valid]
+    valid = storage_of(design).valid
+    flags = [valid.all()] if is_traced(valid) or not jax.device_get(valid).all() else []
+    if isinstance(community := prior_of(model).community, TracedCommunity):
+        flags.append(community.tables.valid)
     model = validity.screen(checks.rates(model), validity.is_rate, 0.5, flags)
     assay = check_assay(noise, design.n_tests, flags)
     values = results.log_likelihood_ratios if isinstance(results, SoftResults) else results

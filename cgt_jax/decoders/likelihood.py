@@ -92,7 +92,7 @@ def log_likelihood(
             )
         decoder = replace(decoder, kernel="portable")
     propagation, shared, inputs = prepare(decoder, design, Inputs(evidence, prior))
-    value, record = primitive.apply(_Bethe(replace(propagation, slowing=True)), shared, inputs)
+    value, record = propagation.apply(_Bethe(replace(propagation, slowing=True)), shared, inputs)
     value = jnp.where(validity.all_of(record.consistent, flags), value, -jnp.inf)
     converged = record.converged | ~record.consistent  # -inf is exact
     if with_converged:

@@ -23,6 +23,7 @@ from cgt_jax.encoders import greedy
 from cgt_jax.encoders.distinct import separate
 from cgt_jax.encoders.limits import Limits
 from cgt_jax.engine import batch
+from cgt_jax.engine.dispatch import inside_jit
 from cgt_jax.models.base import Model, check_model, population_size, prior_of
 from cgt_jax.pooling.design import Design, from_slots
 
@@ -83,7 +84,7 @@ def optimized(
         Limits(max_pool_size, max_pools_per_member),
     )
     assay = check_assay(noise, tests)
-    if is_traced(key, model, assay, jax.lax.add(0, 0)):
+    if is_traced(key, model, assay) or inside_jit():
         raise UsageError("optimized searches by simulation, so it cannot run inside jit or vmap")
     if batch.batch_shape(model) or (is_built_in(assay) and batch.batch_shape(assay)):
         raise UsageError("a design is for one set of rates, with no batch axes")

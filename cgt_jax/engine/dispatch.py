@@ -52,12 +52,16 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
+def inside_jit() -> bool:
+    return is_traced(jax.lax.add(0, 0))
+
+
 def over_populations(kernel: Callable[..., T], static: Any, shared: Any, flat: Any, n: int) -> T:
     """``kernel(static, shared, flat)``, compiled, for a flat batch of ``n`` members each.
 
     Every result must have populations on its first axis, and depend on its own inputs alone.
     """
-    if is_traced(jax.lax.add(0, 0)):  # inside ``jit``, where a cache could hold a user's older code
+    if inside_jit():  # where a cache could hold a user's older code
         return kernel(static, shared, jax.tree.map(jax.numpy.asarray, flat))
     if is_traced(shared, flat) or not on_one_cpu(shared, flat):
         return compiled(kernel, tuned=False)(static, shared, flat)

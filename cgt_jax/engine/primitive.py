@@ -24,10 +24,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
+from cgt_jax.base.internals import Primitive, ad, batching, mlir
 from cgt_jax.base.pytree import as_function_of, detached
 from cgt_jax.engine import batch, dispatch, sharding
 

@@ -10,6 +10,8 @@ import jax
 from jax import Array, lax
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding
 
+from cgt_jax.base.pytree import is_traced
+
 MeshAxes = str | tuple[str, ...] | None
 
 
@@ -87,7 +89,7 @@ def over_automatic_axes(context: Any, shape: tuple[int, ...]) -> Split | None:
 
 def vary_alike(operands: Sequence[Any]) -> list[Any]:
     """Inside ``shard_map``, mark every operand as differing by device wherever one of them does."""
-    traced = [jax.typeof(x) if isinstance(x, jax.core.Tracer) else None for x in operands]
+    traced = [jax.typeof(x) if is_traced(x) else None for x in operands]
     own: list[frozenset[str]] = [
         aval.manual_axis_type.varying if aval else frozenset() for aval in traced
     ]

@@ -15,7 +15,8 @@ from jaxtyping import Bool, PRNGKeyArray
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.engine import batch
-from cgt_jax.models.groups import Community, Structure
+from cgt_jax.models.as_data import attach, detach
+from cgt_jax.models.groups import Community, Structure, Tables
 from cgt_jax.models.prior import Prior
 
 
@@ -62,16 +63,16 @@ class Model(abc.ABC):
             full = np.broadcast_shapes(sizes, rates)
         except ValueError:
             raise UsageError(f"cannot sample shape {sizes} from rates of batch {rates}") from None
-        return _sample(prior_of(checks.rates(self)), key, full)
+        return _sample(*detach(prior_of(checks.rates(self))), key, full)
 
 
 def prior_of(model: Model) -> Prior:
     return model._prior()  # noqa: SLF001
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _sample(prior: Prior, key: Array, shape: tuple[int, ...]) -> Array:
-    return prior.draw(key, shape)
+@functools.partial(jax.jit, static_argnums=3)
+def _sample(prior: Prior, tables: Tables | None, key: Array, shape: tuple[int, ...]) -> Array:
+    return attach(prior, tables).draw(key, shape)
 
 
 Population: TypeAlias = Model | Structure | int

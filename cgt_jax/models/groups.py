@@ -6,16 +6,17 @@ import hashlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import SupportsIndex
+from typing import NamedTuple, SupportsIndex
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Int
 
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
-from cgt_jax.base.pytree import assign
+from cgt_jax.base.pytree import assign, is_traced
 from cgt_jax.base.types import Counts, Labels
 from cgt_jax.pooling.design import Design
 
@@ -103,15 +104,20 @@ class Community(Structure):
         return cls(np.repeat(names, sizes), names)
 
     @classmethod
-    def from_labels(cls, labels: Labels) -> Community:
+    def from_labels(cls, labels: Labels, *, n_families: int | None = None) -> Community:
         """One label a member, in any order. Families are numbered in sorted label order.
 
         Args:
             labels: Each member's family, as a number or a string, (members,).
+            n_families: Needed for traced labels, which must number the families from 0, and use
+                every number. ``sample``, ``LBP`` and the decoders by logic take such a community,
+                under ``jit`` and ``vmap``; other labels make ``consistent`` false.
 
         Returns:
             The community, whose ``names`` are the distinct labels.
         """
+        if is_traced(labels):
+            return TracedCommunity.of(jnp.asarray(labels), n_families)
         # NumPy would turn a NaN among strings into the label "nan".
         given = np.asarray(labels, object if isinstance(labels, list | tuple) else None)
         labels = np.asarray(labels)
@@ -119,6 +125,8 @@ class Community(Structure):
             raise UsageError(f"labels must list at least one member, got shape {labels.shape}")
         checks.require("labels", given, ~is_missing(given), "present for every member")
         names, index = np.unique(labels, return_inverse=True)
+        if n_families not in (None, names.size):
+            raise UsageError(f"n_families is {n_families}, but the labels name {names.size}")
         return cls(index.astype(np.int32), names)
 
     @cached_property
@@ -126,6 +134,81 @@ class Community(Structure):
         """Each member's place within its family, counting from 0."""
         starts = np.cumsum(self.sizes) - self.sizes
         return (np.argsort(self.order) - starts[self.labels]).astype(np.int32)
+
+
+class Tables(NamedTuple):
+    """The arrays of a structure that belief propagation reads."""
+
+    labels: Int[Array, "memberships members"]
+    order: Int[Array, " members"]
+    places: Int[Array, " members"]  # the inverse of ``order``
+    valid: Bool[Array, ""]
+
+
+class Extent(NamedTuple):
+    """All that a kernel's shapes depend on."""
+
+    n_members: int
+    n_families: int
+    largest: int  # at least the size of any family
+    span: int | None = None  # at least the families in one block of the CPU kernel, if known
+
+
+class TracedCommunity(Community):
+    """Families whose tables are traced. It stands for any structure inside a kernel."""
+
+    tables: Tables
+    extent: Extent
+
+    def __init__(self, tables: Tables, extent: Extent) -> None:
+        assign(
+            self,
+            tables=tables,
+            extent=extent,
+            labels=tables.labels[0],
+            names=np.arange(extent.n_families),
+        )
+
+    @classmethod
+    def of(cls, labels: Array, n_families: int | None) -> TracedCommunity:
+        if n_families is None or labels.ndim != 1 or not jnp.issubdtype(labels.dtype, jnp.integer):
+            raise UsageError("traced labels must be one integer a member, and need n_families")
+        count = checks.integer("n_families", n_families, 1, labels.size)
+        own = jnp.clip(labels.astype(jnp.int32), 0, count - 1)
+        valid = (own == labels.astype(jnp.int32)).all() & (
+            jnp.bincount(own, length=count) > 0
+        ).all()
+        order = jnp.argsort(own).astype(jnp.int32)
+        tables = Tables(own[None], order, jnp.argsort(order).astype(jnp.int32), valid)
+        return cls(tables, Extent(own.size, count, own.size))
+
+    @property
+    def sizes(self) -> np.ndarray:
+        raise UsageError(
+            "this needs a concrete community; sample, LBP, COMP, DD and SCOMP take a traced one"
+        )
+
+    order = positions = sizes
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+    def __hash__(self) -> int:
+        return id(self)
+
+
+def tables_of(community: Structure) -> Tables:
+    if isinstance(community, TracedCommunity):
+        return community.tables
+    places = np.empty_like(community.order)
+    places[community.order] = np.arange(places.size)
+    return Tables(np.atleast_2d(community.labels), community.order, places, np.True_)  # type: ignore[arg-type]
+
+
+def extent_of(community: Structure) -> Extent:
+    if isinstance(community, TracedCommunity):
+        return community.extent
+    return Extent(community.n_members, community.n_families, int(community.sizes.max()))
 
 
 @jax.tree_util.register_static

@@ -18,7 +18,7 @@ from cgt_jax.base.numerics import opaque, patterns, safe_log, safe_log1m
 from cgt_jax.base.pytree import STATIC, pytree
 from cgt_jax.base.types import Rate
 from cgt_jax.engine import rows
-from cgt_jax.models.groups import Community, Structure
+from cgt_jax.models.groups import Community, Structure, tables_of
 from cgt_jax.models.moves import Chain, NoisyOrMoves
 from cgt_jax.pooling.design import Design
 
@@ -73,7 +73,7 @@ class Prior:
         """Each member's families, (memberships, members), padded with the spare ``n_families``."""
         if self.community is None:
             return jnp.zeros((0, self.n_members), jnp.int32)
-        return opaque(np.atleast_2d(self.community.labels))
+        return opaque(tables_of(self.community).labels)
 
     def family_rates(self) -> Array:
         """``q`` for each family, and 0 for the spare one."""

@@ -151,7 +151,15 @@ def _simulate(
             strategy = one.strategy
             if isinstance(strategy, NonAdaptive):
                 strategy = strategy.with_default_decoder(seed, offer.noise)
-            cell = Cell({}, seed, size, offer.model, offer.noise, strategy)
+            cell = Cell(
+                {},
+                seed,
+                size,
+                offer.model,
+                offer.noise,
+                strategy,
+                brief=not isinstance(strategy, NonAdaptive),
+            )
             return run_cells([cell], Stop(own // fewer))[0]
 
     distinct = {id(one): one for one in candidates}

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, SupportsIndex
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Int
 
-from cgt_jax.base import checks, validity
+from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
-from cgt_jax.base.pytree import STATIC, is_traced, pytree
+from cgt_jax.base.pytree import OMIT_EMPTY, STATIC, assign, is_traced, pytree
 from cgt_jax.base.types import Counts, Matrix
 from cgt_jax.engine import rows
 
@@ -41,35 +40,45 @@ class Design:
     """
 
     _slots: Array  # (width, members)
-    _overflow_pools: Array
-    _overflow_members: Array
+    _overflow_pools: Array = field(metadata=OMIT_EMPTY)
+    _overflow_members: Array = field(metadata=OMIT_EMPTY)
     n_tests: int = field(metadata=STATIC)
-    _valid: Array | None = None  # was a traced matrix binary?
+    # False if a traced matrix was not valid. With one entry for each test, it also keeps a
+    # checkpoint from being restored into a design of another size.
+    _valid: Array = field(default=True)  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        xp = jnp if is_traced(self._slots, self._valid) else np
+        assign(self, _valid=jnp.asarray(xp.full(self.n_tests, self._valid)))
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> np.ndarray:
+            if name not in ("_overflow_pools", "_overflow_members"):
+                raise AttributeError(f"a Design has no attribute {name!r}")
+            return np.zeros(0, np.int32)
 
     @classmethod
-    def from_matrix(cls, matrix: Matrix) -> Design:
+    def from_matrix(cls, matrix: Matrix, *, max_pools_per_member: int | None = None) -> Design:
         """From a 0/1 matrix, tests by members: NumPy, JAX, SciPy sparse or BCOO.
 
-        A design is not differentiable. A traced entry other than 0 or 1 cannot raise an error: it
+        A design has no gradient. A traced entry other than 0 or 1 cannot raise an error: it
         counts as 1, and ``decode`` sets ``consistent`` to false for every population.
 
         Args:
             matrix: (tests, members).
+            max_pools_per_member: A bound that fixes the shapes of the design's arrays. Designs of
+                one shape and one bound can be stacked and carried through ``scan``, and a traced
+                matrix decodes far faster with it. One that breaks the bound is flagged as above.
 
         Returns:
             The design.
         """
-        if _is_instance(matrix, "jax.experimental.sparse", "BCOO"):
-            return _from_bcoo(matrix)
-        if _is_instance(matrix, "scipy.sparse", "sparray", "spmatrix"):
-            return _from_scipy(matrix)
-        given = checks.numbers("the design matrix", matrix)
-        entries, (n_tests, n_members) = checks.binary("the design matrix", given), _shape(given)
-        if is_traced(entries):
-            design = from_slots(jnp.where(entries, jnp.arange(n_tests)[:, None], n_tests), n_tests)
-            return replace(design, _valid=validity.is_binary(given).all())
-        pools, members = np.nonzero(np.asarray(entries))
-        return cls.from_pairs(pools, members, n_tests, n_members)
+        width = max_pools_per_member
+        width = None if width is None else checks.integer("max_pools_per_member", width, low=1)
+        from cgt_jax.pooling.matrices import design_of  # which builds on this module
+
+        return design_of(matrix, width)
 
     @classmethod
     def from_pairs(cls, pools: Counts, members: Counts, n_tests: int, n_members: int) -> Design:
@@ -156,8 +165,7 @@ class Design:
             return jnp.concatenate(parts)
 
         members = jnp.concatenate([design._overflow_members for design in designs])
-        flags = [design._valid for design in designs if design._valid is not None]
-        valid = jnp.stack(flags).all() if flags else None
+        valid = jnp.concatenate([design._valid for design in designs])
         return cls(renumbered("_slots"), renumbered("_overflow_pools"), members, starts[-1], valid)
 
     @property
@@ -210,7 +218,7 @@ class Storage(NamedTuple):
     slots: Int[Array, "width members"]
     overflow_pools: Int[Array, " extra"]
     overflow_members: Int[Array, " extra"]
-    valid: Bool[Array, ""] | None  # for a traced matrix: whether it was binary
+    valid: Bool[Array, " tests"]
 
     @property
     def size(self) -> int:
@@ -224,7 +232,7 @@ def storage_of(design: Design) -> Storage:
 
 def from_slots(slots: Array, n_tests: int) -> Design:
     """From a (width, members) table of distinct pools a member, which may be traced."""
-    nothing = jnp.zeros(0, jnp.int32)
+    nothing: Any = np.zeros(0, np.int32)
     return Design(slots.astype(jnp.int32), nothing, nothing, n_tests)
 
 
@@ -300,6 +308,10 @@ def check_design(design: Any) -> None:
             f"this design is a stack of designs, of shape {design._slots.shape[:-2]}; "
             "use jax.vmap to map over them"
         )
+    if (tests := design._valid.shape[-1]) != design.n_tests:
+        raise UsageError(
+            f"the arrays of a design of {tests} tests were put into one of {design.n_tests}"
+        )
 
 
 def check_axis(design: Design, name: str, shape: tuple[int, ...], unit: str) -> None:
@@ -316,48 +328,3 @@ def check_axis(design: Design, name: str, shape: tuple[int, ...], unit: str) -> 
         f"{name} must have one entry per {unit} on its last axis, got shape {shape} for a design "
         f"of {design.n_tests} tests x {design.n_members} members{hint}"
     )
-
-
-def _is_instance(value: Any, module: str, *classes: str) -> bool:
-    """``isinstance`` that imports nothing: a module that is not loaded has no instances."""
-    loaded = sys.modules.get(module)
-    return loaded is not None and isinstance(value, tuple(getattr(loaded, c) for c in classes))
-
-
-def _shape(matrix: Any) -> tuple[int, int]:
-    if matrix.ndim != 2:
-        raise UsageError(f"the design matrix must be tests x members, got shape {matrix.shape}")
-    return matrix.shape
-
-
-def _from_scipy(matrix: Any) -> Design:
-    n_tests, n_members = _shape(matrix)
-    entries = matrix.tocoo(copy=True)
-    entries.sum_duplicates()
-    bad = np.flatnonzero((entries.data != 0) & (entries.data != 1))
-    if bad.size:
-        raise UsageError(
-            f"the design matrix must be binary (0 or 1), got {entries.data[bad[0]]} "
-            f"at index ({entries.row[bad[0]]}, {entries.col[bad[0]]})"
-        )
-    used = entries.data != 0
-    return Design.from_pairs(entries.row[used], entries.col[used], n_tests, n_members)
-
-
-def _from_bcoo(matrix: Any) -> Design:
-    n_tests, n_members = _shape(matrix)
-    if matrix.n_sparse != 2:
-        matrix = matrix.update_layout(n_batch=0, n_dense=0)
-    pools, members = matrix.indices.T
-    used = (pools < n_tests) & (members < n_members) & (matrix.data != 0)
-    if is_traced(matrix):
-        empty = jnp.full((1, n_members), n_tests, jnp.int32)
-        pools, members = jnp.where(used, pools, n_tests), jnp.where(used, members, 0)
-        sorted_pools, sorted_members = lax.sort((pools, members), num_keys=2)
-        twice = (jnp.diff(sorted_pools) == 0) & (jnp.diff(sorted_members) == 0)  # an entry of 2
-        valid = (~used | (matrix.data == 1)).all() & ~(twice & (sorted_pools[1:] < n_tests)).any()
-        return Design(empty, pools, members, n_tests, valid)
-    from scipy.sparse import coo_array
-
-    data, pools, members = (np.asarray(x)[np.asarray(used)] for x in (matrix.data, pools, members))
-    return Design.from_matrix(coo_array((data, (pools, members)), shape=matrix.shape))

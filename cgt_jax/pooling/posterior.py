@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from cgt_jax.base import checks
-from cgt_jax.base.pytree import is_traced, pytree
+from cgt_jax.base.pytree import OMIT_EMPTY, is_traced, pytree
 from cgt_jax.base.types import Rate, Setting, Statuses
 
 CERTAIN = 1000.0
@@ -26,7 +26,7 @@ class Posterior:
 
     member_logits: Float[Array, "*batch members"]
     """Log-odds that each member is infected."""
-    family_logits: Float[Array, "*batch families"]
+    family_logits: Float[Array, "*batch families"] = field(metadata=OMIT_EMPTY)
     """Log-odds that each family is infected; empty for a model without families."""
     converged: Bool[Array, "*batch"]
     """Whether the decoder converged."""
@@ -38,6 +38,13 @@ class Posterior:
     """Of each member's probability, from a decoder that samples; else ``None``."""
     ct: Float[Array, "*batch members"] | None = None
     """Under a ``CtAssay``, each member's expected Ct if it is infected and tested alone."""
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Array:
+            if name != "family_logits":
+                raise AttributeError(f"a Posterior has no attribute {name!r}")
+            return jnp.zeros((*self.member_logits.shape[:-1], 0), self.member_logits.dtype)
 
     @classmethod
     def from_logits(cls, member_logits: Setting, family_logits: Setting | None = None) -> Posterior:

@@ -48,8 +48,8 @@ def test_a_grid_compiles_one_decoder_and_counts_as_the_plain_calls_do(compilatio
 def test_programs_are_released_once_others_take_their_place(monkeypatch):
     made, compile_ = [], jax.stages.Lowered.compile
 
-    def spy(lowered):
-        program = compile_(lowered)
+    def spy(lowered, options):
+        program = compile_(lowered, options)
         made.append(weakref.ref(program._executable))
         return program
 

@@ -27,4 +27,7 @@ def test_every_part_and_every_field_has_a_stored_name():
         assert getattr(part, "__self__", part) in STORED
     for part, stored in STORED.items():
         if dataclasses.is_dataclass(part):
-            assert {x.name for x in dataclasses.fields(part)} == {*stored.attributes.values()}
+            assert {x.name for x in dataclasses.fields(part)} == {
+                *stored.attributes.values(),
+                *stored.ignored.split(),
+            }

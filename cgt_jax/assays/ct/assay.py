@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
@@ -230,8 +230,10 @@ class _CtReadings(Scored):
     def traits(self) -> Traits:
         return _traits(self.pooled.loads.count)
 
-    def pool_rule(self) -> PoolRule:
-        return AddedLoads.of(self.pooled, self.mask)
+    def pool_rule(self, coarse: bool) -> PoolRule:
+        own = self.pooled.loads
+        loads = replace(own, count=max(4, own.count * 2 // 3)) if coarse else own
+        return AddedLoads.of(self.pooled._replace(loads=loads), self.mask)
 
     def chain_term(self) -> ChainTerm:
         return SampledLoads.of(self.pooled, self.mask)

@@ -72,6 +72,15 @@ class AddedLoads(NamedTuple):
         above = jnp.where(load > low, odds, 0.0).sum(0)
         return jnp.stack([*weights, jnp.log1p(above / mass)])
 
+    def linear_weights(self, edges: Segments, odds: LevelEdges) -> Weights:
+        load, variance = self._loads(edges)
+        moments = jnp.stack([odds, odds * load, odds * load * load * (1 + variance)])
+        weights, low = [], jnp.zeros(())
+        for high in _bands(self._caps(edges)[None]):
+            weights.append(jnp.where(((load > low) & (load <= high))[None], moments, 0.0).sum(1))
+            low = high
+        return jnp.concatenate([*weights, jnp.where(load > low, odds, 0.0).sum(0)[None]])
+
     def messages(
         self, edges: Segments, totals: Float[Array, "weights pools"], own: Weights
     ) -> Array:

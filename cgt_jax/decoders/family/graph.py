@@ -42,7 +42,7 @@ class BlockTables(NamedTuple):
     subset_families: Int[Array, " subsets"]
 
 
-class Tables(NamedTuple):
+class FamilyTables(NamedTuple):
     first_copies: Int[Array, " pools"]
     """For each pool, the first with the same members. Only that one has edges."""
     blocks: tuple[BlockTables, ...]
@@ -65,7 +65,7 @@ def spans(community: Community, blocks: int) -> list[Span]:
     ]
 
 
-def tables(design: Design, community: Community, blocks: int) -> Tables:
+def tables(design: Design, community: Community, blocks: int) -> FamilyTables:
     xp, spare = jnp if is_traced(design) else np, design.n_tests
     keys = np.random.default_rng(0).integers(0, 2**32, (2, design.n_members), np.uint32)
     pools, members = edge_list(design)
@@ -79,7 +79,7 @@ def tables(design: Design, community: Community, blocks: int) -> Tables:
         pools = xp.where(xp.append(first, False)[pools], pools, spare)
         labels = community.labels[own] - span.families.start
         parts.append(_block(xp, pools, members, spare, labels, keys[:, own]))
-    return Tables(first_copies, tuple(parts))
+    return FamilyTables(first_copies, tuple(parts))
 
 
 def _block(

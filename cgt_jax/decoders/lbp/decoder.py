@@ -13,9 +13,11 @@ from jaxtyping import PyTree
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import STATIC, pytree
 from cgt_jax.decoders.inputs import Inputs
+from cgt_jax.decoders.launch import launch
 from cgt_jax.decoders.lbp import loopy
 from cgt_jax.decoders.lbp.cpu import families, gradient, kernel, lanes
 from cgt_jax.decoders.lbp.graph import Graph
+from cgt_jax.decoders.lbp.shared import SharedLinks
 from cgt_jax.decoders.passing.algorithm import Probabilities
 from cgt_jax.decoders.passing.portable import Answers
 from cgt_jax.decoders.passing.propagation import (
@@ -25,10 +27,14 @@ from cgt_jax.decoders.passing.propagation import (
     Shared,
     Summary,
     Verdict,
+    marginals_of,
 )
 from cgt_jax.decoders.passing.schedule import Schedule
 from cgt_jax.engine import batch
+from cgt_jax.engine.primitive import BatchFunction
 from cgt_jax.pooling.design import Design
+
+_FAST_MARGIN = 0.7
 
 
 @pytree
@@ -72,6 +78,7 @@ class LBP(BeliefPropagation):
     _: KW_ONLY
     schedule: Literal["blocks", "flooding"] = field(default="blocks", metadata=STATIC)
     kernel: Literal["auto", "portable", "cpu"] = field(default="auto", metadata=STATIC)
+    _coarse: bool = field(default=False, metadata=STATIC, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -95,6 +102,29 @@ class LBP(BeliefPropagation):
         """
         return cls(iterations, 0.0, blocks=1, damp_after=None, schedule="flooding", kernel=kernel)
 
+    @classmethod
+    def fast(cls, iterations: int = 20, tolerance: float = 0.07) -> LBP:
+        """For studies that count calls. Its probabilities are rougher than the default's.
+
+        A population stops once its calls are unlikely to change: when a pass moves no probability
+        p by more than ``tolerance`` + 0.7 |2p - 1|. With Ct values it also takes two thirds of the
+        assay's ``levels``, and on a CPU the clearly healthy members share one message a pool.
+
+        Args:
+            iterations: As for the class.
+            tolerance: The change that is allowed at a probability of one half.
+
+        Returns:
+            The decoder.
+
+        Examples:
+            >>> import cgt_jax as cgt
+            >>> design, model = cgt.Design.from_pools([[0, 1], [1]], 2), cgt.IndependentModel(2, 0.1)
+            >>> cgt.decode(design, [1, 0], model, decoder=LBP.fast()).calls.tolist()
+            [True, False]
+        """
+        return cls(iterations, tolerance, _coarse=True)
+
     def _prepare(self, design: Design, inputs: Inputs) -> tuple[type[Propagation], Shared]:
         if self.schedule == "flooding" and inputs.prior.overlapping:
             raise UsageError(
@@ -117,16 +147,27 @@ class _EitherKernel(Propagation):
 
     settings: LBP
 
+    def apply(self, function: BatchFunction, shared: Shared, inputs: Inputs) -> PyTree:
+        return launch(function, shared, inputs, self.settings.blocks)
+
     def algorithm(self, platform: str, shared: Shared, flat: Inputs) -> loopy.Loopy:
         schedule = self._resolve(platform, shared.design, flat)
         graph = Graph.of(shared.design, flat.prior, schedule.blocks, platform)
         size = loopy.lane_bytes(shared.design, flat.evidence)
-        return loopy.Loopy(schedule, graph, size, flat.prior.overlapping)
+        return loopy.Loopy(schedule, graph, size, flat.prior.overlapping, schedule.margin > 0)
 
     def marginals(self, platform: str, shared: Shared, flat: Inputs) -> Answers:
-        if not self._uses_cpu_kernel(platform, flat):
-            return super().marginals(platform, shared, flat)
-        return lanes.run(self._resolve(platform, shared.design, flat), shared.design, flat)
+        if self._uses_cpu_kernel(platform, flat):
+            return lanes.run(self._resolve(platform, shared.design, flat), shared.design, flat)
+        own = self.algorithm(platform, shared, flat)
+        if (
+            own.coarse
+            and platform == "cpu"
+            and flat.evidence.traits.states > 1
+            and own.schedule.lanes == 1
+        ):
+            own = own._replace(links=SharedLinks())
+        return marginals_of(own, flat)
 
     def pull_back(
         self,
@@ -166,7 +207,8 @@ class _EitherKernel(Propagation):
         one_lane = platform == "cpu" and long_rows and not self._uses_cpu_kernel(platform, flat)
         size = loopy.lane_bytes(design, flat.evidence, blocks)
         schedule = self.schedule(platform, flat, size, one_lane)
-        return schedule._replace(blocks=blocks, flooding=flooding)
+        margin = _FAST_MARGIN if self.settings._coarse else 0.0  # noqa: SLF001
+        return schedule._replace(blocks=blocks, flooding=flooding, margin=margin)
 
 
 def _probabilities(own: kernel.Kernel, state: kernel.State, clock: Array) -> Probabilities:

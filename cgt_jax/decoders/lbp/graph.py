@@ -5,13 +5,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
 from cgt_jax.base.numerics import opaque
 from cgt_jax.engine import rows
 from cgt_jax.engine.segments import Segments
+from cgt_jax.models.groups import extent_of, tables_of
 from cgt_jax.models.prior import Prior
 from cgt_jax.pooling.design import Design, storage_of
 
@@ -32,8 +32,10 @@ class Layout(NamedTuple):
     def of(cls, design: Design, prior: Prior, blocks: int) -> Layout:
         n = design.n_members
         size = -(-n // min(blocks, n))
-        order = np.arange(n, dtype=np.int32) if prior.community is None else prior.community.order
-        members = opaque(np.pad(order, (0, -n % size), constant_values=n).reshape(-1, size))
+        order = places = jnp.arange(n, dtype=jnp.int32)
+        if prior.community is not None:
+            _, order, places, _ = tables_of(prior.community)
+        members = jnp.pad(opaque(order), (0, -n % size), constant_values=n).reshape(-1, size)
 
         def by_block(table: Array, spare: int) -> Array:
             starts = n * jnp.arange(len(table), dtype=jnp.int32)[None, :, None]
@@ -42,7 +44,7 @@ class Layout(NamedTuple):
 
         slots = by_block(storage_of(design).slots, design.n_tests)
         labels = by_block(prior.labels, prior.n_families) if prior.community else slots[:, :0]
-        return cls(members, opaque(np.argsort(order).astype(np.int32)), slots, labels)
+        return cls(members, opaque(places), slots, labels)
 
     def arrange(self, values: Float[Array, "members *rest"]) -> Float[Array, "blocks size *rest"]:
         """Members' values in their places, with 0 for the filling."""
@@ -68,7 +70,7 @@ class Graph(NamedTuple):
     def of(cls, design: Design, prior: Prior, blocks: int, platform: str) -> Graph:
         layout, tests = Layout.of(design, prior, blocks), design.n_tests
         size, overflow = layout.members.shape[1], None
-        largest = min(size, int(prior.community.sizes.max())) if prior.community else 0
+        largest = min(size, extent_of(prior.community).largest) if prior.community else 0
         if extra := storage_of(design).overflow_pools.size:
             pools, places = (
                 storage_of(design).overflow_pools,

@@ -26,6 +26,8 @@ class Loopy(NamedTuple):
     graph: Graph
     lane_bytes: int
     overlapping: bool
+    coarse: bool = False  # see ``Observed.pool_rule``
+    links: passes.Links = passes.Links()
 
     def factors(self, tile: Inputs) -> Factors:
         layout, prior = self.graph.layout, tile.prior
@@ -35,14 +37,14 @@ class Loopy(NamedTuple):
             q = prior.family_rates()[:-1]
             p = jnp.stack([layout.arrange(rates) for rates in prior.attack_rates()], axis=1)
         first = jnp.log(self.schedule.first_odds(prior))
-        rule = tile.evidence.pool_rule() or messages.YesOrNo.of(tile.evidence)
+        rule = tile.evidence.pool_rule(self.coarse) or messages.YesOrNo.of(tile.evidence)
         return Factors(rule, messages.logit(q), p, background, first)
 
     def init(self, factors: Factors) -> State:
-        return passes.init(self.graph, factors)
+        return passes.init(self.graph, self.links, factors)
 
     def step(self, factors: Factors, state: State, count: Array, damping: Array) -> State:
-        return passes.step(self.schedule, self.graph, factors, state, count, damping)
+        return passes.step(self.schedule, self.graph, self.links, factors, state, count, damping)
 
     def beliefs(self, state: State) -> list[Array]:
         return [block.beliefs for block in state.blocks]

@@ -62,28 +62,47 @@ class State(NamedTuple):
     overflow: Sent | None
 
 
-def init(graph: Graph, factors: Factors) -> State:
+class Links:
+    """How a block's edges exchange messages with their pools. Here each has its own."""
+
+    def first(self, rule: PoolRule, edges: Segments, states: Array) -> Sent:
+        silent = jnp.zeros(states.shape + edges.ids.shape)
+        return _send(rule, edges, states.reshape(states.shape + (1,) * edges.ids.ndim), silent)
+
+    def hear(
+        self, rule: PoolRule, edges: Segments, state: State, old: Block
+    ) -> tuple[Array, Edges]:
+        """The new messages as ``send`` takes them, and as ``evidence`` adds them up."""
+        heard = _hear(rule, edges, state, old.states[..., None, :], old.edges)
+        return heard, heard
+
+    def send(self, rule: PoolRule, edges: Segments, block: Block, heard: Array) -> Sent:
+        return _send(rule, edges, block.states[..., None, :], heard)
+
+
+def init(graph: Graph, links: Links, factors: Factors) -> State:
     """Every member sends its pools the same first message, and no factor has spoken yet."""
 
     shares, size = factors.rule.log_shares, factors.background.shape[1]
     states = factors.first_logit if shares is None else factors.first_logit + shares
 
-    def first(edges: Segments) -> Sent:
-        silent = jnp.zeros(states.shape + edges.ids.shape)
-        return _send(
-            factors.rule, edges, states.reshape(states.shape + (1,) * edges.ids.ndim), silent
-        )
-
     beliefs = jnp.full(size, factors.first_logit)
     levels = None if shares is None else jnp.tile(shares[:, None], (1, size))
     silent = jnp.zeros_like(factors.p[0]), jnp.zeros_like(factors.family_logits)
-    blocks = tuple(Block(first(edges), beliefs, levels, *silent) for edges in graph.pools)
-    return State(blocks, first(graph.overflow.pools) if graph.overflow else None)
+    blocks = tuple(
+        Block(links.first(factors.rule, edges, states), beliefs, levels, *silent)
+        for edges in graph.pools
+    )
+    return State(
+        blocks,
+        Links().first(factors.rule, graph.overflow.pools, states) if graph.overflow else None,
+    )
 
 
 def step(
     schedule: Schedule,
     graph: Graph,
+    links: Links,
     factors: Factors,
     state: State,
     passes: Int[Array, ""],
@@ -96,7 +115,7 @@ def step(
         heard = _hear(factors.rule, graph.overflow.pools, state, beliefs, state.overflow)
         state = state._replace(overflow=state.overflow._replace(from_pools=heard))
     for k in range(len(state.blocks)):
-        state = _turn(schedule, graph, factors, state, last, passes, damping, k)
+        state = _turn(schedule, graph, links, factors, state, last, passes, damping, k)
     if graph.overflow:
         sent = _send(factors.rule, graph.overflow.pools, _overflow_beliefs(graph, state), heard)
         state = state._replace(overflow=sent)
@@ -106,6 +125,7 @@ def step(
 def _turn(
     schedule: Schedule,
     graph: Graph,
+    links: Links,
     factors: Factors,
     state: State,
     last: State,
@@ -115,8 +135,8 @@ def _turn(
 ) -> State:
     """The turn of block ``k``, in the pass that began with the state ``last``."""
     old, rates = state.blocks[k], (factors.p[k], factors.background[k])
-    heard = _hear(factors.rule, graph.pools[k], state, old.states[..., None, :], old.edges)
-    from_pools = jax.lax.optimization_barrier(evidence(graph, state, k, heard))  # summed only once
+    heard, each = links.hear(factors.rule, graph.pools[k], state, old)
+    from_pools = jax.lax.optimization_barrier(evidence(graph, state, k, each))  # summed only once
     from_pools, levels = messages.over_levels(factors.rule, from_pools)
 
     # Flooding updates all factors at once, so each reads the messages of the last pass.
@@ -132,8 +152,7 @@ def _turn(
     beliefs = jnp.minimum(from_pools, math.log(MAX_PRODUCT)) + messages.to_members(after, *rates)
     beliefs = jnp.clip(beliefs, -math.log(MAX_PRODUCT), math.log(MAX_BELIEF))
     state = _update(state, k, beliefs=damped(beliefs, old.beliefs, damping), levels=levels)
-    states = state.blocks[k].states[..., None, :]
-    return _update(state, k, edges=_send(factors.rule, graph.pools[k], states, heard))
+    return _update(state, k, edges=links.send(factors.rule, graph.pools[k], state.blocks[k], heard))
 
 
 def _update(state: State, k: int, **fields: Array | Sent | None) -> State:

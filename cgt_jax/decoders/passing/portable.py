@@ -89,7 +89,12 @@ def _converge(
 
         start, count = (loop.state, algorithm.beliefs(loop.state)), loop.passes + stride
         state, before = lax.fori_loop(jnp.int32(0), stride, one_pass, start)
-        change = over_lanes(_change, lanes, before, algorithm.beliefs(state))
+        change = over_lanes(
+            functools.partial(_change, algorithm.schedule.margin),
+            lanes,
+            before,
+            algorithm.beliefs(state),
+        )
         converged = (change <= controls.tolerance[0]) & (count > 1)
         done = controls.finished(converged, count) & (loop.answers.iterations == 0)
         new = Answers(keep(state), converged, jnp.full(lanes, count))
@@ -192,10 +197,10 @@ def _step(
     )
 
 
-def _change(before: list[Array], after: list[Array]) -> Float[Array, ""]:
-    """The most that a member's probability differs between two lists of ``beliefs``."""
+def _change(margin: float, before: list[Array], after: list[Array]) -> Float[Array, ""]:
+    """The most that a member's probability differs between two ``beliefs``, less its margin."""
     one, other = (jax.nn.sigmoid(jnp.concatenate(x)) for x in (before, after))
-    return jnp.abs(one - other).max()
+    return (jnp.abs(one - other) - margin * jnp.abs(2 * other - 1)).max()
 
 
 def _lanes(tile: PyTree, chosen: Array) -> PyTree:

@@ -67,7 +67,8 @@ class BeliefPropagation(abc.ABC):
         checks.every("damping", self.damping, is_damping, "below 1")
 
     def __call__(self, design: Design, evidence: Evidence, model: Model, /) -> Posterior:
-        return primitive.apply(*prepare(self, design, Inputs.of(evidence, model)))
+        propagation, shared, inputs = prepare(self, design, Inputs.of(evidence, model))
+        return propagation.apply(propagation, shared, inputs)
 
     @abc.abstractmethod
     def _prepare(self, design: Design, inputs: Inputs) -> tuple[type[Propagation], Shared]:
@@ -102,6 +103,10 @@ class Propagation(primitive.BatchFunction):
     capacity: int | None = None  # at least ``iterations``, if that is known
     slowing: bool = False  # see ``Controls.weight``
 
+    def apply(self, function: primitive.BatchFunction, shared: Shared, inputs: Inputs) -> PyTree:
+        """Run this function, or one that is built on it."""
+        return primitive.apply(function, shared, inputs)
+
     def without_derivatives(self) -> Propagation:
         return replace(self, capacity=None)
 
@@ -133,8 +138,7 @@ class Propagation(primitive.BatchFunction):
         return _posterior(values, Verdict(converged, consistent, iterations))
 
     def marginals(self, platform: str, shared: Shared, flat: Inputs) -> portable.Answers:
-        own = self.algorithm(platform, shared, flat)
-        return portable.run(own, flat, lambda *x: own.marginals(*x[:2]), own.only_beliefs)
+        return marginals_of(self.algorithm(platform, shared, flat), flat)
 
     def replay(self, platform: str, shared: Shared, flat: Inputs, record: list[Array]) -> Posterior:
         own, flags = self.algorithm(platform, shared, flat), Verdict.of(record, flat)
@@ -151,6 +155,10 @@ class Propagation(primitive.BatchFunction):
             return portable.as_tile(summary, own.probabilities(factors, state), inputs)
 
         return portable.run(own, flat, read).values
+
+
+def marginals_of(own: Algorithm, flat: Inputs) -> portable.Answers:
+    return portable.run(own, flat, lambda *x: own.marginals(*x[:2]), own.only_beliefs)
 
 
 class Verdict(NamedTuple):

@@ -20,6 +20,9 @@ class Schedule(NamedTuple):
     lanes: int
     slowing: bool  # see ``Controls.weight``
     capacity: int  # the passes for which a derivative has room
+    margin: float = 0.0
+    """A probability p may move by this times |2p - 1| more than the tolerance, and count as
+    converged: a call that is far from one half is unlikely to change."""
 
     def first_odds(self, prior: Prior) -> Float[Array, " lanes"]:
         """What every member tells its pools before its first turn, for a tile of a prior."""

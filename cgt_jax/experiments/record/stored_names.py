@@ -34,6 +34,8 @@ class Stored:
     """The stored names of a dataclass's fields. ``old=new`` reads the attribute ``new``."""
     added: Mapping[str, object] = field(default_factory=dict)
     """Fields that an earlier release lacked, each with the value at which it is left out."""
+    ignored: str = ""
+    """Fields that have no bearing on the counts."""
     revision: int | None = None
     """Raise it when a change alters the part's counts, and its cells are computed afresh."""
 
@@ -57,10 +59,10 @@ STORED: dict[object, Stored] = {
     CtAssay: Stored(
         "CtAssay", "mean sd noise limit failure outliers levels quantitative _quantiles"
     ),
-    Design: Stored("Design", "_slots _overflow_pools _overflow_members n_tests", {"_valid": None}),
+    Design: Stored("Design", "_slots _overflow_pools _overflow_members n_tests", ignored="_valid"),
     NonAdaptive: Stored("NonAdaptive", "encoder settings tests decoder prior", {"assumed": None}),
     Fixed: Stored("Fixed", "design"),
-    LBP: Stored("LBP", f"{_PASSES} schedule", {"kernel": "auto", "damping": 0.5}),
+    LBP: Stored("LBP", f"{_PASSES} schedule", {"kernel": "auto", "damping": 0.5, "_coarse": False}),
     FamilyBP: Stored("FamilyBP", f"{_PASSES} damping"),
     COMP: Stored("COMP"),
     DD: Stored("DD"),

@@ -87,6 +87,8 @@ class Cell:
     """Further labels, for settings that were left out. The journal does not hold them."""
     tilt: Tilt | None = None
     """For importance sampling."""
+    brief: bool = False
+    """Whether so few trials are run that it pays to compile with less optimisation."""
 
     @property
     def members(self) -> int:

@@ -17,13 +17,14 @@ from concurrent.futures import Future
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-import jax.extend
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
+from cgt_jax.base.internals import jaxpr_as_fun, partitionable, threefry_form
 from cgt_jax.base.pytree import combine, partition
 from cgt_jax.engine import batch
 from cgt_jax.engine.dispatch import compiler_options
@@ -34,6 +35,7 @@ from cgt_jax.experiments.run.steps import Step
 
 T = TypeVar("T")
 
+_BRIEF: dict[str, Any] = {"xla_backend_optimization_level": 0}
 _MOST_MAPPINGS = 40_000
 
 
@@ -45,11 +47,11 @@ class JaxFlags(NamedTuple):
 
     @classmethod
     def current(cls) -> JaxFlags:
-        return cls(jnp.result_type(float) == jnp.float64, jax.threefry_partitionable.value)
+        return cls(jnp.result_type(float) == jnp.float64, partitionable())
 
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
-        with jax.enable_x64(self.x64), jax.threefry_partitionable(self.partitionable):
+        with jax.enable_x64(self.x64), threefry_form(self.partitionable):
             yield
 
 
@@ -141,15 +143,17 @@ class Trace:
     def calls_back(self) -> bool:
         return self._key is None and re.search(r"custom_call @\w*callback", self._text) is not None
 
-    def executable(self, size: int, together: bool) -> jax.stages.Compiled:
+    def executable(self, size: int, together: bool, brief: bool) -> jax.stages.Compiled:
         """``lower``, compiled for the local devices."""
         same = self if self.calls_back else self._key or self.digest
 
         def make() -> jax.stages.Compiled:
             with self.flags.applied():
-                return self.lower(jax.local_devices(), size, together).compile()
+                return self.lower(jax.local_devices(), size, together).compile(
+                    _BRIEF if brief else None
+                )
 
-        return _executables.get((same, size, together), make)
+        return _executables.get((same, size, together, brief), make)
 
     def lower(self, devices: Sequence[jax.Device], size: int, together: bool) -> jax.stages.Lowered:
         """A launch of ``size`` chunks on each device: side by side, or in a loop.
@@ -157,7 +161,7 @@ class Trace:
         It takes the seed, the chunks' numbers (size, devices), how many of each device's to run,
         the arrays, and the leaves of the earlier launches' results.
         """
-        function = jax.extend.core.jaxpr_as_fun(self._traced.jaxpr)
+        function = jaxpr_as_fun(self._traced.jaxpr)
 
         def local(
             seed: Array, chunks: Array, wanted: Array, arrays: list[Array], earlier: list[Array]

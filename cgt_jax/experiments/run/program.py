@@ -162,7 +162,11 @@ class Program:
 
     def compilations(self, chunks: int) -> list[Callable[[], jax.stages.Compiled]]:
         """For each step, what gives its launch for so many chunks."""
-        return [functools.partial(x.executable, *self._launch(chunks)) for x, _ in self._steps]
+        launch, traces = self._launch(chunks), [trace for trace, _ in self._steps]
+        brief = [False] * (len(traces) - 1) + [self.cell.brief]  # other cells share the first steps
+        return [
+            functools.partial(x.executable, *launch, y) for x, y in zip(traces, brief, strict=False)
+        ]
 
     def _launch(self, chunks: int) -> tuple[int, bool]:
         """The chunks of each device, and whether they run side by side.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 
 import jax
@@ -51,7 +52,7 @@ def export_decoder(
 
     def program(results: Array) -> dict[str, Array]:
         posterior = decode(design, SoftResults(results) if soft else results, model, noise, decoder)
-        names = [*vars(posterior), "members", "families", "calls"]
+        names = [*(x.name for x in dataclasses.fields(posterior)), "members", "families", "calls"]
         return {
             name: getattr(posterior, name) for name in names if getattr(posterior, name) is not None
         }

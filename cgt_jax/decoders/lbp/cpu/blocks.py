@@ -5,13 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from cgt_jax.base.numerics import opaque
 from cgt_jax.base.pytree import STATIC, pytree
 from cgt_jax.decoders.lbp.graph import Layout
 from cgt_jax.engine import rows
+from cgt_jax.models.as_data import family_span
 from cgt_jax.models.prior import Prior
 from cgt_jax.pooling.design import Design, storage_of
 
@@ -40,18 +39,15 @@ def cut(design: Design, prior: Prior, count: int) -> Blocks:
         edges = jnp.concatenate([edges, tally(storage_of(design).overflow_pools)[None]])
     return Blocks(
         layout,
-        *_windows(prior, layout.members.shape[1]),
+        *_windows(prior, layout, count),
         storage_of(design).overflow_pools,
         layout.places[storage_of(design).overflow_members],
         edges,
     )
 
 
-def _windows(prior: Prior, size: int) -> tuple[Array, int]:
+def _windows(prior: Prior, layout: Layout, count: int) -> tuple[Array, int]:
     if prior.community is None or not prior.disjoint:
         return jnp.zeros(0, jnp.int32), 0
-    spare, order = prior.n_families, prior.community.order
-    labels = np.pad(prior.community.labels[order], (0, -order.size % size), constant_values=spare)
-    first, last = labels[::size], labels[size - 1 :: size]
-    span = int((last - first).max()) + 1
-    return opaque(np.minimum(first, spare + 1 - span).astype(np.int32)), span
+    span = family_span(prior.community, count)
+    return jnp.minimum(layout.labels[:, 0, 0], prior.n_families + 1 - span), span

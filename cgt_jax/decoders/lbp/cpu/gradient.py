@@ -39,6 +39,8 @@ def pull_back(
     wanted: tuple[bool, ...],
 ) -> list[Array]:
     """Each population's gradient in the ``wanted`` leaves of ``flat``."""
+    if not flat.prior.n_families:  # whose empty array is no leaf
+        cotangents = [*cotangents, cotangents[0][:, :0]]
     blocks = cut(design, flat.prior, schedule.blocks)
     total, order = iterations.size, jnp.argsort(iterations).astype(jnp.int32)
     length = max(_MIN_SEGMENT, math.isqrt(schedule.capacity))

@@ -45,6 +45,7 @@ class Kernel(NamedTuple):
     """The graph and one tile's inputs."""
 
     controls: Controls
+    margin: float
     blocks: Blocks
     clean_ratios: Array
     layer: families.Layer
@@ -60,7 +61,13 @@ class Kernel(NamedTuple):
             first_odds[None, None], blocks.edges[..., None].astype(float)
         )
         return cls(
-            tile.controls, blocks, pools.clean_ratios(evidence), layer, first_odds, first_shares
+            tile.controls,
+            schedule.margin,
+            blocks,
+            pools.clean_ratios(evidence),
+            layer,
+            first_odds,
+            first_shares,
         )
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
@@ -148,7 +155,10 @@ class Kernel(NamedTuple):
     def moved(self, before: Array, after: Array) -> Array:
         """Whether a probability differs by more than the tolerance between each lane's beliefs."""
         one, other = (at_most(beliefs, MAX_ODDS) for beliefs in (before, after))
-        return (jnp.abs(one - other) > self.controls.tolerance * (1 + one) * (1 + other)).any(0)
+        allowed = self.controls.tolerance * (1 + one) * (1 + other)
+        if self.margin:
+            allowed += self.margin * (1 + one) * jnp.abs(other - 1)
+        return (jnp.abs(one - other) > allowed).any(0)
 
     def last_odds(self, belief: Array, reply: Array, age: Array) -> Array:
         """What members last sent. Lanes are restarted here, by arithmetic: a select is slower."""
@@ -171,4 +181,4 @@ def _joined(shares: Array) -> Array:
 
 def _with_share(shares: Array, block: Any, edges: Array, odds: Array) -> Array:
     """A block's share is worked out afresh on each turn, so that rounding does not build up."""
-    return storage.write(shares, block, storage.collect(shares.shape[1], edges, odds, pools.join))
+    return storage.write(shares, block, storage.collect_odds(shares.shape[1], edges, odds))

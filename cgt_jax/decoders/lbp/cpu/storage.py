@@ -5,28 +5,32 @@ from __future__ import annotations
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cgt_jax.base.internals import scatter_with
+from cgt_jax.decoders.lbp.cpu.pools import MAX_POOL_ODDS, join
 
-def collect(count: int, index: Array, rows: Array, combine: Any = None) -> Array:
-    """Add ``rows`` into a table of ``count`` rows of zeros.
 
-    ``combine`` is another associative and commutative function to use; then there is no derivative.
-    """
+def collect(count: int, index: Array, rows: Array) -> Array:
+    """Add ``rows`` into a table of ``count`` rows of zeros."""
+    add, *arguments = _scatter(count, index, rows)
+    return add(*arguments).reshape(count, -1)
+
+
+def collect_odds(count: int, index: Array, odds: Array) -> Array:
+    """Likewise, with ``pools.join`` in place of addition. It has no derivative."""
+    if (joined := scatter_with(join, *_scatter(count, index, odds))) is not None:
+        return joined.reshape(count, -1)
+    return jnp.minimum(jnp.expm1(collect(count, index, jnp.log1p(odds))), MAX_POOL_ODDS)
+
+
+def _scatter(count: int, index: Array, rows: Array) -> tuple[Any, Array, Array, Array]:
     # The table is flat because XLA fills and copies short rows one number at a time.
     lanes = rows.shape[-1]
-    arguments = jnp.zeros(count * lanes, rows.dtype), index[..., None] * lanes, rows
     axes = lax.ScatterDimensionNumbers((index.ndim,), (), (0,))
     add = functools.partial(lax.scatter_add, dimension_numbers=axes, mode="promise_in_bounds")
-    if combine is None:
-        return add(*arguments).reshape(count, lanes)
-    # XLA's scatter takes any function, but JAX names only a few, so swap the one that adds.
-    settings = jax.make_jaxpr(add)(*arguments).eqns[-1].params
-    update = jax.make_jaxpr(combine)(*[rows.dtype.type(0)] * 2)
-    settings = settings | {"update_jaxpr": update.jaxpr, "update_consts": tuple(update.consts)}
-    return lax.scatter_p.bind(*arguments, **settings).reshape(count, lanes)
+    return add, jnp.zeros(count * lanes, rows.dtype), index[..., None] * lanes, rows
 
 
 def read(stack: Array, index: Any) -> Array:
