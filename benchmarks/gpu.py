@@ -85,7 +85,7 @@ def designs() -> None:
 def _designs() -> str:
     device, work = describe_a100(), workloads.build("noisy", POPULATIONS)
     stacks = jax.tree.map(lambda x: np.broadcast_to(x, (64, *x.shape)), (work.design, work.results))
-    mapped = jax.vmap(lambda *x: cgt.decode(*x, work.model, work.noise).member_logits)
+    mapped = jax.vmap(lambda design, y: cgt.decode(design, y, work.model, work.noise).member_logits)
     return f"{compile_for(device, mapped, *stacks).memory_analysis().temp_size_in_bytes / 1e9:.1f}"
 
 

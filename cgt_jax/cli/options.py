@@ -46,56 +46,7 @@ Sensitivity = Annotated[
 Specificity = Annotated[
     float | None, rate("Chance that a clean pool reads negative [1; 0.99 for Ct].")
 ]
-Rows = Annotated[
-    str | None, typer.Option(metavar="pools|samples", help="What the design's rows stand for.")
-]
-FirstId = Annotated[
-    int | None, typer.Option(min=0, max=1, help="Where numbered pools and samples start [1].")
-]
 CtCutoff = Annotated[float | None, typer.Option(help="The highest Ct that is positive.")]
-BlankCt = Annotated[
-    str | None, typer.Option(metavar="negative|missing", help="What a blank or NaN Ct means.")
-]
-Target = Annotated[str | None, typer.Option(help="The target to read from an instrument export.")]
-IgnoreUnknown = Annotated[
-    bool, typer.Option("--ignore-unknown", help="Skip results of pools not in the design.")
-]
-
-
-Replicates = Annotated[
-    str, typer.Option(metavar="majority|any", help="How many of a pool's wells make it positive.")
-]
-Control = Annotated[
-    str | None, typer.Option(help="The internal control's target [RNase P, MS2, IC and the like].")
-]
-
-
-class Reading(NamedTuple):
-    """The options that say how to read a run's files."""
-
-    rows: str | None
-    first_id: int | None
-    ct_cutoff: float | None
-    blank_ct: str | None
-    target: str | None
-    ignore_unknown: bool
-    group: list[str] | None
-    replicates: str
-    control: str | None
-    use_ct: bool = False
-
-    def read(
-        self, design: Path, results: list[Path], roster: Path | None
-    ) -> tuple[cgt.io.Sheet, cgt.io.Results, cgt.io.Roster | None]:
-        from cgt_jax import io
-
-        settings = self._asdict()
-        groups, people = settings.pop("group"), None
-        sheet, outcomes = io.read_run(design, results, **settings)
-        if roster is not None:
-            people = io.read_roster(roster, sheet, groups=groups, first_id=self.first_id)
-        say_all("assuming: ", (*sheet.notes, *outcomes.notes, *(people.notes if people else ())))
-        return sheet, outcomes, people
 
 
 class Rates(NamedTuple):

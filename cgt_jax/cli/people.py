@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from cgt_jax.base.errors import UsageError
-from cgt_jax.cli.console import say_all
+from cgt_jax.cli.reading import Reading, with_reading
 
 Sizes = Annotated[str | None, typer.Option(help="Family sizes without a roster: 4,2,5 or 200x5.")]
 Samples = Annotated[int | None, typer.Option(min=1, help="A number of samples without families.")]
@@ -19,12 +19,13 @@ PoolsPerSample = Annotated[int | None, typer.Option(min=1, help="The most pools 
 Seed = Annotated[
     int, typer.Option(min=0, max=2**32 - 1, help="The same seed gives the same result.")
 ]
+with_roster = with_reading("group", "roster_column", "roster_worksheet")
 
 
 def gather(
-    roster: Path | None, group: list[str] | None, sizes: str | None, samples: int | None
-) -> tuple[Sequence[str], Any]:
-    """The samples' ids, and their community if they have one."""
+    roster: Path | None, reading: Reading, sizes: str | None, samples: int | None
+) -> tuple[Sequence[str], Any, Sequence[str]]:
+    """The samples' ids, their community if they have one, and their wells if the roster says."""
     import numpy as np
 
     import cgt_jax as cgt
@@ -33,10 +34,8 @@ def gather(
 
     if sum(option is not None for option in (roster, sizes, samples)) != 1:
         raise UsageError("give one of --roster, --sizes and --samples")
-    if roster is not None:
-        people = cgt.io.read_roster(roster, groups=group)
-        say_all("assuming: ", people.notes)
-        return people.samples, people.community
+    if (people := reading.read_roster(roster, None)) is not None:
+        return people.samples, people.community, people.wells
     runs = []
     for part in (sizes or f"{samples}x1").split(","):
         if not (match := re.fullmatch(r"\s*(?:(\d+)\s*[xX*]\s*)?(\d+)\s*", part)):
@@ -45,6 +44,6 @@ def gather(
     if (n := sum(max(size, 1) * max(count, 1) for size, count in runs)) > MAX_SAMPLES:
         raise UsageError(f"that makes {n:,} samples, and the limit is {MAX_SAMPLES:,}")
     if sizes is None:
-        return numbered(n), None
+        return numbered(n), None, ()
     community = cgt.Community.from_sizes(np.repeat(*np.transpose(runs)))
-    return numbered(community.n_members), community
+    return numbered(community.n_members), community, ()

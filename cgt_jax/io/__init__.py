@@ -2,6 +2,7 @@
 
 from cgt_jax.io.errors import InputError, InputWarning
 from cgt_jax.io.lab.designs.reader import read_design
+from cgt_jax.io.lab.picks import PickList
 from cgt_jax.io.lab.report import Report
 from cgt_jax.io.lab.results.reader import Results, read_results
 from cgt_jax.io.lab.roster import Roster, read_roster
@@ -15,6 +16,7 @@ from cgt_jax.io.stored.sweeps import read_rows, read_sweep, write_rows
 __all__ = [
     "InputError",
     "InputWarning",
+    "PickList",
     "Report",
     "Results",
     "Roster",

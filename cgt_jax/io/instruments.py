@@ -32,6 +32,7 @@ class Instrument(NamedTuple):
 INSTRUMENTS = {
     "any": Instrument(
         ct="Ct, Cq, Cp, Ct value, Cq value, Ct values",
+        derived="Target Type",
         well="Well, Well ID, Well number",
         sample="Name",
         target="Target, Gene, Assay, Assay name",
@@ -39,14 +40,19 @@ INSTRUMENTS = {
         omitted="Omitted, Invalid, Exclude",
         included="Included, Valid",
         negative_controls="NTC, NC, NEC, Blank, Water, H2O, Negative control, Neg control, Neg "
-        "ctrl, No template control, Negative extraction control",
-        positive_controls="PC, PTC, Positive control, Pos control, Pos ctrl",
+        "ctrl, No template control, Negative extraction control, NEG, Negative",
+        positive_controls="PC, PTC, Positive control, Pos control, Pos ctrl, POS, Positive",
         standards="Standard, Std",
     ),
     "Applied Biosystems QuantStudio, StepOne and 7500": Instrument(
         ct="CT, CRT",
         derived="Ct Mean, Crt Mean, Ct SD, Crt SD, Ct Threshold, EQ.Ct, Cq Conf, Cq Confidence, "
-        "Quantity, Quantity Mean, Amp Score, Automatic Ct Threshold, Automatic Baseline",
+        "Quantity, Quantity Mean, Amp Score, Automatic Ct Threshold, Automatic Baseline, "
+        "Quantity SD, Baseline Start, Baseline End, Quencher, Y-Intercept, R(superscript 2), R2, "
+        "Slope, Efficiency, Tm1, Tm2, Tm3, Tm4, RQ, RQ Min, RQ Max, Delta Ct, Delta Ct Mean, "
+        "Delta Ct SD, Delta Delta Ct, Threshold, Auto Threshold, Auto Baseline, Cq SD, Rn, "
+        "Delta Rn, Curve Quality, Result Quality Issues, HIGHSD, NOAMP, EXPFAIL, THOLDFAIL, "
+        "CQCONF, OUTLIERRG, MTP",
         well="Well Position",
         target="Target Name",
         dye="Reporter",
@@ -61,13 +67,15 @@ INSTRUMENTS = {
         target="Detector, Detector Name",
     ),
     "Bio-Rad CFX": Instrument(
-        derived="Cq Mean, Cq Std. Dev, Starting Quantity (SQ), Set Point",
+        derived="Cq Mean, Cq Std. Dev, Starting Quantity (SQ), Set Point, SQ Mean, "
+        "SQ Std. Dev, Log Starting Quantity, Biological Set Name, Well Note",
         dye="Fluor",
         role="Content",
         negative_controls="NRT",
     ),
     "Roche LightCycler": Instrument(
-        derived="Cq Error, Concentration",
+        derived="Cq Error, Concentration, Concentration Mean, Concentration Error, Standard, "
+        "Replicate Group",
         well="Pos, Position",
         target="Gene Name",
         role="Sample Type",
@@ -76,13 +84,15 @@ INSTRUMENTS = {
         included="Include",
     ),
     "Qiagen Rotor-Gene": Instrument(
-        derived="Rep. Ct, Rep. Ct Std. Dev., Rep. Ct (95% CI)",
+        derived="Rep. Ct, Rep. Ct Std. Dev., Rep. Ct (95% CI), Given Conc (Copies), "
+        "Calc Conc (Copies), % Var",
         well="No.",
         role="Type",
         status="Ct Comment",
     ),
     "Agilent Mx and AriaMx": Instrument(
         ct="Ct (dR), Ct (dRn), Cq (\u2206R), Cq (\u2206Rn), Cq (\u0394R), Cq (\u0394Rn)",
+        derived="Threshold (dR), Threshold (dRn), Replicate",
         sample="Well Name",
         role="Well Type",
         call="Final Call, Final Call (dR), Final Call (dRn)",

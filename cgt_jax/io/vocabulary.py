@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 import re
 
 from cgt_jax.io.instruments import INSTRUMENTS, INTERNAL_CONTROLS, Instrument
@@ -26,6 +28,10 @@ NEGATIVE = frozenset(
 )
 NO_CT = frozenset({"undetermined", "undet", "noct", "nocq", "noamp", "noamplification"})
 BLANK = frozenset({"", "nan", "na", "null", "none", "--", "---"})
+PASSED = frozenset(
+    {"pass", "passed", "ok", "okay", "valid", "good", "accepted", "approved", "success"}
+    | {"complete", "completed", "done", "final", "released", "normal"}
+)
 INVALID = frozenset(
     {"invalid", "inconclusive", "indeterminate", "equivocal", "error", "fail", "failed", "?"}
     | {
@@ -108,14 +114,52 @@ def is_ct(cell: str) -> bool:
 
 
 def target_of(heading: str) -> str:
-    """The ``RNase P`` of ``RNase P Ct``."""
-    return re.sub(_CT, "", heading.casefold())
+    """The ``rnase p`` of ``RNase P Ct``. A number, as in ``Ct 2``, is no target."""
+    text = re.sub(rf"{_CT}|\b(results?|call|rep(licate)?)(?![a-z])", " ", heading.casefold())
+    return " ".join(x for x in re.findall(r"[^\W_]+", text) if not x.isdigit())
 
 
-def names_a_target(cell: str) -> bool:
-    """A heading with a common gene, control or dye in it, such as ``N1 Ct``."""
-    known = r"n[123]|rdrp|orf1a?b?|rp|rnase ?p|ms2|ic|control|gene|fam|hex|vic|rox|cy5"
-    return re.search(rf"(?<![a-z\d])(?:{known})(?![a-z\d])", cell.casefold()) is not None
+def names(label: str, name: str) -> bool:
+    """Whether ``name`` is a label, or whole words of it, as ``RNase P`` is of ``RNaseP-VIC``."""
+    return word(name) in _phrases(label)
+
+
+@functools.lru_cache(maxsize=1024)
+def _phrases(label: str) -> frozenset[str]:
+    parts = re.findall(r"[^\W_]+", label.casefold())[:12]
+    spans = itertools.combinations(range(len(parts) + 1), 2)
+    return frozenset({word(label), *("".join(parts[a:b]) for a, b in spans)})
+
+
+def is_internal_control(label: str) -> bool:
+    plain = re.fullmatch(r"(control|ctrl)(result|status|ct|cq)?", word(label))
+    return bool(plain or _phrases(label) & TERMS["internal_controls"])
+
+
+def is_gene(label: str) -> bool:
+    """A label with a common gene or dye in it, such as ``N1 Ct``."""
+    known = r"n[123]|rdrp|orf1a?b?|gene|fam|hex|vic|rox|cy5"
+    return target_of(label) in ("e", "n", "s") or any(
+        re.fullmatch(known, x) for x in _phrases(label)
+    )
+
+
+def is_pathogen(label: str) -> bool:
+    """Another disease of a multiplex assay, which says nothing about the one that is decoded."""
+    return re.match(r"flu|inf(luenza)?[ab]|rsv|h?mpv", word(label)) is not None
+
+
+def is_run(heading: str) -> bool:
+    return re.fullmatch(r"(run|plate|batch)(id|name|number|no|barcode)?", word(heading)) is not None
+
+
+def is_irrelevant(heading: str) -> bool:
+    """A heading of bookkeeping, which holds no id and no result."""
+    known = (
+        r"#|(row|line)(no|number)?|.*(date|time|timestamp|notes?|comments?)|remarks?|operator|user"
+        r"|colou?r|(transfer)?vol(ume)?(.l)?|(pool)?size|count|total|sum|instrument|kit|lot"
+    )
+    return word(heading) in TERMS["derived"] or re.fullmatch(known, word(heading)) is not None
 
 
 def listed(cell: str) -> list[str]:

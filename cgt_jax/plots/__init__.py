@@ -1,7 +1,8 @@
-"""Figures. Each function returns a Matplotlib figure, and loads Matplotlib only when called."""
+"""Figures. Matplotlib is loaded only when one is drawn."""
 
 from cgt_jax.plots.curves import curves
 from cgt_jax.plots.designs import design
+from cgt_jax.plots.plates import plate_map
 from cgt_jax.plots.quality import calibration, roc
 
-__all__ = ["calibration", "curves", "design", "roc"]
+__all__ = ["calibration", "curves", "design", "plate_map", "roc"]

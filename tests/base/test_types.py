@@ -48,7 +48,7 @@ def test_one_member_in_every_pool_does_not_pad_the_rest():
     n = 20_000
     pools, members = np.r_[np.arange(n), np.arange(1, n)], np.r_[np.arange(n), np.zeros(n - 1)]
     design = cgt.Design.from_pairs(pools, members, n, n)
-    assert sum(leaf.size for leaf in jax.tree.leaves(design)) < 5 * n
+    assert sum(leaf.nbytes for leaf in jax.tree.leaves(design)) < 5 * 4 * n
 
 
 def test_sampling_has_the_models_moments(key):

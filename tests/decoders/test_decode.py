@@ -153,11 +153,14 @@ def test_bad_settings_are_named(setting):
 def test_fast_functions_are_accurate():
     x = np.concatenate([np.geomspace(1e-30, 1e36, 5000), np.linspace(0.01, 3, 5000)]).astype("f4")
     np.testing.assert_allclose(jax.jit(arithmetic.log)(x), np.log(x.astype("f8")), rtol=5e-7)
-    mean = np.sqrt(x.astype("f8") * x[::-1])
-    np.testing.assert_allclose(arithmetic.midway(x, x[::-1]), mean, rtol=0.07)
-    np.testing.assert_array_equal(arithmetic.midway(x, x), x)
-    slope = jax.grad(arithmetic.midway)(np.float32(3), 21.0)
-    assert (
-        slope
-        == (arithmetic.midway(np.float32(3.125), 21.0) - arithmetic.midway(np.float32(3), 21.0)) * 8
-    )
+    for weight in map(np.float32, (0.25, 0.5)):
+        mean = x.astype("f8") ** (1 - weight) * x[::-1].astype("f8") ** weight
+        np.testing.assert_allclose(arithmetic.towards(x, x[::-1], weight), mean, rtol=0.07)
+        np.testing.assert_array_equal(arithmetic.towards(x, x, weight), x)
+
+    def midway(new):
+        return arithmetic.towards(
+            np.float32(new) if isinstance(new, float) else new, np.float32(21), weight
+        )
+
+    assert jax.grad(midway)(np.float32(3)) == (midway(3.125) - midway(3.0)) * 8

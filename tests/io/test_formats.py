@@ -160,7 +160,11 @@ def test_instrument_export(saved):
         results = read_results(saved(EXPORT), SHEET, target="n1", ct_cutoff=37)
     assert results.positive.tolist() == [False, False, False, True]
     assert results.mask.tolist() == [True, False, True, True]
-    assert "NTC" in str(caught[0].message) and "pool 2 is missing" in str(caught[1].message)
+    assert (
+        "no reading of 'RP'" in str(caught[0].message)
+        and "negative controls NTC" in results.reading[0]
+    )
+    assert "pool 2 is missing" in str(caught[1].message)
 
 
 @pytest.mark.parametrize(

@@ -57,8 +57,11 @@ def test_results_that_are_refused(saved, content, message):
 def test_a_flagged_pool_is_no_evidence_and_a_rival_column_is_named(saved, column):
     name, good, bad = column.split(",")
     content = f"pool,result,retest result,{name} / 1,1,0,{good} / 2,0,1,{bad} / 3,0,0,{good}"
-    with pytest.warns(InputWarning, match="pool 2 is missing or invalid"):
+    with pytest.warns(InputWarning) as caught:
         results = read_results(saved(content), SHEET)
+    assert "'retest result'" in str(caught[0].message) and "pool 2 is missing" in str(
+        caught[1].message
+    )
     assert results.mask.tolist() == [True, False, True] and "'retest result'" in results.notes[0]
 
 

@@ -10,11 +10,14 @@ import typer
 from cgt_jax.base.errors import UsageError
 from cgt_jax.cli import assay, options
 from cgt_jax.cli.console import deliver_table, progress_bar, say, say_all
+from cgt_jax.cli.reading import Reading, with_reading
 
 _NEGLIGIBLE = 1e-6  # a sample with a smaller probability is not worth a place in the next round
 
 
+@with_reading()
 def command(
+    reading: Reading,
     design: Annotated[Path, options.file("Which samples are in which pools.")],
     results: Annotated[
         list[Path], options.file("Each pool's result or Ct; repeat for each round.")
@@ -27,20 +30,11 @@ def command(
     model: options.Fitted = None,
     sensitivity: options.Sensitivity = None,
     specificity: options.Specificity = None,
-    ct_cutoff: options.CtCutoff = None,
     use_ct: assay.UseCt = False,
     dilution: assay.Dilution = False,
     ct_mean: assay.Mean = None,
     ct_sd: assay.Sd = None,
     ct_noise: assay.ReadingSd = None,
-    blank_ct: options.BlankCt = None,
-    target: options.Target = None,
-    ignore_unknown: options.IgnoreUnknown = False,
-    replicates: options.Replicates = "majority",
-    control: options.Control = None,
-    rows: options.Rows = None,
-    first_id: options.FirstId = None,
-    group: options.Group = None,
     threshold: Annotated[float, options.rate("Call probabilities above this positive.")] = 0.5,
     doubt: Annotated[float, options.rate("Retest calls more likely wrong than this.")] = 0.05,
     decoder: Annotated[
@@ -74,23 +68,11 @@ def command(
         raise UsageError(
             f"{out} is a pooling sheet, which calls would overwrite; name another file"
         )
-    reading = options.Reading(
-        rows,
-        first_id,
-        ct_cutoff,
-        blank_ct,
-        target,
-        ignore_unknown,
-        group,
-        replicates,
-        control,
-        use_ct,
-    )
-    sheet, outcomes, listed = reading.read(design, results, roster)
+    sheet, outcomes, listed = reading.read(design, results, roster, use_ct)
     if next_round is not None and len(outcomes.runs) > 1:
         raise UsageError("--next-round needs the results of a single run")
     rates = options.Rates(q, p, prevalence, background, model, sensitivity, specificity)
-    ct = assay.CtOptions(use_ct, dilution, ct_mean, ct_sd, ct_noise, ct_cutoff)
+    ct = assay.CtOptions(use_ct, dilution, ct_mean, ct_sd, ct_noise, reading.ct_cutoff)
     readings, mask = outcomes.positive, outcomes.mask
     if use_ct and outcomes.ct is not None:
         readings, mask = outcomes.ct, mask & ~np.isnan(outcomes.ct)
@@ -118,7 +100,10 @@ def command(
         cast("cgt.CtAssay", noise) if use_ct else None,
         approximate,
     )
-    deliver_table(report._output(), out, sheet.samples)  # noqa: SLF001
+    table = report._output()  # noqa: SLF001
+    deliver_table(
+        table, out, dict.fromkeys(x for row in table.rows for x in row if isinstance(x, str))
+    )
     say_all("", report.summary())
     say_all("warning: ", report.warnings())
     if next_round is not None:
@@ -127,7 +112,7 @@ def command(
         pools = cgt.adaptive.next_pools(chances, next_tests, cap)
         longer = sheet.extended(pools)
         if added := longer.pools[len(sheet.pools) :]:
-            deliver_table(longer._output(), next_round)  # noqa: SLF001
+            deliver_table(longer._output(), next_round, longer.pools)  # noqa: SLF001
             sizes = f"of up to {pools.pool_sizes.max()} samples"
             say(
                 f"next round: test pools {added[0]} to {added[-1]}, {sizes}; then decode all rounds"

@@ -10,17 +10,19 @@ import typer
 from cgt_jax.base.errors import UsageError
 from cgt_jax.cli import assay, options, people
 from cgt_jax.cli.console import deliver_table, percent, say
+from cgt_jax.cli.reading import Reading
 
 # The sheet hardly depends on the rates, so it can be made before they are known.
 _TYPICAL_Q, _TYPICAL_P = 0.02, 0.5
 
 
+@people.with_roster
 def command(
+    reading: Reading,
     tests: Annotated[int, typer.Option(min=1, max=5_000_000, help="The number of pools.")],
     roster: options.Roster = None,
     sizes: people.Sizes = None,
     samples: people.Samples = None,
-    group: options.Group = None,
     max_pool_size: people.PoolSize = None,
     max_pools_per_sample: people.PoolsPerSample = None,
     encoder: Annotated[
@@ -44,6 +46,12 @@ def command(
     seed: people.Seed = 0,
     out: options.Out = None,
     roster_out: Annotated[Path | None, options.file("With --sizes, write their roster.")] = None,
+    pick_list: Annotated[Path | None, options.file("Write the transfers, well to well.")] = None,
+    plate_map: Annotated[Path | None, options.file("Draw the plates: .pdf, .png or .svg.")] = None,
+    plate: Annotated[int, typer.Option(metavar="96|384", help="Wells of a plate of pools.")] = 96,
+    source_plate: Annotated[int, typer.Option(metavar="96|384", help="Likewise, of samples.")] = 96,
+    volume: Annotated[float, typer.Option(help="Of each transfer, in your own unit.")] = 50,
+    control_wells: Annotated[int, typer.Option(min=0, help="Left free on a plate of pools.")] = 2,
 ) -> None:
     """Write a pooling sheet, and print the error rates to expect of it."""
     import cgt_jax as cgt
@@ -55,10 +63,10 @@ def command(
     from cgt_jax.io.tables.output import Output
     from cgt_jax.planner.forecast import forecast, make_design
 
-    check_outputs((out, roster_out), (roster, model), xlsx=True)
+    check_outputs((out, roster_out, pick_list, plate_map), (roster, model), xlsx=True)
     if roster_out is not None and sizes is None:
         raise UsageError("--roster-out writes the roster of --sizes, which is not given")
-    ids, community = people.gather(roster, group, sizes, samples)
+    ids, community, wells = people.gather(roster, reading, sizes, samples)
     if community is not None and q is None and p is None and prevalence is None and model is None:
         say("warning: no --q and --p were given, so the forecast is for typical ones")
         q, p = [_TYPICAL_Q], [_TYPICAL_P]
@@ -70,6 +78,15 @@ def command(
         design = make_design(prior, tests, limits, encoder or "doubly-regular", weight, seed, noise)
     sheet = cgt.io.Sheet.of(design, ids)
     deliver_table(sheet._output(), out, ids)  # noqa: SLF001
+    if pick_list is not None or plate_map is not None:
+        picks = cgt.io.PickList(sheet, volume, plate, source_plate, control_wells, wells)
+        if pick_list is not None:
+            deliver_table(picks._output(), pick_list)  # noqa: SLF001
+        if plate_map is not None:
+            cgt.plots.plate_map(picks, plate_map)
+            say(f"wrote {plate_map}")
+        most = volume * int(design.member_degrees.max()), volume * int(design.pool_sizes.max())
+        say(f"in volume, a sample gives up to {most[0]:g} and a pool holds up to {most[1]:g}")
     if groups := twins(design):
         say(f"warning: {describe_twins(sheet, groups)}; more tests or more pools a sample would")
     if roster_out is not None:

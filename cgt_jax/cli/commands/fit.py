@@ -10,12 +10,15 @@ import typer
 from cgt_jax.base.errors import UsageError
 from cgt_jax.cli import options
 from cgt_jax.cli.console import deliver, say, say_all
+from cgt_jax.cli.reading import Reading, with_reading
 
 if TYPE_CHECKING:
     import cgt_jax as cgt
 
 
+@with_reading()
 def command(
+    reading: Reading,
     statuses: Annotated[
         Path | None, options.file("Known statuses, by sample or as counts.")
     ] = None,
@@ -29,15 +32,6 @@ def command(
     ] = False,
     sensitivity: options.Sensitivity = None,
     specificity: options.Specificity = None,
-    ct_cutoff: options.CtCutoff = None,
-    blank_ct: options.BlankCt = None,
-    target: options.Target = None,
-    ignore_unknown: options.IgnoreUnknown = False,
-    replicates: options.Replicates = "majority",
-    control: options.Control = None,
-    rows: options.Rows = None,
-    first_id: options.FirstId = None,
-    group: options.Group = None,
     out: options.Out = None,
 ) -> None:
     """Fit infection rates to known statuses or to pooled results, for cgt decode --model."""
@@ -49,12 +43,9 @@ def command(
     check_outputs((out,), (statuses, design, *(results or ()), roster))
     pooled = (design, results or None, roster, sensitivity, specificity, fit_noise or None)
     if statuses is not None and all(option is None for option in pooled):
-        community, infected = cgt.io.read_statuses(statuses, groups=group)
+        community, infected = cgt.io.read_statuses(statuses, groups=reading.group)
         fit = cgt.learn.fit_statuses(first_guess(community), infected)
     elif statuses is None and design is not None and results:
-        reading = options.Reading(
-            rows, first_id, ct_cutoff, blank_ct, target, ignore_unknown, group, replicates, control
-        )
         sheet, outcomes, people = reading.read(design, results, roster)
         fit = cgt.learn.fit_results(
             sheet.design,

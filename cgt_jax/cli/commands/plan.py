@@ -9,13 +9,15 @@ import typer
 from cgt_jax.base.errors import UsageError
 from cgt_jax.cli import assay, options, people
 from cgt_jax.cli.console import markdown_table, percent, progress_bar, say
+from cgt_jax.cli.reading import Reading
 
 
+@people.with_roster
 def command(
+    reading: Reading,
     roster: options.Roster = None,
     sizes: people.Sizes = None,
     samples: people.Samples = None,
-    group: options.Group = None,
     budget: Annotated[int | None, typer.Option(min=1, help="Tests to spend.")] = None,
     target_error: Annotated[float | None, options.rate("Share of wrong calls to allow.")] = None,
     max_pool_size: people.PoolSize = None,
@@ -42,7 +44,7 @@ def command(
     import cgt_jax as cgt
     from cgt_jax.experiments.spec.catalogue import label
 
-    ids, community = people.gather(roster, group, sizes, samples)
+    ids, community, _ = people.gather(roster, reading, sizes, samples)
     rates = options.Rates(q, p, prevalence, background, model, sensitivity, specificity)
     ct = assay.CtOptions(use_ct, dilution, ct_mean, ct_sd, ct_noise, ct_cutoff).for_planning()
     prior, noise = rates.build(len(ids), community, ct)

@@ -119,7 +119,8 @@ class LBP(BeliefPropagation):
 
         Examples:
             >>> import cgt_jax as cgt
-            >>> design, model = cgt.Design.from_pools([[0, 1], [1]], 2), cgt.IndependentModel(2, 0.1)
+            >>> design = cgt.Design.from_pools([[0, 1], [1]], 2)
+            >>> model = cgt.IndependentModel(2, 0.1)
             >>> cgt.decode(design, [1, 0], model, decoder=LBP.fast()).calls.tolist()
             [True, False]
         """

@@ -121,8 +121,10 @@ class Trace:
         return known[key], arrays
 
     def _trace(self) -> jax.stages.Traced:
-        # A new function, so that no cache of JAX's can answer with older code.
-        return jax.jit(lambda *arguments: self._function(*arguments)).trace(*self._arguments)
+        # A new function, so that no cache of JAX's can answer with older code. Unused arguments
+        # are kept, so that programs with the same text also take the same arguments.
+        program = jax.jit(lambda *arguments: self._function(*arguments), keep_unused=True)
+        return program.trace(*self._arguments)
 
     @functools.cached_property
     def _text(self) -> str:

@@ -56,8 +56,14 @@ class Index:
     zeros, as a well's may, or be saved as a float.
     """
 
-    def __init__(self, names: Sequence[str], unit: str, first_id: int | None = None) -> None:
-        self.names, self.unit = names, unit
+    def __init__(
+        self,
+        names: Sequence[str],
+        unit: str,
+        first_id: int | None = None,
+        wells: Sequence[str] = (),
+    ) -> None:
+        self.names, self.unit, self.wells = names, unit, wells
         self._shift = 0
         if first_id is not None and self.start is not None:
             self._shift = self.start - first_id
@@ -81,6 +87,40 @@ class Index:
             if (index := table.get(key(name))) is not None:
                 return index
         return None
+
+    def locate(self, name: str, plate: str = "", by_well: bool = False) -> int | None:
+        """``find``, for a pool that may be named by its well, or numbered within its plate."""
+        plates = self._by_well if by_well and self.wells else self._by_plate
+        if not (by_well and self.wells) and (place := self.find(name)) is not None:
+            return place
+        if len(plates) == 1 and (not plate or by_well):
+            index, places = next(iter(plates.values()))
+        elif _plate_key(plate) in plates:
+            index, places = plates[_plate_key(plate)]
+        else:
+            return None
+        return None if (k := index.find(name)) is None else places[k]
+
+    def knows(self, name: str) -> bool:
+        """Whether an id or a well is a pool's, on any plate."""
+        plates = (*self._by_plate.values(), *self._by_well.values())
+        return any(x.find(name) is not None for x in (self, *(index for index, _ in plates)))
+
+    @property
+    def has_plates(self) -> bool:
+        return max(len(self._by_plate), len(self._by_well)) > 1
+
+    @property
+    def has_wells(self) -> bool:
+        return bool(self.wells) or all(is_well(x.rpartition(":")[2]) for x in self.names)
+
+    @cached_property
+    def _by_plate(self) -> dict[str, tuple[Index, list[int]]]:
+        return _plates(self.names) if all(":" in name for name in self.names) else {}
+
+    @cached_property
+    def _by_well(self) -> dict[str, tuple[Index, list[int]]]:
+        return _plates(self.wells)
 
     def unknown(self, name: str, ids: Sequence[str]) -> str:
         """What to say about an id that was not found among those of a file."""
@@ -111,6 +151,30 @@ class Index:
                 table[key(name)] = None if key(name) in table else index
             tables.append((key, table))
         return tables
+
+
+def on_plate(plate: str, name: str) -> str:
+    """The id of a well or a pool that several plates have."""
+    return f"{plate}:{name}" if plate and name else name
+
+
+def _plates(names: Sequence[str]) -> dict[str, tuple[Index, list[int]]]:
+    """For each plate, the ids on it and their places among all."""
+    groups: dict[str, dict[str, int]] = {}
+    for place, name in enumerate(names):
+        plate, _, own = name.rpartition(":")
+        groups.setdefault(plate, {})[own] = place
+    keys = [*map(_plate_key, groups)]
+    return {
+        key: (Index([*own], "pool"), [*own.values()])
+        for key, own in zip(keys, groups.values(), strict=True)
+        if keys.count(key) == 1
+    }
+
+
+def _plate_key(plate: str) -> str:
+    """``Destination 2``, ``Plate 2`` and ``2`` are one plate."""
+    return re.sub(r"^(destination|dest|plate|[\W_])*0*(?=\d+$)", "", plate.casefold())
 
 
 def _is_count(text: str) -> bool:

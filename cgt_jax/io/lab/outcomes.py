@@ -13,6 +13,8 @@ from cgt_jax.io.tables.text import Table
 
 POSITIVE, NEGATIVE, MISSING = 1, 0, -1
 _MAX_CT = 60
+LAST_CYCLES = (40, 45, 50)
+"""Where runs end, which many labs write for a well that did not amplify."""
 
 
 def of_word(cell: str) -> int | None:
@@ -25,10 +27,12 @@ def of_word(cell: str) -> int | None:
     return MISSING if word in vocabulary.BLANK or word in vocabulary.INVALID else None
 
 
-def amplified(cell: str, cutoff: float | None = None) -> bool | None:
+def amplified(
+    cell: str, cutoff: float | None = None, undetected: float | None = None
+) -> bool | None:
     """Whether a Ct or a result word shows amplification; ``None`` if it is invalid or unknown."""
     if (ct := vocabulary.number(cell)) is not None:
-        return 0 < ct <= (cutoff or np.inf)
+        return 0 < ct <= (cutoff or np.inf) and ct != undetected
     if vocabulary.word(cell) in vocabulary.BLANK or cell.startswith((">", "\u2265")):
         return False
     return {POSITIVE: True, NEGATIVE: False}.get(of_word(cell))  # type: ignore[arg-type]
@@ -47,6 +51,19 @@ def look_like_ct(cells: Sequence[str]) -> bool:
     return plausible and not ones and (marked or any(x and x % 1 for x in numbers))
 
 
+def may_be_ct(cells: Sequence[str]) -> bool:
+    """Whether a target's values are Ct values, and not calls."""
+    numbers = [x for x in map(vocabulary.number, cells) if x is not None and x > 0]
+    marked = any(vocabulary.word(cell) in vocabulary.NO_CT for cell in cells)
+    return min(numbers) >= 5 if numbers else marked
+
+
+def are_results(cells: Sequence[str]) -> bool:
+    filled = [cell for cell in cells if cell]
+    known = sum(of_word(cell) is not None for cell in filled)
+    return known > 0.75 * len(filled) or look_like_ct(filled)
+
+
 def from_words(table: Table, cells: Sequence[str]) -> np.ndarray:
     """The outcome of each row of ``table``."""
     outcomes = [of_word(cell) for cell in cells]
@@ -54,23 +71,31 @@ def from_words(table: Table, cells: Sequence[str]) -> np.ndarray:
         row = outcomes.index(None)
         raise table.error(
             f"{cells[row]!r} is not a result; use 0 or 1, positive or negative, or invalid, "
-            "or put Ct values under the heading Ct; to read a Ct column instead, pass --ct-cutoff",
+            "or name a column of Ct values with --column HEADING=ct and pass --ct-cutoff",
             row,
         )
     return np.array(outcomes, np.int8)
 
 
 def from_ct(
-    table: Table, cells: Sequence[str], cutoff: float | None, blank: str | None
-) -> np.ndarray:
-    """The outcome of each row of ``table``. A Ct above the cutoff is negative."""
+    table: Table,
+    cells: Sequence[str],
+    cutoff: float | None,
+    blank: str | None,
+    undetected: float | None,
+) -> tuple[np.ndarray, float | None]:
+    """The outcome of each row of ``table``, and the Ct that stands for no amplification."""
     outcomes = np.full(len(cells), MISSING, np.int8)
     blanks, clear, late = [], 0, 0
     for row, cell in enumerate(cells):
         ct, word = vocabulary.number(cell), vocabulary.word(cell)
-        if word in vocabulary.BLANK:
+        if word in vocabulary.BLANK or ct == -1:  # RDML's mark for a missing Cq
             blanks.append(row)
-        elif ct == 0 or re.fullmatch(r"(>=?|\u2265)\s*\d\d([.,]\d+)?", cell):
+        elif (
+            ct == 0
+            or (undetected and ct == undetected)
+            or re.fullmatch(r"(>=?|\u2265)\s*\d\d([.,]\d+)?", cell)
+        ):
             outcomes[row], clear = NEGATIVE, clear + 1
         elif ct is not None:
             if ct < 0 or (ct > _MAX_CT and cutoff is None):
@@ -101,4 +126,17 @@ def from_ct(
             f"a blank or NaN Ct (line {lines}) was read as {taken}; "
             f"pass --blank-ct {other} if it means {other}",
         )
-    return outcomes
+    numbers = np.array([vocabulary.number(cell) or 0 for cell in cells])
+    last = numbers == numbers.max(initial=0)
+    if (
+        undetected is None
+        and (outcomes[last] == POSITIVE).sum() > 1
+        and numbers.max() in LAST_CYCLES
+    ):
+        undetected, outcomes[last] = float(numbers.max()), NEGATIVE
+        warn(
+            table.path,
+            f"{last.sum()} wells have a Ct of exactly {undetected:g}, which was read as not "
+            f"detected; pass --undetected-ct {undetected:g} if so, or 0 if they amplified",
+        )
+    return outcomes, undetected

@@ -3,18 +3,26 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from cgt_jax.io import vocabulary
 from cgt_jax.io.errors import check_shape, some
-from cgt_jax.io.lab.ids import Index, check_unique
+from cgt_jax.io.lab.ids import Index, check_unique, on_plate
 from cgt_jax.io.lab.sheet import Sheet
 from cgt_jax.io.tables.files import PathLike
+from cgt_jax.io.tables.roles import IGNORED, UNKNOWN, Column, describe, given_roles, with_role
 from cgt_jax.io.tables.text import Row, Table, read_table
 from cgt_jax.models.groups import Community, Groups
+
+_LABELS = {
+    "sample": "samples from",
+    "group": "groups from",
+    "plate": "plates from",
+    "well": "wells from",
+}
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,10 @@ class Roster:
     """``Groups`` if the roster has several columns of them."""
     notes: tuple[str, ...] = ()
     """What the reader assumed."""
+    wells: Sequence[str] = ()
+    """If the file has a column of wells: each sample's, as ``B7`` or ``plate:B7``."""
+    reading: tuple[str, ...] = ()
+    """A line that says what the file's columns were taken for."""
 
 
 def read_roster(
@@ -39,6 +51,8 @@ def read_roster(
     *,
     groups: Sequence[str] | None = None,
     first_id: int | None = None,
+    columns: Mapping[str, str] | None = None,
+    worksheet: str | None = None,
 ) -> Roster:
     """Read a table of samples and their families.
 
@@ -47,22 +61,30 @@ def read_roster(
         sheet: A design. The roster must name exactly its samples, and takes their order.
         groups: The headings of the columns to group by, if not those that the reader knows.
         first_id: 0 or 1: where this file's sample numbers start, if not where the design's do.
+        columns: Roles by heading or by a column's number, such as ``{"Tube": "sample"}``.
+        worksheet: The sheet of a workbook to read.
 
     Returns:
         The roster.
     """
-    return parse_roster(read_table(path, role="roster"), sheet, groups, first_id)[0]
+    table = read_table(path, role="roster", worksheet=worksheet)
+    return parse_roster(table, sheet, groups, first_id, columns or {})[0]
 
 
 def parse_roster(
-    table: Table, sheet: Sheet | None, groups: Sequence[str] | None, first_id: int | None
+    table: Table,
+    sheet: Sheet | None,
+    groups: Sequence[str] | None,
+    first_id: int | None,
+    roles: Mapping[str, str],
 ) -> tuple[Roster, Row, Table]:
     """The roster, and the headings and rows behind it in the same order."""
     index = None if sheet is None else Index(sheet.samples, "sample", first_id)
     notes: list[str] = []
-    header, body = _split(table, index, groups or (), notes)
-    sample, columns = _columns(header, body, groups)
-    if not groups and not vocabulary.is_family(header[columns[0]]):
+    header, body = _split(table, index, [*(groups or ()), *roles], notes)
+    given = given_roles(table, header, roles, (*_LABELS, IGNORED), "--roster-column")
+    sample, columns = _columns(header, body, groups, given)
+    if not groups and columns[0] not in given and not vocabulary.is_family(header[columns[0]]):
         notes.append(f"the column {header[columns[0]]!r} names the families (--group sets this)")
     if vocabulary.word(header[sample]).endswith("s"):
         body = _one_sample_a_row(body, sample)
@@ -89,7 +111,20 @@ def parse_roster(
         fate = "can only be a background case"
     if alone:
         notes.append(f"sample {some(alone)} is in no group, so {fate}")
-    return Roster(ids, community, tuple(notes)), header, body
+    given |= {sample: "sample"} | dict.fromkeys(columns, "group")
+    every = [
+        Column(heading, body.column(k), given.get(k) or _other_role(heading))
+        for k, heading in enumerate(header)
+    ]
+    plates, wells = ([x.cells for x in with_role(every, role)] for role in ("plate", "well"))
+    places = [*map(on_plate, (plates or [[""] * len(ids)])[0], wells[0])] if wells else ()
+    reading = f"{table.path}: {'; '.join(describe(every, _LABELS))}"
+    return Roster(ids, community, tuple(notes), places, (reading,)), header, body
+
+
+def _other_role(heading: str) -> str:
+    place = re.fullmatch("(?:source)?(well|plate)(?:id|position)?", vocabulary.word(heading))
+    return place[1] if place else IGNORED if vocabulary.is_irrelevant(heading) else UNKNOWN
 
 
 def _split(
@@ -119,7 +154,9 @@ def _split(
     return ("sample", "family"), body
 
 
-def _columns(header: Row, body: Table, groups: Sequence[str] | None) -> tuple[int, list[int]]:
+def _columns(
+    header: Row, body: Table, groups: Sequence[str] | None, given: Mapping[int, str]
+) -> tuple[int, list[int]]:
     """The column of sample ids, and those of groups."""
     if not body.rows:
         raise body.error("the roster has no rows under its headings")
@@ -127,22 +164,26 @@ def _columns(header: Row, body: Table, groups: Sequence[str] | None) -> tuple[in
         if len(cells) > len(header):
             raise body.error(f"this row has {len(cells)} cells under {len(header)} headings", row)
     names = [vocabulary.word(cell) for cell in header]
-    columns = [k for k, cell in enumerate(header) if vocabulary.is_family(cell)]
+    columns = [k for k, cell in enumerate(header) if vocabulary.is_family(cell) and k not in given]
     columns = [k for k in columns if names[k] != "familyname"] or columns  # a surname
+    columns = [k for k, role in given.items() if role == "group"] or columns
     if groups:
         if absent := [name for name in groups if vocabulary.word(name) not in names]:
             raise body.error(f"there is no column {absent[0]!r}; the headings are {some(header)}")
         columns = [names.index(vocabulary.word(name)) for name in groups]
-    rest = [k for k in range(len(header)) if k not in columns and header[k]]
+    rest = [k for k in range(len(header)) if k not in columns and header[k] and k not in given]
     samples = sorted(
         (k for k in rest if vocabulary.is_sample(header[k])), key=lambda k: "sample" not in names[k]
     )
+    samples = [k for k, role in given.items() if role == "sample"] or samples
     samples = samples or [k for k in rest if names[k].startswith("tube")]
     samples = samples or [k for k in rest if names[k] == "name" or len(rest) == 1]
     if not samples:
-        raise body.error(f"no column holds sample ids; name one of {some(header)} 'sample'")
+        raise body.error(
+            f"no column of {some(header)} holds samples; pass --roster-column HEADING=sample"
+        )
     others = [k for k in rest if k != samples[0]]
-    if not columns and len(header) != 2:
+    if not columns and (len(header) != 2 or not others):
         raise body.error(f"no column names families; choose one of {some(header)} with --group")
     return samples[0], columns or others
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,8 @@ def read_run(
     *,
     rows: str | None = None,
     first_id: int | None = None,
+    design_columns: Mapping[str, str] | None = None,
+    design_worksheet: str | None = None,
     **options: Any,
 ) -> tuple[Sheet, Results]:
     """``read_design`` and ``read_results``, which takes the ``options``.
@@ -35,12 +37,14 @@ def read_run(
         results: The results' file; or several with different pools, such as one for each round.
         rows: As for ``read_design``.
         first_id: As for both.
+        design_columns: The ``columns`` of ``read_design``.
+        design_worksheet: Its ``worksheet``.
         **options: Those of ``read_results``.
 
     Returns:
         The sheet and its results.
     """
-    found = readings(design, rows, first_id)
+    found = readings(design, rows, first_id, design_columns or {}, design_worksheet)
     sheet = found.sheets[0]()
     paths = (
         [Path(results)] if isinstance(results, str | os.PathLike) else [Path(x) for x in results]

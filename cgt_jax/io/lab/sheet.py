@@ -32,6 +32,10 @@ class Sheet:
     samples: Sequence[str]
     notes: tuple[str, ...] = ()
     """What the reader assumed."""
+    wells: Sequence[str] = ()
+    """From a pick list: each pool's well, as ``B7``, or ``plate:B7`` on several plates."""
+    reading: tuple[str, ...] = ()
+    """A line that says what the file's columns were taken for."""
 
     def __post_init__(self) -> None:
         for unit, names, size in zip(

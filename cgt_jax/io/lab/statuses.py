@@ -40,7 +40,7 @@ def read_statuses(
     if header is not None:
         return _from_counts(header, body)
     try:
-        roster, header, body = parse_roster(table, None, groups, None)
+        roster, header, body = parse_roster(table, None, groups, None, {})
         column = _column(table, header, _STATUS)
     except InputError as problem:
         raise InputError(

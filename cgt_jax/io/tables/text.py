@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cgt_jax.io.errors import MAX_CELLS, InputError, error
-from cgt_jax.io.tables import workbook
+from cgt_jax.io.tables import sizes, workbook
 from cgt_jax.io.tables.files import PathLike, decode_text, read_bytes, unprotect
 from cgt_jax.io.vocabulary import SPACED, TERMS, word
 
@@ -25,6 +25,7 @@ _SECTION = re.compile(r"\[([A-Za-z][\w ]*)\]")
 _LITERAL = re.compile(r"(?:%[^\n]*\n|\s)*(?:\w+\s*=\s*)?\[([\d\s,;.eE+\[\]]*)\][\s;]*")
 _SETTING = re.compile(r"[^\t,;|=]+ = ")
 _RULE = re.compile(r" *\|( *:?-+:? *\|)+ *")  # under a Markdown table's header
+_COMMENT = re.compile(r"# (?! *[\t,;])")  # a lone # heads a column of row numbers
 _NAMED = re.compile(r"(?i)^\s*((?:pool|sample) \d+:?)(?!\S)")
 # Invisible marks are dropped, and full-width forms and hard spaces become plain ones.
 _PLAIN: dict[int, int | None] = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060"))
@@ -90,10 +91,12 @@ class Table:
         return misfit > 1 or (apart and (misfit > 0 or any(len(cell.split()) > 2 for cell in row)))
 
 
-def read_table(path: PathLike, data: bytes | None = None, role: str = "results") -> Table:
+def read_table(
+    path: PathLike, data: bytes | None = None, role: str = "results", worksheet: str | None = None
+) -> Table:
     """Read a workbook, a MATLAB literal, or text split by tabs, semicolons, commas or spaces.
 
-    ``role`` says which sheet of a workbook to prefer.
+    ``role`` says which sheet of a workbook to prefer, unless ``worksheet`` names one.
     """
     path = Path(path)
     data = read_bytes(path) if data is None else data
@@ -101,10 +104,13 @@ def read_table(path: PathLike, data: bytes | None = None, role: str = "results")
         raise error(path, "this is an old .xls or a locked workbook; save it as .xlsx or CSV")
     numbered: Iterable[tuple[int, list[str]]]
     if data.startswith(b"PK\x03\x04"):
-        grid = workbook.cells(path, data, role)
+        grid = workbook.cells(path, data, role, worksheet)
         keep = _wanted_lines(["".join(row) for row in grid])
         numbered = ((line + 1, grid[line]) for line in keep)
+    elif worksheet is not None:
+        raise error(path, f"this is no workbook, so it has no worksheet {worksheet!r}")
     else:
+        sizes.check_cells(path, data)
         numbered = _split(path, decode_text(path, data))
     rows, lines, count = [], [], 0
     for line, cells in numbered:
@@ -165,8 +171,8 @@ def _split(path: Path, text: str) -> Iterator[tuple[int, list[str]]]:
     if keep and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[keep[0]])):
         separator, keep = declared[1], keep[1:]
     # A comment at the top may be a header, as NumPy writes one; further down it is dropped.
-    top = next((k for k, i in enumerate(keep) if not lines[i].startswith("# ")), len(keep))
-    keep = keep[:top] + [i for i in keep[top:] if not lines[i].startswith("# ")]
+    top = next((k for k, i in enumerate(keep) if not _COMMENT.match(lines[i])), len(keep))
+    keep = keep[:top] + [i for i in keep[top:] if not _COMMENT.match(lines[i])]
     kept = [lines[i][2:] if k < top else lines[i] for k, i in enumerate(keep)]
     separator = separator or _separator(kept[top:][:_HEAD])
     if separator == " " and _has_row_numbers(kept):

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cgt_jax.base.errors import UsageError
-from cgt_jax.io.errors import InputError, check_shape, error, warn
+from cgt_jax.io.errors import InputError, check_shape, error, some, warn
 from cgt_jax.io.tables.files import open_zip
 
 if TYPE_CHECKING:
@@ -24,8 +24,8 @@ _ROLES = {"results": "results", "result": "results", "roster": "roster", "househ
 _ROLES |= dict.fromkeys(("design", "pools", "pooling", "matrix"), "design")
 
 
-def cells(path: Path, data: bytes, role: str) -> list[list[str]]:
-    """The rows of the visible sheet named for its ``role``, or else the first not named."""
+def cells(path: Path, data: bytes, role: str, worksheet: str | None) -> list[list[str]]:
+    """The rows of ``worksheet``, or of the visible sheet named for its ``role``, or the first."""
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
     try:
@@ -41,6 +41,12 @@ def cells(path: Path, data: bytes, role: str) -> list[list[str]]:
         raise
     except Exception as problem:  # the zip, zlib and workbook readers each have their own errors
         raise error(path, f"this is not a readable .xlsx workbook ({problem})") from problem
+    flag = "--worksheet" if role == "results" else f"--{role}-worksheet"
+    if worksheet is not None:
+        named = [name for name in sheets if name.strip().casefold() == worksheet.strip().casefold()]
+        if not named:
+            raise error(path, f"{flag} names {worksheet!r}, but the sheets are {some([*sheets])}")
+        return sheets[named[0]]
     if not sheets:
         return []
     roles = {name: _ROLES.get(name.strip().lower()) for name in sheets}
@@ -50,7 +56,7 @@ def cells(path: Path, data: bytes, role: str) -> list[list[str]]:
     if name in hidden:
         warn(path, f"no visible sheet holds anything, so the hidden sheet {name!r} was read")
     elif len(sheets) > 1 and roles[name] != role:
-        warn(path, f"of its {len(sheets)} sheets, only {name!r} was read")
+        warn(path, f"of its {len(sheets)} sheets, only {name!r} was read ({flag} chooses)")
     return sheets[name]
 
 
@@ -87,7 +93,8 @@ def from_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> bytes
 def _check_extent(path: Path, data: bytes) -> None:
     """Sheets are read into a dense grid, so one far-off cell could fill the memory."""
     archive = open_zip(path, data)
-    if "xl/workbook.xml" not in archive.namelist():
+    # Bio-Rad's software writes backslashes, and its own letter case.
+    if "xl/workbook.xml" not in [x.replace("\\", "/").lower() for x in archive.namelist()]:
         raise error(path, "this archive is not an .xlsx workbook; save it as .xlsx or CSV")
     for name in archive.namelist():
         xml = archive.read(name)

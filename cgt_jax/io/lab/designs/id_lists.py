@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import re
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from cgt_jax.io import vocabulary
-from cgt_jax.io.errors import check_shape, warn
-from cgt_jax.io.lab import outcomes
+from cgt_jax.io.errors import check_shape, some, warn
+from cgt_jax.io.lab.designs import roles
 from cgt_jax.io.lab.designs.orientation import FLAG, Readings, opposite, orient, row_kind
 from cgt_jax.io.lab.ids import natural_sort
 from cgt_jax.io.lab.sheet import Sheet, numbered
@@ -18,47 +20,24 @@ from cgt_jax.io.tables.text import Row, Table, split_colon
 from cgt_jax.pooling.design import Design
 
 
-def headed_list(header: Row, body: Table) -> Readings:
+def headed_list(header: Row, body: Table, given: Mapping[str, str]) -> Readings:
     """Pairs under ``pool`` and ``sample``, or one id and then several of the other kind."""
-    pools = [k for k, cell in enumerate(header) if vocabulary.is_pool(cell)]
-    pool = min(pools, key=lambda k: vocabulary.pool_rank(header[k]))
-    named = [k for k, cell in enumerate(header) if vocabulary.is_sample(cell)]
-    sample = min(named, key=lambda k: vocabulary.word(header[k]) == "id")
-    key, first = sorted((pool, sample))
-    if vocabulary.word(header[key]).endswith("s") and not vocabulary.word(header[first]).endswith(
-        "s"
-    ):
-        key, first = first, key
-    keys = body.column(key)
+    key, others, absent, wells, reading = roles.listing(header, body, given)
+    keys, first = key.cells, others[0]
     if "" in keys[: max((k for k, name in enumerate(keys) if name), default=0)]:
-        message = f"this row has no {header[key]}; if cells are merged, fill the id in on every row"
+        message = f"this row has no {key.heading}; if cells are merged, fill the id in on every row"
         raise body.error(message, keys.index(""))
     # With a line for each id, several commas in a cell separate ids; one may be part of a name.
-    commas = len(set(keys)) == len(keys) and any(
-        re.search("[,;|].*[,;|]", x) for x in body.column(first)
-    )
-    split = commas or vocabulary.word(header[first]).endswith("s")
-    headings = [*header, *[""] * (body.width - len(header))]
-    stems = [vocabulary.word(cell).rstrip("0123456789") for cell in headings]
-    columns = [k for k in range(first, len(stems)) if not headings[k] or stems[k] == stems[first]]
-    edges = _edges(body, key, columns, split)
-    others = {name: k for k, name in enumerate(stems) if k != key and k not in columns}
-    edges = edges._replace(absent=_absent_rows(body, (pool, sample), others))
-    return Readings([functools.partial(_sheet, body, edges, "pools" if key == pool else "samples")])
+    commas = len(set(keys)) == len(keys) and any(re.search("[,;|].*[,;|]", x) for x in first.cells)
+    ids = Table(body.path, [*zip(keys, *(x.cells for x in others), strict=True)], body.lines)
+    edges = _edges(ids, [*range(1, 1 + len(others))], commas or first.word.endswith("s"))
 
+    def build() -> Sheet:
+        sheet = _sheet(body, edges._replace(absent=absent), f"{key.role}s")
+        placed = [wells[name] for name in sheet.pools] if set(sheet.pools) <= set(wells) else ()
+        return dataclasses.replace(sheet, wells=placed)
 
-def _absent_rows(body: Table, ids: tuple[int, int], columns: dict[str, int]) -> frozenset[int]:
-    """A matrix in long form has a column that says whether each pair is in the design."""
-    pools, samples = map(body.column, ids)
-    complete = 1 < len(set(pools)) < len(set(pools)) * len(set(samples)) == len(body.rows)
-    for name, k in columns.items():
-        if complete or re.fullmatch("value|included?|in(pool)?|pooled|present", name):
-            values = [outcomes.of_word(cell) for cell in body.column(k)]
-            # A column that is the same throughout each pool holds the pools' results.
-            varies = len(set(zip(pools, values, strict=True))) > len(set(pools))
-            if varies and set(values) == {outcomes.POSITIVE, outcomes.NEGATIVE}:
-                return frozenset(row for row, x in enumerate(values) if x == outcomes.NEGATIVE)
-    return frozenset()
+    return Readings([build], roles=reading)
 
 
 def _by_columns(table: Table) -> Readings:
@@ -68,10 +47,11 @@ def _by_columns(table: Table) -> Readings:
         for row, sample in enumerate(table.column(k)):
             if row and sample:
                 edges.add(pool, sample, row)
-    return Readings([functools.partial(_sheet, table, edges, "pools")])
+    reading = ["a pool in each column"]
+    return Readings([functools.partial(_sheet, table, edges, "pools")], roles=reading)
 
 
-def bare_list(table: Table, rows: str | None) -> Readings:
+def bare_list(table: Table, rows: str | None, given: Mapping[str, str]) -> Readings:
     """An id on each line, and then what it goes with."""
     heading, body = "", table
     top = table.rows[0]
@@ -88,11 +68,16 @@ def bare_list(table: Table, rows: str | None) -> Readings:
         or _looks_headed(table)
     ):
         raise table.error(
-            f"the headings {', '.join(top[:4])} are not known; name the columns pool and sample", 0
+            f"the headings {', '.join(top[:4])} are not known; name the columns pool and sample, "
+            f"or pass {roles.FLAG} HEADING=pool and HEADING=sample",
+            0,
         )
     body = Table(body.path, [split_colon(row) for row in body.rows], body.lines)
     groups = {k for k, cell in enumerate(top) if heading and vocabulary.is_family(cell)}
-    edges = _edges(body, 0, [k for k in range(1, body.width) if k not in groups], split=False)
+    places = [k for k in range(1, body.width) if k not in groups]
+    if heading:
+        roles.check_alike(top, body, places, given)
+    edges = _edges(body, places, split=False)
     keys, others = ([*dict.fromkeys(filter(None, ids))] for ids in (edges.keys, edges.others))
     if not others:
         raise table.error("expected a 0/1 matrix, or pools with their samples; found neither")
@@ -105,11 +90,18 @@ def bare_list(table: Table, rows: str | None) -> Readings:
                 f"start each line with the id of its pool or sample, and {FLAG}"
             )
     tie = table.error(f"nothing tells the pools from the samples; add headings, or {FLAG}")
-    return orient(functools.partial(_sheet, body, edges), (len(keys), len(others)), rows, tie)
+    found = orient(functools.partial(_sheet, body, edges), (len(keys), len(others)), rows, tie)
+    start = f"{heading!r}" if heading else f"no heading, from {top[0]!r} on"
+    beside = some([repr(top[k]) for k in places if heading and k < len(top)])
+    reading = f"an id on each line under {start}, and its ids beside it {beside}"
+    return found._replace(roles=[reading.strip()])
 
 
 def _looks_headed(table: Table) -> bool:
-    """Whether a first row of words stands over a column that has digits everywhere else."""
+    """Whether the first row has labels such as ``Tube 1`` over other ids, or words over digits."""
+    labels = [[vocabulary.kind_of_label(x) is not None for x in row[1:]] for row in table.rows[:3]]
+    if len(labels) > 1 and labels[0] and all(labels[0]) and not any(map(any, labels[1:])):
+        return True
     plain = not any(re.search(r"\d", cell) for cell in table.rows[0])
     columns = (table.column(k)[1:] for k in range(min(2, table.width)))
     return plain and any(c and all(re.search(r"\d", x) for x in c[:50]) for c in columns)
@@ -130,9 +122,9 @@ class _Edges(NamedTuple):
         self.rows.append(row)
 
 
-def _edges(body: Table, key: int, columns: list[int], split: bool) -> _Edges:
+def _edges(body: Table, columns: list[int], split: bool) -> _Edges:
     edges = _Edges([], [], [])
-    for index, (name, row) in enumerate(zip(body.column(key), body.rows, strict=True)):
+    for index, (name, row) in enumerate(zip(body.column(0), body.rows, strict=True)):
         others = [row[k] for k in columns[: len(row)] if k < len(row) and row[k]]
         if split:
             others = [part for cell in others for part in vocabulary.listed(cell)]
@@ -188,7 +180,7 @@ def _sheet(body: Table, edges: _Edges, rows: str, notes: tuple[str, ...] = ()) -
     return Sheet(design, pool_names, sample_names, notes)
 
 
-def _number(ids: Any) -> tuple[list[str], np.ndarray]:
+def _number(ids: Sequence[str]) -> tuple[list[str], np.ndarray]:
     """The distinct ids in natural order, and each id's place there, or -1 if it is empty."""
     names = [*set(ids) - {""}]
     names = [names[k] for k in natural_sort(names).tolist()]

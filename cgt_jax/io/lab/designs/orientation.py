@@ -20,6 +20,8 @@ class Readings(NamedTuple):
 
     sheets: list[Callable[[], Sheet]]
     tie: InputError | None = None
+    roles: Sequence[str] = ()
+    """What the columns were taken for."""
 
 
 def orient(

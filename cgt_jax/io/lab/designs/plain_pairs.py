@@ -17,10 +17,10 @@ from cgt_jax.io import vocabulary
 from cgt_jax.io.errors import MAX_CELLS, MAX_SAMPLES
 from cgt_jax.io.lab.ids import natural_sort
 from cgt_jax.io.lab.sheet import Sheet
+from cgt_jax.io.tables.sizes import pieces
 from cgt_jax.pooling.design import Design
 
 _HEADER = re.compile(rb"(?:\xef\xbb\xbf)?([A-Za-z_]+)([,;\t])([A-Za-z_]+)\r?\n")
-_PIECE = 2**22  # bytes that are split at a time
 
 
 def read(data: bytes) -> Sheet | None:
@@ -57,9 +57,8 @@ def _columns(
         collections.defaultdict(itertools.count().__next__) for _ in range(2)
     ]
     parts: list[list[np.ndarray]] = [[], []]
-    while start < len(data):
-        stop = data.find(b"\n", start + _PIECE) + 1 or len(data)
-        cells, start = data[start:stop].replace(separator, b" ").split(), stop
+    for piece in pieces(data, start):
+        cells = piece.replace(separator, b" ").split()
         for k in range(2):
             parts[k].append(np.fromiter(map(codes[k].__getitem__, cells[k::2]), np.int32))
     columns = []

@@ -2,63 +2,121 @@
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from cgt_jax.base.errors import UsageError
 from cgt_jax.io import vocabulary
-from cgt_jax.io.errors import InputError, error
-from cgt_jax.io.lab.designs import plain_pairs
+from cgt_jax.io.errors import MAX_SAMPLES, InputError, error, some
+from cgt_jax.io.lab.designs import plain_pairs, roles
 from cgt_jax.io.lab.designs.id_lists import bare_list, headed_list
 from cgt_jax.io.lab.designs.matrices import Grid, NotAGrid, read_grid
 from cgt_jax.io.lab.designs.orientation import FLAG, ROWS, Readings, opposite, orient, row_kind
 from cgt_jax.io.lab.sheet import Sheet, numbered
+from cgt_jax.io.tables import sizes
 from cgt_jax.io.tables.arrays import read_matrix
 from cgt_jax.io.tables.files import PathLike, read_bytes
-from cgt_jax.io.tables.text import Row, read_table
+from cgt_jax.io.tables.roles import is_given
+from cgt_jax.io.tables.text import read_table
 from cgt_jax.pooling.design import Design
 
 
-def read_design(path: PathLike, rows: str | None = None, first_id: int | None = None) -> Sheet:
+def read_design(
+    path: PathLike,
+    rows: str | None = None,
+    first_id: int | None = None,
+    *,
+    columns: Mapping[str, str] | None = None,
+    worksheet: str | None = None,
+) -> Sheet:
     """Read a design in any layout of ``docs/formats.md``.
 
     Args:
         path: The file.
         rows: ``"pools"`` or ``"samples"``: what each row stands for, if the file does not say.
         first_id: The id of the first pool and sample of a matrix without labels; 1 by default.
+        columns: Roles by heading or by a column's number, such as ``{"Tube": "sample"}``.
+        worksheet: The sheet of a workbook to read.
 
     Returns:
         The design with its ids.
     """
-    found = readings(path, rows, first_id)
+    found = readings(path, rows, first_id, columns or {}, worksheet)
     if found.tie is not None:
         raise found.tie
     return found.sheets[0]()
 
 
-def readings(path: PathLike, rows: str | None, first_id: int | None) -> Readings:
-    path = Path(path)
+def readings(
+    path: PathLike,
+    rows: str | None,
+    first_id: int | None,
+    columns: Mapping[str, str],
+    worksheet: str | None,
+) -> Readings:
     if rows is not None and rows not in ROWS:
         raise InputError(f"rows must be 'pools' or 'samples', got {rows!r}")
     if first_id not in (None, 0, 1):
         raise InputError(f"first_id must be 0 or 1, got {first_id!r}")
+    found = _find(Path(path), rows, first_id, columns, worksheet)
+
+    def described(build: Callable[[], Sheet]) -> Sheet:
+        sheet = build()
+        size = f"{len(sheet.samples):,} samples in {len(sheet.pools):,} pools"
+        return dataclasses.replace(sheet, reading=(f"{path}: {'; '.join([size, *found.roles])}",))
+
+    return found._replace(sheets=[functools.partial(described, x) for x in found.sheets])
+
+
+def _find(
+    path: Path,
+    rows: str | None,
+    first_id: int | None,
+    columns: Mapping[str, str],
+    worksheet: str | None,
+) -> Readings:
     data = read_bytes(path)
     if (matrix := read_matrix(path, data)) is not None:
+        if columns or worksheet:
+            raise error(path, "this is a bare matrix, which has no headings and no worksheets")
         return _matrix(path, Grid(matrix, None, None, ""), rows, first_id)
-    if (sheet := plain_pairs.read(data)) is not None:
-        return Readings([lambda: sheet])
-    whole = read_table(path, data, "design")
-    header, body = whole.split_header(_names_both)
+    if len(data) > MAX_SAMPLES and not data.startswith(b"PK"):
+        _check_size(path, data, columns)
+    if not columns and not worksheet and (sheet := plain_pairs.read(data)) is not None:
+        return Readings([lambda: sheet], roles=["a pool and a sample on each line"])
+    whole = read_table(path, data, "design", worksheet)
+    named = {"pool", "sample"} & set(columns.values())
+    header, body = whole.split_header(
+        lambda row: is_given(row, columns) if named else roles.is_header(row)
+    )
     if header is not None:
-        return headed_list(header, body)
+        return headed_list(header, body, columns)
+    if named:
+        return headed_list(("",) * whole.width, whole, columns)
     table = whole.without_title(lambda cell: cell.isdigit() or bool(vocabulary.kind_of_label(cell)))
+    table, extras = roles.without_extras(table, columns)
     try:
-        return _matrix(path, read_grid(table), rows, first_id)
+        grid = read_grid(table)
     except NotAGrid:
-        return bare_list(table, rows)
+        found = bare_list(table, rows, columns)
+    else:
+        roles.warn_of_odd_label(table, grid.column_labels or ())
+        found = _matrix(path, grid, rows, first_id)
+    return found._replace(roles=[*found.roles, *extras])
 
 
-def _names_both(row: Row) -> bool:
-    return any(map(vocabulary.is_pool, row)) and any(map(vocabulary.is_sample, row))
+def _check_size(path: Path, data: bytes, columns: Mapping[str, str]) -> None:
+    sizes.check_cells(path, data)
+    head, header = data[: data.rfind(b"\n", 0, 2**16) + 1], None
+    if head.strip() and b"\0" not in head:
+        with contextlib.suppress(InputError):
+            header = read_table(path, head).split_header(roles.is_header)[0]
+    if not columns:  # else the columns that are left out could be counted
+        places = roles.id_columns(header) if header else []
+        sizes.check_ids(path, data, [slice(k, k + 1) for k in places] or None)
 
 
 def _matrix(path: Path, grid: Grid, rows: str | None, first_id: int | None) -> Readings:
@@ -80,4 +138,5 @@ def _matrix(path: Path, grid: Grid, rows: str | None, first_id: int | None) -> R
         rows or row_kind(grid.corner, grid.row_labels) or opposite(row_kind("", grid.column_labels))
     )
     tie = error(path, f"the matrix is square, and no label tells pools from samples; {FLAG}")
-    return orient(build, shape, rows, tie)
+    labels = f" under {some(grid.column_labels, 6)}" if grid.column_labels else ""
+    return orient(build, shape, rows, tie)._replace(roles=[f"a 0/1 matrix{labels}"])

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from pathlib import Path
 
 import numpy as np
 
 from cgt_jax.io import vocabulary
+from cgt_jax.io.errors import error
 from cgt_jax.io.lab import outcomes
-from cgt_jax.io.lab.ids import Index, check_unique
-from cgt_jax.io.lab.results.columns import Request, are_ids, id_rank, is_result, read_columns
+from cgt_jax.io.lab.ids import Index, check_unique, is_well
+from cgt_jax.io.lab.results.columns import read_columns
 from cgt_jax.io.lab.results.readings import Reading, Readings
+from cgt_jax.io.lab.results.request import Request
+from cgt_jax.io.lab.results.roles import are_ids, id_rank, is_result
 from cgt_jax.io.lab.sheet import numbered
+from cgt_jax.io.tables.roles import is_given
 from cgt_jax.io.tables.text import Row, Table, split_colon
 
 LISTED = "the results were read as a list of the positive pools, so all others are negative"
@@ -24,6 +29,12 @@ _POSITIVES = re.compile(r"positives|positive(pools?|tests?)(ids?|numbers?)?")
 def find_readings(table: Table, request: Request) -> Readings:
     index = request.index
     table = _split_labels(table, index)
+    if not request.columns and (plate := _plate(table, request)) is not None:
+        return plate
+    table = _join_sections(table)
+    header, body = table.split_header(lambda row: is_given(row, request.columns))
+    if header is not None:
+        return read_columns(header, body, request)
     header, body = table.split_header(_names_ids_and_values)
     if header is None:
         header, body = table.split_header(_is_header)
@@ -35,14 +46,64 @@ def find_readings(table: Table, request: Request) -> Readings:
             return _wide(header[1:], body, labelled=True)
         if len(header) > 1 or id_rank(header[0]) is None:
             return read_columns(header, body, request)
-    for name in (request.target, request.control):
-        if name is not None:
-            raise table.error(f"there is no Target column in which to look for {name!r}")
+    for name in (*request.targets, *request.controls):
+        raise table.error(
+            f"no heading was recognised, so there is no Target column in which to look for "
+            f"{name!r}; name the columns with --column HEADING=ROLE"
+        )
     if header is not None:
         beside = [cell for cell in header[1:] if cell]
         return _positives(Table(table.path, [tuple(beside), *body.rows], [1, *body.lines]), request)
     table = table.without_title(lambda c: outcomes.is_value(c) or index.find(c) is not None)
     return _bare(table, request)
+
+
+def _plate(table: Table, request: Request) -> Readings | None:
+    """Results laid out as the plate: numbered columns and lettered rows, once for each plate."""
+    index, found, plate = request.index, [], ""
+    numbers: Row = ()
+    if not index.has_wells:
+        return None
+    for row, line in zip(table.rows, table.lines, strict=True):
+        counted = [*map(vocabulary.number, row[1:])]
+        if numbers and re.fullmatch("[A-Pa-p]", row[0]):
+            if len(row) > len(numbers) + 1:
+                raise error(table.path, "this row is wider than the plate's heading", line)
+            cells = itertools.zip_longest(numbers, row[1:], fillvalue="")
+            found += [Reading(line, row[0] + k, plate, x, row[0] + k) for k, x in cells]
+        elif counted and counted == [*range(1, len(row))] and not is_well(row[0]):
+            numbers, plate = tuple(numbered(len(counted))), row[0] or plate
+        elif len(row) == 1:
+            plate = row[0]
+        elif numbers:
+            return None
+    if not found:
+        return None
+    if request.targets:
+        raise table.error("a table in the shape of the plate has one target; leave out --target")
+    request.roles.append("a table in the shape of the plate, with pools by well")
+    return Readings(
+        table.path, found, outcomes.may_be_ct([x.cell for x in found]), True, by_well=True
+    )
+
+
+def _join_sections(table: Table) -> Table:
+    """One table with a column of titles, from one titled table for each channel or plate."""
+    header = next((row for row in table.rows if _names_ids_and_values(row)), None)
+    starts = [k for k, row in enumerate(table.rows) if row == header]
+    titles = [table.rows[k - 1] for k in starts if k]
+    if header is None or not 1 < len(starts) == len(set(titles)) or max(map(len, titles)) > 1:
+        return table
+    names = [re.sub(r".*\((.+)\)", r"\1", title[0]) for title in titles]
+    names = names if len(set(names)) == len(names) else [title[0] for title in titles]
+    plates = all(re.match("(?i)run|plate|batch", name) for name in names)
+    rows, lines = [("Run" if plates else "Target", *header)], [table.lines[starts[0]]]
+    for name, start, stop in zip(names, starts, [*starts[1:], len(table.rows) + 1], strict=True):
+        rows += [(name, *row) for row in table.rows[start + 1 : stop - 1]]
+        lines += table.lines[start + 1 : stop - 1]
+    if not plates and any(vocabulary.word(x) in vocabulary.TERMS["target"] for x in header):
+        rows = [row[1:] for row in rows]
+    return Table(table.path, rows, lines)
 
 
 def from_array(path: Path, array: np.ndarray, request: Request) -> Readings:
@@ -154,5 +215,6 @@ def _cells(table: Table) -> list[tuple[int, str]]:
 
 def _positives(table: Table, request: Request) -> Readings:
     request.notes.append(LISTED)
+    request.roles.append("the ids of the positive pools")
     named = [(line, x) for line, x in _cells(table) if x and vocabulary.word(x) != "none"]
     return Readings(table.path, [Reading(line, x, "", "1") for line, x in named], False, True)

@@ -22,7 +22,9 @@ def read_merged(paths: Sequence[Path], sheet: Sheet, read: Callable[[Path], Resu
     valid, ct = np.zeros(len(sheet.pools), bool), np.full(len(sheet.pools), np.nan)
     for path, part in zip(paths, parts, strict=True):
         if len(part.runs) > 1:
-            raise error(path, "this holds several runs, so it cannot be merged with other files")
+            raise error(
+                path, "this holds several runs, so cannot be merged with others; see --runs"
+            )
         if twice := [sheet.pools[k] for k in np.flatnonzero(valid & part.mask).tolist()]:
             raise error(
                 path,
@@ -40,4 +42,5 @@ def read_merged(paths: Sequence[Path], sheet: Sheet, read: Callable[[Path], Resu
         tuple(dict.fromkeys(note for part in parts for note in part.notes)),
         None if all(part.ct is None for part in parts) else ct,
         tuple(dict.fromkeys((run, kind) for part in parts for _, kind in part.failed_controls)),
+        tuple(line for part in parts for line in part.reading),
     )

@@ -14,11 +14,18 @@ class Reading(NamedTuple):
 
     line: int
     pool: str
-    run: str
+    plate: str  # or run
     cell: str
     well: str = ""
     name: str = ""  # of the sample in the well
-    role: str = ""
+    task: str = ""  # the kind of well, such as a standard
+    target: str = ""
+    column: str = ""  # its heading, where several hold results of one target
+    ct: str | None = None  # beside a call
+
+    @property
+    def run(self) -> str:
+        return f"{self.plate} {self.column}".strip()
 
 
 class Readings(NamedTuple):
@@ -29,6 +36,10 @@ class Readings(NamedTuple):
     """If not, each run's values are in the order of the design."""
     controls: Sequence[Reading] = ()
     """Those of the internal control."""
+    unused: Sequence[Reading] = ()
+    """Those of the other targets."""
+    by_well: bool = False
+    """Whether the ids are those of wells."""
 
     @property
     def table(self) -> Table:

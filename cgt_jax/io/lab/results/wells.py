@@ -1,106 +1,93 @@
-"""From wells to pools: technical replicates, and controls."""
+"""From wells to pools: technical replicates, and several targets."""
 
 from __future__ import annotations
 
-import re
 from collections import defaultdict
-from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from cgt_jax.io import vocabulary
 from cgt_jax.io.errors import error, some, warn
-from cgt_jax.io.lab import outcomes
-from cgt_jax.io.lab.ids import Index
 from cgt_jax.io.lab.outcomes import MISSING, NEGATIVE, POSITIVE
-from cgt_jax.io.lab.results.readings import Reading, Readings
-from cgt_jax.io.vocabulary import TERMS
+from cgt_jax.io.lab.results.readings import Readings
+from cgt_jax.io.lab.results.request import Request
 
-RULES = {
+_REPLICATE_RULES = {
     "majority": "positive if most wells are, negative if none is, and otherwise no evidence",
     "any": "positive if any well is",
 }
-
-_OTHER_CONTROL = re.compile(r"(empty|\w*(control|ctrl))\d*")
+_TARGET_RULES = {
+    "all": "positive if all valid targets are, negative if none is, and otherwise no evidence",
+    "any": "positive if any target is",
+}
+_VERDICTS = {POSITIVE: "positive", MISSING: "no evidence"}
 _CT_SPREAD = 3.0  # cycles, or a factor of 8 in load
 
 
-def control_kind(reading: Reading) -> str | None:
-    """``"negative"``, ``"positive"`` or ``"other"`` for a well that is no sample."""
-    words = [
-        vocabulary.word(x).rstrip("0123456789")
-        for x in (reading.role, reading.name or reading.pool)
-    ]
-    for kind in ("negative", "positive"):
-        if any(word in TERMS[f"{kind}_controls"] for word in words):
-            return kind
-    other = any(word in TERMS["standards"] or _OTHER_CONTROL.fullmatch(word) for word in words)
-    return "other" if other else None
-
-
-def failed_controls(
-    path: Path, controls: Sequence[Reading], cutoff: float | None
-) -> tuple[tuple[str, str], ...]:
-    """The run and the kind of each control that did not do as it should. Each gets a warning."""
-    failed = []
-    for reading in controls:
-        kind, seen = control_kind(reading), outcomes.amplified(reading.cell, cutoff)
-        if kind == "negative" and seen is not False:
-            cause = "amplified" if seen else "has no valid result"
-            effect = "positives may be contamination"
-        elif kind == "positive" and not seen:
-            cause, effect = "did not amplify", "negatives may be false"
-        else:
-            continue
-        name = reading.name or reading.pool or reading.role
-        where = f"line {reading.line}: {reading.cell or 'blank'}"
-        warn(path, f"the {kind} control {name} {cause} ({where}), so this run's {effect}")
-        failed.append((reading.run, kind))
-    return tuple(dict.fromkeys(failed))
-
-
-def inhibited(readings: Readings, index: Index) -> list[bool]:
-    """Whether each well's internal control failed; or its pool's, if the well has none."""
-    passed: dict[tuple[str, int | None, str], bool] = defaultdict(bool)
-    for x in readings.controls:
-        for well in {x.well, ""}:
-            passed[x.run, index.find(x.pool), well] |= bool(outcomes.amplified(x.cell))
-    keys = [(x.run, index.find(x.pool), x.well) for x in readings.values]
-    return [not passed.get(key, passed.get((*key[:2], ""), True)) for key in keys]
-
-
 def combine(
-    readings: Readings, wells: list[int], values: Int[np.ndarray, " wells"], rule: str
+    readings: Readings, wells: list[int], values: Int[np.ndarray, " wells"], request: Request
 ) -> tuple[int, float]:
-    """One pool's outcome from its ``wells``, and the mean Ct of those that are positive."""
+    """One pool's outcome, and the mean Ct of its positive targets."""
+    targets = defaultdict(list)
+    for k in wells:
+        targets[readings.values[k].target.casefold() * (len(request.targets) > 1)].append(k)
+    found = [_replicates(readings, own, values, request) for own in targets.values()]
+    if len(found) == 1:
+        return found[0]
+    rule = _TARGET_RULES[request.target_rule]
+    _note(request, f"targets were combined: a pool is {rule} (--target-rule sets this)")
+    cts = [ct for outcome, ct in found if outcome == POSITIVE]
+    negative = any(outcome == NEGATIVE for outcome, _ in found)
+    if not cts:
+        return (NEGATIVE, np.inf) if negative else (MISSING, np.nan)
+    outcome = MISSING if negative and request.target_rule == "all" else POSITIVE
+    if negative:
+        own = [readings.values[k] for k in wells]
+        shown = some([f"{x.target} {x.cell or 'blank'}" for x in own])
+        warn(
+            readings.path,
+            f"the targets of pool {own[0].pool} disagree ({shown}); it counts as "
+            f"{_VERDICTS[outcome]}",
+        )
+    return outcome, float(np.mean(cts)) if outcome == POSITIVE else np.nan
+
+
+def _replicates(
+    readings: Readings, wells: list[int], values: Int[np.ndarray, " wells"], request: Request
+) -> tuple[int, float]:
+    """One target's outcome from its ``wells``, and the mean Ct of those that are positive."""
     own = [readings.values[k] for k in wells]
-    named = [x.well for x in own if x.well]
+    named = [(x.run, x.well) for x in own if x.well]
     if len(set(named)) < len(named):
         raise error(
             readings.path,
             f"pool {own[0].pool} has several results in one well, first on line {own[0].line}; "
-            "if the file holds several runs or targets, add a column that names them",
+            "name the column that tells them apart with --column HEADING=run or HEADING=target",
             own[-1].line,
         )
+    if len(own) > 1:
+        rule = _REPLICATE_RULES[request.replicates]
+        _note(request, f"replicate wells were combined: a pool is {rule} (--replicates sets this)")
     positive, negative = (int((values[wells] == x).sum()) for x in (POSITIVE, NEGATIVE))
-    cts = [
-        vocabulary.number(x.cell) for x, k in zip(own, wells, strict=True) if values[k] == POSITIVE
-    ]
-    numbers: Float[np.ndarray, " wells"] = np.array([x for x in cts if x and readings.ct], float)
-    if positive > (negative if rule == "majority" else 0):
+    cts = [vocabulary.number(readings.values[k].cell) for k in wells if values[k] == POSITIVE]
+    numbers = np.array([x for x in cts if x and readings.ct], float)
+    if positive > (negative if request.replicates == "majority" else 0):
         outcome = POSITIVE
     else:
         outcome = NEGATIVE if negative and not positive else MISSING
-    spread = numbers.size and np.ptp(numbers) > _CT_SPREAD
-    if (positive and negative) or spread:
-        verdict = {POSITIVE: "positive", MISSING: "no evidence"}[outcome]
+    if (positive and negative) or (numbers.size and np.ptp(numbers) > _CT_SPREAD):
         shown = some([f"{x.cell or 'blank'} on line {x.line}" for x in own])
         warn(
             readings.path,
-            f"the replicates of pool {own[0].pool} disagree ({shown}); it counts as {verdict}",
+            f"the replicates of pool {own[0].pool} disagree ({shown}); it counts as "
+            f"{_VERDICTS[outcome]}",
         )
     if outcome == POSITIVE and numbers.size:
         return outcome, float(numbers.mean())
     return outcome, np.inf if outcome == NEGATIVE else np.nan
+
+
+def _note(request: Request, note: str) -> None:
+    if note not in request.notes:
+        request.notes.append(note)

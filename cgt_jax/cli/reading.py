@@ -1,0 +1,174 @@
+"""The options that say how to read a run's files, which several commands share."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, get_type_hints
+
+import typer
+
+from cgt_jax.base.errors import UsageError
+from cgt_jax.cli.console import say_all
+from cgt_jax.cli.options import CtCutoff, Group
+
+if TYPE_CHECKING:
+    from cgt_jax import io
+
+
+def _option(description: str, metavar: str | None = None) -> object:
+    return typer.Option(help=description, metavar=metavar)
+
+
+Names = list[str] | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    ct_cutoff: CtCutoff = None
+    blank_ct: Annotated[
+        str | None, _option("What a blank or NaN Ct means.", "negative|missing")
+    ] = None
+    undetected_ct: Annotated[
+        float | None, _option("The Ct that stands for no amplification; 0 for none.")
+    ] = None
+    target: Annotated[Names, _option("A target to read; repeatable.")] = None
+    target_rule: Annotated[str, _option("How many targets make a pool positive.", "all|any")] = (
+        "all"
+    )
+    control: Annotated[Names, _option("The internal control [RNase P, MS2, IC and the like].")] = (
+        None
+    )
+    control_cutoff: Annotated[
+        float | None, _option("The highest Ct at which it passes [--ct-cutoff].")
+    ] = None
+    negative_control: Annotated[Names, _option("A well that must not amplify; repeatable.")] = None
+    positive_control: Annotated[Names, _option("A well that must amplify; repeatable.")] = None
+    qc_pass: Annotated[Names, _option("A value of a QC column that passes; repeatable.")] = None
+    replicates: Annotated[
+        str, _option("How many of a pool's wells make it positive.", "majority|any")
+    ] = "majority"
+    runs: Annotated[
+        str | None, _option("What several plates or columns are.", "separate|replicates|parts")
+    ] = None
+    ignore_unknown: Annotated[
+        bool, typer.Option("--ignore-unknown", help="Skip results of pools not in the design.")
+    ] = False
+    column: Annotated[
+        Names, _option("The role of a column of results; repeatable.", "HEADING=ROLE")
+    ] = None
+    design_column: Annotated[Names, _option("Likewise, in the design.", "HEADING=ROLE")] = None
+    roster_column: Annotated[Names, _option("Likewise, in the roster.", "HEADING=ROLE")] = None
+    worksheet: Annotated[str | None, _option("The sheet of a workbook that holds the results.")] = (
+        None
+    )
+    design_worksheet: Annotated[str | None, _option("The one that holds the design.")] = None
+    roster_worksheet: Annotated[str | None, _option("The one that holds the roster.")] = None
+    rows: Annotated[str | None, _option("What the design's rows stand for.", "pools|samples")] = (
+        None
+    )
+    first_id: Annotated[
+        int | None, typer.Option(min=0, max=1, help="Where numbered pools and samples start [1].")
+    ] = None
+    group: Group = None
+
+    def read(
+        self, design: Path, results: list[Path], roster: Path | None, use_ct: bool = False
+    ) -> tuple["io.Sheet", "io.Results", "io.Roster | None"]:
+        """Read the files, and say how."""
+        from cgt_jax import io
+
+        sheet, outcomes = io.read_run(
+            design,
+            results,
+            rows=self.rows,
+            first_id=self.first_id,
+            design_columns=roles(self.design_column),
+            design_worksheet=self.design_worksheet,
+            columns=roles(self.column),
+            worksheet=self.worksheet,
+            ct_cutoff=self.ct_cutoff,
+            blank_ct=self.blank_ct,
+            undetected_ct=self.undetected_ct,
+            target=self.target,
+            target_rule=self.target_rule,
+            control=self.control,
+            control_cutoff=self.control_cutoff,
+            negative_controls=self.negative_control or (),
+            positive_controls=self.positive_control or (),
+            qc_pass=self.qc_pass or (),
+            replicates=self.replicates,
+            runs=self.runs,
+            ignore_unknown=self.ignore_unknown,
+            use_ct=use_ct,
+        )
+        _tell(sheet)
+        _tell(outcomes)
+        return sheet, outcomes, self.read_roster(roster, sheet)
+
+    def read_design(self, design: Path) -> "io.Sheet":
+        from cgt_jax import io
+
+        given = roles(self.design_column)
+        sheet = io.read_design(
+            design, self.rows, self.first_id, columns=given, worksheet=self.design_worksheet
+        )
+        _tell(sheet)
+        return sheet
+
+    def read_roster(self, roster: Path | None, sheet: "io.Sheet | None") -> "io.Roster | None":
+        from cgt_jax import io
+
+        if roster is None:
+            return None
+        people = io.read_roster(
+            roster,
+            sheet,
+            groups=self.group,
+            first_id=self.first_id,
+            columns=roles(self.roster_column),
+            worksheet=self.roster_worksheet,
+        )
+        _tell(people)
+        return people
+
+
+def _tell(file: "io.Sheet | io.Results | io.Roster") -> None:
+    say_all("read ", file.reading)
+    say_all("assuming: ", file.notes)
+
+
+def roles(pairs: Names) -> dict[str, str]:
+    found = {}
+    for pair in pairs or ():
+        heading, _, role = pair.rpartition("=")
+        if not heading.strip():
+            raise UsageError(f"a column's role is given as HEADING=ROLE, got {pair!r}")
+        found[heading.strip()] = role.strip().casefold()
+    return found
+
+
+def with_reading(*names: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command these options of ``Reading``, or all, gathered in its argument ``reading``."""
+    hints = get_type_hints(Reading, include_extras=True)
+    shared = [
+        inspect.Parameter(x.name, inspect.Parameter.KEYWORD_ONLY, default=x.default)
+        for x in dataclasses.fields(Reading)
+        if x.name in names or not names
+    ]
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @functools.wraps(command)
+        def gathered(**values: object) -> None:
+            given = {x.name: values.pop(x.name) for x in shared}
+            command(reading=Reading(**given), **values)  # type: ignore[arg-type]
+
+        types = get_type_hints(command, include_extras=True) | hints
+        own = [x for x in inspect.signature(command).parameters.values() if x.name != "reading"]
+        every = [x.replace(annotation=types[x.name]) for x in (*own, *shared)]
+        gathered.__signature__ = inspect.Signature(every)  # type: ignore[attr-defined]
+        gathered.__annotations__ = {x.name: x.annotation for x in every}
+        return gathered
+
+    return decorate
