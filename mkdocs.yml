@@ -62,6 +62,7 @@ nav:
   - The method:
       - paper.md
       - reproduction.md
+      - published.md
       - beyond.md
       - performance.md
       - architecture.md

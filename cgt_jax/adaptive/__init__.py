@@ -1,6 +1,6 @@
 """Strategies that test in several rounds. ``docs/adaptive.md`` describes them."""
 
-from cgt_jax.adaptive.classic import Dorfman, Individual
+from cgt_jax.adaptive.classic import ArrayTesting, Dorfman, Hierarchical, Individual
 from cgt_jax.adaptive.community import AcrossFamilies, CommunityAdaptive
 from cgt_jax.adaptive.prior_aware import PriorAware
 from cgt_jax.adaptive.protocol import Pools, Stage, Staged, Stepwise
@@ -12,9 +12,11 @@ from cgt_jax.adaptive.two_stage import TwoStage
 
 __all__ = [
     "AcrossFamilies",
+    "ArrayTesting",
     "BinarySplitting",
     "CommunityAdaptive",
     "Dorfman",
+    "Hierarchical",
     "Hwang",
     "Individual",
     "Outcome",

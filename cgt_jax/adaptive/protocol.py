@@ -17,7 +17,7 @@ from jaxtyping import ArrayLike, Int
 from cgt_jax.adaptive import bits
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError, UsageTypeError
-from cgt_jax.pooling.design import Design, from_slots, into_pools
+from cgt_jax.pooling.design import Design, from_slots, into_pools, storage_of
 
 
 class Pools(NamedTuple):
@@ -47,6 +47,16 @@ class Pools(NamedTuple):
         both = into_pools(self.design, jnp.stack([jnp.ones_like(truth), truth], axis=1))
         return both[:, 0], both[:, 1]
 
+    def _of_members(self, items: Int[Array, " members"], n_items: int) -> Design:
+        """The pools, given the item that each member is in, with ``n_items`` for none."""
+        count, storage = self.design.n_tests, storage_of(self.design)
+        if not storage.overflow_pools.size:
+            return from_slots(storage.slots.at[:, items].get(mode="fill", fill_value=count), count)
+        inside = items[None] == jnp.arange(n_items)[:, None]
+        return from_slots(
+            jnp.where(into_pools(self.design, inside), jnp.arange(count)[:, None], count), count
+        )
+
     def _lists(self, n_items: int) -> list[np.ndarray]:
         pools, items = self.design.pairs()
         return np.split(items, np.searchsorted(pools, np.arange(1, self.design.n_tests)))
@@ -60,13 +70,21 @@ class OnePool(NamedTuple):
     def _test(self, truth: Array, packed: Array) -> tuple[Array, Array]:
         return jnp.ones(1, bool), (self.words & packed != 0).any()[None]
 
+    def _of_members(self, items: Int[Array, " members"], n_items: int) -> Design:
+        inside = bits.unpack(self.words, n_items).at[items].get(mode="fill", fill_value=False)
+        return from_slots(~inside[None], 1)
+
     def _lists(self, n_items: int) -> list[np.ndarray]:
         return [np.flatnonzero(bits.unpack(self.words, n_items))]
 
 
 @runtime_checkable
 class Stepwise(Protocol):
-    """A strategy as pure steps. Its state is any pytree whose shapes stay the same."""
+    """A strategy as pure steps. Its state is any pytree whose shapes stay the same.
+
+    ``update`` gets booleans; or, if the strategy has a true attribute ``takes_readings``, the
+    assay's own readings, such as Ct values.
+    """
 
     def start(self, key: Array, active: Array, /) -> Any:
         """The state before any test. Only the ``active`` items may be pooled or called."""
@@ -115,6 +133,11 @@ def check_strategy(strategy: Any, name: str = "strategy") -> None:
         raise UsageTypeError(
             f"{name} must be an instance such as BinarySplitting(), got {strategy!r}"
         )
+
+
+def results_for(strategy: Stepwise, positive: Array, readings: Array) -> Array:
+    """What to hand to ``update``."""
+    return readings if getattr(strategy, "takes_readings", False) else positive
 
 
 def check_items(strategy: Any, members: int, active: Array) -> None:

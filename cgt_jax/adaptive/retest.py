@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from cgt_jax.adaptive.protocol import Pools, check_items
-from cgt_jax.assays.binary import Noise
-from cgt_jax.assays.dispatch import require_error_rates
+from cgt_jax.assays.base import Assay
+from cgt_jax.assays.dispatch import check_kind
+from cgt_jax.assays.rounds import gives_numbers, recorded, unread
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import STATIC, assign, pytree
@@ -102,7 +103,7 @@ class Retest:
     Attributes:
         model: The prior.
         tests: The tests of each round, such as ``(120, 50, 30)``.
-        noise: What the decoder assumes.
+        noise: The assay that the decoder assumes. With a ``CtAssay`` it decodes from Ct values.
         weight: Pools for each member in round 1, which is doubly regular.
         max_pool_size: A limit for the later rounds; ``weight`` sets the size of round 1's pools.
         decoder: It must give probabilities.
@@ -110,7 +111,7 @@ class Retest:
 
     model: Model
     tests: Sequence[int] = field(metadata=STATIC)
-    noise: Noise | None = None
+    noise: Assay | None = None
     _: KW_ONLY
     weight: int = field(default=2, metadata=STATIC)
     max_pool_size: int | None = field(default=None, metadata=STATIC)
@@ -118,19 +119,27 @@ class Retest:
 
     def __post_init__(self) -> None:
         check_model(self.model)
-        require_error_rates(self.noise, "Retest")
+        if self.noise is not None:
+            check_kind(self.noise)
         tests = checks.integers("tests", self.tests, low=1)
         if tests.ndim != 1 or tests.size < 2:
             raise UsageError(f"tests must list two or more rounds, got {self.tests}")
         assign(self, tests=tuple(tests.tolist()))
         checks.integer("weight", self.weight, 1, self.tests[0])
 
+    @property
+    def takes_readings(self) -> bool:
+        """Whether the assay gives numbers, and not just yes or no."""
+        return gives_numbers(self.noise, population_size(self.model))
+
     def start(self, key: Array, active: Array) -> _Rounds:
         n, total = population_size(self.model), sum(self.tests)
         check_items(self, n, active)
         first = without_members(doubly_regular(key, n, self.tests[0], self.weight), ~active)
         later = jnp.full((len(self.tests) - 1, n), total, jnp.int32)
-        return _Rounds(jnp.int32(0), active, first, later, jnp.zeros(total, bool), jnp.zeros(n))
+        return _Rounds(
+            jnp.int32(0), active, first, later, unread(self.noise, n, total), jnp.zeros(n)
+        )
 
     def done(self, state: _Rounds) -> Array:
         return state.round == len(self.tests)
@@ -143,8 +152,9 @@ class Retest:
 
     def update(self, state: _Rounds, results: Array) -> _Rounds:
         design, total = self._design(state), sum(self.tests)
-        results = state.results | results
         run = design.pool_sizes > 0
+        now = run & (self._round_of(jnp.arange(total)) == state.round)
+        results = recorded(state.results, now, results, self.noise)
         chances = decode(design, results, self.model, self.noise, self.decoder, mask=run).members
         chances = jnp.where(state.active, chances, 0.0)
         pools = storage_of(next_pools(chances, max(self.tests[1:]), self.max_pool_size)).slots[0]

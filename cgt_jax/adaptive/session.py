@@ -10,13 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cgt_jax.adaptive.protocol import Stage, Staged, Strategy, check_strategy
+from cgt_jax.adaptive.protocol import Stage, Staged, Strategy, check_strategy, results_for
 from cgt_jax.adaptive.simulate import population_keys
+from cgt_jax.assays.base import Assay
+from cgt_jax.assays.dispatch import check_assay
+from cgt_jax.assays.rounds import gives_numbers, positives
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.types import Setting
+from cgt_jax.pooling.design import Design
 
-# Yields a round's pools as lists of items, is sent their results, and returns the calls.
+# Yields a round's pools as lists of items, is sent their results, and returns the calls. A result
+# is a record of whether the pool is positive, and of its reading.
 _Rounds = Generator[list[np.ndarray], np.ndarray, Any]
 
 
@@ -30,6 +35,8 @@ class Session:
         key: For the strategy's own choices.
         strategy: What chooses the pools.
         n_members: The size of the population.
+        noise: The assay, if ``record`` is to take its readings, such as Ct values; by default the
+            strategy's own.
 
     Examples:
         >>> from cgt_jax.adaptive import Dorfman
@@ -44,12 +51,18 @@ class Session:
         (True, [False, False, False, True], 4)
     """
 
-    def __init__(self, key: Array, strategy: Strategy, n_members: int) -> None:
+    def __init__(
+        self, key: Array, strategy: Strategy, n_members: int, noise: Assay | None = None
+    ) -> None:
         check_strategy(strategy)
         everybody = jnp.ones(checks.integer("n_members", n_members, low=1), bool)
+        own = getattr(strategy, "noise", None)
+        self._needs_numbers = isinstance(own, Assay) and gives_numbers(own, everybody.size)
+        noise = own if noise is None and self._needs_numbers else noise
+        self._assay, self._members = check_assay(noise, 1), everybody.size
         self.pools: list[list[int]] = []
         """The members of each pool to test now."""
-        self.history: list[list[bool]] = []
+        self.history: list[list[bool] | list[float]] = []
         """The results of each round so far."""
         self._rounds = _rounds(strategy, population_keys(key, 0)[0], everybody)
         self._advance(None)
@@ -73,19 +86,31 @@ class Session:
         """Take one result for each of ``pools``. Refused results change nothing.
 
         Args:
-            results: Booleans or 0/1, (pools,).
+            results: Booleans or 0/1, or the readings of an assay that gives numbers; (pools,).
         """
-        results = np.atleast_1d(checks.binary("results", results))
+        numbers = gives_numbers(self._assay, self._members) and np.asarray(results).dtype != bool
+        results = np.atleast_1d((checks.numbers if numbers else checks.binary)("results", results))
         if self.done or results.shape != (len(self.pools),):
             raise UsageError(f"{len(self.pools)} pools await results, got shape {results.shape}")
+        positive = results
+        if numbers:
+            design = Design.from_pools(self.pools, self._members)
+            results = results.astype(float)
+            positive = np.asarray(positives(self._assay, design, jnp.asarray(results)))
+        elif self._needs_numbers:
+            raise UsageError("this strategy decodes the assay's readings, so record those")
         self.history.append(results.tolist())
-        self._advance(results)
+        self._advance(np.array([*zip(positive, results, strict=True)], _record(results.dtype)))
 
     def _advance(self, results: Any) -> None:
         try:
             self.pools = [pool.tolist() for pool in self._rounds.send(results)]
         except StopIteration as stop:
             self.pools, self._calls = [], np.asarray(stop.value)
+
+
+def _record(reading: np.dtype) -> np.dtype:
+    return np.dtype([("positive", bool), ("reading", reading)])
 
 
 def _rounds(strategy: Strategy, key: Array, active: Array) -> _Rounds:
@@ -98,13 +123,16 @@ def _rounds(strategy: Strategy, key: Array, active: Array) -> _Rounds:
                 return stop.value & active
             calls = tuple((yield from _together([_stage(stage) for stage in stages])))
     state = strategy.start(key, active)
+    answer = np.zeros(0, _record(np.dtype(bool)))
     while not strategy.done(state):
         pools = strategy.propose(state)._lists(active.size)  # noqa: SLF001
         used = np.array([pool.size > 0 for pool in pools])
-        results = np.zeros(used.size, bool)
         if used.any():
-            results[used] = yield [pool for pool in pools if pool.size]
-        state = strategy.update(state, jnp.asarray(results))
+            answer = yield [pool for pool in pools if pool.size]
+        results: np.ndarray = np.zeros(used.size, answer.dtype)
+        results[used] = answer[: used.sum()]
+        read = (jnp.asarray(results[name].copy()) for name in ("positive", "reading"))
+        state = strategy.update(state, results_for(strategy, *read))
     return strategy.calls(state) & active
 
 

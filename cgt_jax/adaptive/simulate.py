@@ -11,11 +11,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Int, PRNGKeyArray
 
-from cgt_jax.adaptive import bits
-from cgt_jax.adaptive.protocol import Stage, Staged, Stepwise, Strategy, check_strategy
+from cgt_jax.adaptive.protocol import Stage, Staged, Stepwise, Strategy, check_strategy, results_for
+from cgt_jax.adaptive.specimens import Specimens, collect
 from cgt_jax.assays.base import Assay
-from cgt_jax.assays.binary import Noise, corrupt
-from cgt_jax.assays.dispatch import require_error_rates
+from cgt_jax.assays.dispatch import check_kind, is_built_in
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import combine, partition
@@ -23,6 +22,7 @@ from cgt_jax.base.types import Statuses
 from cgt_jax.engine import batch
 from cgt_jax.engine.dispatch import over_populations
 
+_LOADS = 2**31 - 1  # the step whose key draws the loads, which no strategy reaches
 _ROUNDS_PER_ITEM = 64  # twice what bisecting for every single item can take
 
 
@@ -51,7 +51,8 @@ def run(
         key: For the strategy's own choices and for the noise.
         strategy: It sees test results only.
         infected: The truth.
-        noise: Scalar error rates for every test; none by default.
+        noise: Any assay, with scalar settings; perfect tests by default. Under a ``CtAssay`` an
+            infected member keeps one load through all rounds.
         present: Who is there to be tested, (..., members); everybody by default.
 
     Returns:
@@ -73,8 +74,8 @@ def run(
     if present.shape[-1:] != (n,):
         raise UsageError(f"present must have {n} members on its last axis, got {present.shape}")
     if noise is not None:
-        require_error_rates(noise, "adaptive testing")
-        if any(np.ndim(rate) for rate in jax.tree.leaves(noise)):
+        check_kind(noise)
+        if is_built_in(noise) and any(np.ndim(rate) for rate in jax.tree.leaves(noise)):
             raise UsageError("noise must have scalar rates, as a strategy's tests are not fixed")
     shape = batch.batch_shape({"infected": infected, "present": present})
     if math.prod(shape) == 0:
@@ -82,8 +83,8 @@ def run(
         return Outcome(jnp.zeros((*shape, n), bool), zeros, zeros, zeros == 0)
     numbers = np.arange(math.prod(shape), dtype=np.int32).reshape(*shape, 1)
     flat = batch.flatten((numbers, infected, present), shape)
-    arrays, structure = partition(strategy)
-    outcome = over_populations(_kernel, structure, (key, arrays, noise), flat, n)
+    arrays, structure = partition((strategy, noise))
+    outcome = over_populations(_kernel, structure, (key, arrays), flat, n)
     return batch.unflatten(outcome, shape)
 
 
@@ -93,14 +94,15 @@ def population_keys(key: Array, number: Any) -> Array:
 
 
 def _kernel(structure: Any, shared: Any, flat: Any) -> Outcome:
-    key, arrays, noise = shared
-    strategy = combine(arrays, structure)
+    key, arrays = shared
+    strategy, noise = combine(arrays, structure)
     _, infected, _ = flat
     n = infected.shape[1]
 
     def one(number: Array, truth: Array, present: Array) -> Outcome:
         own_key, noise_key = population_keys(key, number[0])
-        return _simulate(strategy, own_key, present, truth & present, noise_key, noise)
+        specimens = collect(jax.random.fold_in(noise_key, _LOADS), truth & present, noise)
+        return _simulate(strategy, own_key, present, specimens, noise_key)
 
     def tile(inputs: tuple[Array, ...]) -> Outcome:
         lanes = inputs[0].shape[1]
@@ -111,22 +113,17 @@ def _kernel(structure: Any, shared: Any, flat: Any) -> Outcome:
 
 
 def _simulate(
-    strategy: Strategy,
-    key: Array,
-    active: Array,
-    truth: Array,
-    noise_key: Array,
-    noise: Noise | None,
+    strategy: Strategy, key: Array, active: Array, specimens: Specimens, noise_key: Array
 ) -> Outcome:
     if not isinstance(strategy, Staged):
-        return _steps(strategy, key, active, truth, noise_key, noise)
+        return _steps(strategy, key, active, specimens, noise_key)
     plan = strategy.stages(key, active)
     tests, rounds, finished = jnp.int32(0), jnp.int32(0), jnp.bool_(True)
     try:
         stages = next(plan)
         while True:
             noise_key, *keys = jax.random.split(noise_key, len(stages) + 1)
-            parts = [_stage(s, truth, k, noise) for s, k in zip(stages, keys, strict=True)]
+            parts = [_stage(s, specimens, k) for s, k in zip(stages, keys, strict=True)]
             tests += sum(part.tests.sum(dtype=jnp.int32) for part in parts)
             rounds += jnp.stack([part.rounds.max() for part in parts]).max()
             finished &= jnp.stack([part.finished.all() for part in parts]).all()
@@ -135,45 +132,40 @@ def _simulate(
         return Outcome(stop.value & active, tests, rounds, finished)
 
 
-def _stage(stage: Stage, truth: Array, noise_key: Array, noise: Noise | None) -> Outcome:
+def _stage(stage: Stage, specimens: Specimens, noise_key: Array) -> Outcome:
     if stage.mix is not None:
-        truth = jnp.zeros(stage.active.size, bool).at[stage.mix].max(truth, mode="drop")
-    truth = truth.reshape(stage.active.shape)
-
-    def simulate(key: Array, active: Array, truth: Array, noise_key: Array) -> Outcome:
-        return _simulate(stage.strategy, key, active, truth, noise_key, noise)
-
+        specimens = specimens.mixed(stage.mix, stage.active.size)
     if stage.active.ndim == 1:
-        return simulate(stage.key, stage.active, truth, noise_key)
-    keys, noise_keys = (jax.random.split(key, len(truth)) for key in (stage.key, noise_key))
-    return jax.vmap(simulate)(keys, stage.active, truth, noise_keys)
+        return _simulate(stage.strategy, stage.key, stage.active, specimens, noise_key)
+
+    def simulate(key: Array, active: Array, number: Array, noise_key: Array) -> Outcome:
+        return _simulate(
+            stage.strategy, key, active, specimens.group(number, active.size), noise_key
+        )
+
+    groups = len(stage.active)
+    keys, noise_keys = (jax.random.split(key, groups) for key in (stage.key, noise_key))
+    return jax.vmap(simulate)(keys, stage.active, jnp.arange(groups), noise_keys)
 
 
 def _steps(
-    strategy: Stepwise,
-    key: Array,
-    active: Array,
-    truth: Array,
-    noise_key: Array,
-    noise: Noise | None,
+    strategy: Stepwise, key: Array, active: Array, specimens: Specimens, noise_key: Array
 ) -> Outcome:
-    packed = bits.pack(truth)
-
     def step(carry: tuple[Any, Array, Array, Array]) -> tuple[Any, Array, Array, Array]:
         state, steps, tests, rounds = carry
-        used, results = strategy.propose(state)._test(truth, packed)  # noqa: SLF001
-        if noise is not None:
-            results = used & corrupt(jax.random.fold_in(noise_key, steps), results, noise)
+        used, *read = specimens.test(jax.random.fold_in(noise_key, steps), strategy.propose(state))
         spent = used.sum(dtype=jnp.int32)
         return (
-            strategy.update(state, results),
+            strategy.update(state, results_for(strategy, *read)),
             steps + 1,
             tests + spent,
             rounds + jnp.minimum(spent, 1),
         )
 
     def going(carry: tuple[Any, Array, Array, Array]) -> Array:
-        return jnp.logical_not(strategy.done(carry[0])) & (carry[1] < _ROUNDS_PER_ITEM * truth.size)
+        return jnp.logical_not(strategy.done(carry[0])) & (
+            carry[1] < _ROUNDS_PER_ITEM * active.size
+        )
 
     zero = jnp.int32(0)
     state, _, tests, rounds = lax.while_loop(

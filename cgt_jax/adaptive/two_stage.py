@@ -11,13 +11,14 @@ from jax import Array
 
 from cgt_jax.adaptive.community import CommunityAdaptive
 from cgt_jax.adaptive.protocol import Pools, Stages
-from cgt_jax.assays.binary import Noise
+from cgt_jax.assays.base import Assay
+from cgt_jax.assays.rounds import gives_numbers, recorded, unread
 from cgt_jax.base import checks
 from cgt_jax.base.pytree import STATIC, pytree
 from cgt_jax.decoders.classic import COMP
 from cgt_jax.decoders.decode import Decoder, decode
 from cgt_jax.encoders import Encoder, constant_column_weight
-from cgt_jax.models.base import Model
+from cgt_jax.models.base import Model, population_size
 from cgt_jax.models.combinatorial import CombinatorialModel
 from cgt_jax.models.independent import IndependentModel
 from cgt_jax.models.probabilistic import ProbabilisticModel
@@ -51,7 +52,7 @@ class TwoStage:
     family_decoder: Decoder = field(default=COMP(), metadata=STATIC)
     member_encoder: Encoder = field(default=constant_column_weight, metadata=STATIC)
     member_decoder: Decoder = field(default=COMP(), metadata=STATIC)
-    noise: Noise | None = None
+    noise: Assay | None = None
 
     def __post_init__(self) -> None:
         checks.instance(
@@ -95,12 +96,17 @@ class _OneRound(NamedTuple):
     tests: int
     decoder: Decoder
     model: Model
-    noise: Noise | None
+    noise: Assay | None
+
+    @property
+    def takes_readings(self) -> bool:
+        """Whether the assay gives numbers, and not just yes or no."""
+        return gives_numbers(self.noise, population_size(self.model))
 
     def start(self, key: Array, active: Array) -> _Plate:
         encoder: Any = self.encoder if self.tests else constant_column_weight
         design = without_members(encoder(key, self.model, max(self.tests, 1)), ~active)
-        return _Plate(design, jnp.zeros(design.n_tests, bool), jnp.bool_(self.tests == 0))
+        return _Plate(design, unread(self.noise, *design.shape[::-1]), jnp.bool_(self.tests == 0))
 
     def done(self, state: _Plate) -> Array:
         return state.done
@@ -109,9 +115,13 @@ class _OneRound(NamedTuple):
         return Pools(state.design)
 
     def update(self, state: _Plate, results: Array) -> _Plate:
+        results = recorded(state.results, state.design.pool_sizes > 0, results, self.noise)
         return _Plate(state.design, results, jnp.bool_(True))
 
     def calls(self, state: _Plate) -> Array:
         if not self.tests:
             return jnp.zeros(state.design.n_members, bool)
-        return decode(state.design, state.results, self.model, self.noise, self.decoder).calls
+        run = state.design.pool_sizes > 0 if self.takes_readings else None
+        return decode(
+            state.design, state.results, self.model, self.noise, self.decoder, mask=run
+        ).calls

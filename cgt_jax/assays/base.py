@@ -21,6 +21,9 @@ class Assay(Protocol):
 
     ``Noise`` and ``CtAssay`` are assays, and so is any object of yours with these two methods. They
     may be called under ``jit``. To differentiate or batch an assay's settings, make it a pytree.
+
+    Strategies call ``simulate`` once a round. For a member to keep one load through all rounds, add
+    ``draw_loads(key, infected)`` and ``simulate_loads(key, design, loads)``, as ``CtAssay`` has.
     """
 
     def simulate(

@@ -2,6 +2,7 @@
 
 from cgt_jax.learn.fitting import fit_results, fit_statuses
 from cgt_jax.learn.parameters import constrain, unconstrain
+from cgt_jax.learn.pools import fit_pools
 from cgt_jax.learn.rates import Fit
 
-__all__ = ["Fit", "constrain", "fit_results", "fit_statuses", "unconstrain"]
+__all__ = ["Fit", "constrain", "fit_pools", "fit_results", "fit_statuses", "unconstrain"]

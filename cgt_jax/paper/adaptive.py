@@ -15,8 +15,8 @@ from cgt_jax.paper.setup import COMMUNITIES, PREVALENCE, Effort, Row, calculated
 BSA, ONE, WHOLE = "BSA", "Alg. 1, R = 1", "Alg. 1, R = M"
 NON_ADAPTIVE, COUNTING, LOWER = "non-adaptive, 0.5% FP", "counting bound", "community bound"
 
-# The paper does not give F. These come closest to its figures.
-ASYMMETRIC = {"q = 3%": (20, 0.03), "q = 5%": (50, 0.05)}
+# The paper does not give F. This was chosen to fit its figures.
+ASYMMETRIC = {"q = 3%": (50, 0.03), "q = 5%": (50, 0.05)}
 
 
 def mean_tests(effort: Effort) -> list[Row]:
@@ -45,7 +45,9 @@ def mean_tests(effort: Effort) -> list[Row]:
 
 
 def asymmetric(effort: Effort) -> list[Row]:
-    """Tests over Theorem 2's bound, one row an instance, for random family sizes and rates."""
+    """Tests over each instance's own bound, for random family sizes and rates."""
+    from scipy.special import comb, entr
+
     rows, rng, places = [], np.random.default_rng(0), 50
     for panel, (families, q) in ASYMMETRIC.items():
         # Every instance has its own sizes: families have 50 places, of which some are taken.
@@ -54,7 +56,9 @@ def asymmetric(effort: Effort) -> list[Row]:
         present = community.positions < sizes[:, community.labels]
         model = ProbabilisticModel(community, q, rng.uniform(0.4, 0.8, sizes.shape), risk=present)
         model_key, key = jax.random.split(jax.random.key(families))
-        infected, bounds = model.sample(model_key), theory.lower_bound(model)
+        infected = np.asarray(model.sample(model_key))
+        cases = infected.reshape(-1, families, places).sum(2)
+        bounds = (families * entr([q, 1 - q]).sum() + np.log(comb(sizes, cases)).sum(1)) / np.log(2)
         strategies: dict[str, adaptive.Staged | adaptive.Stepwise] = {
             BSA: adaptive.BinarySplitting(),
             ONE: adaptive.CommunityAdaptive(community, 1),

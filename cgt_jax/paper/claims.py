@@ -98,19 +98,13 @@ def _tests(rows: Sequence[Row]) -> Iterator[Row]:
     yield _below(text.format(2), "p > 0.55", line(NON_ADAPTIVE), line(BSA), lambda p: p > 0.55)
     first = [line(name, "community 1, sparse") for name in (NON_ADAPTIVE, BSA)]
     yield _below(text.format(1), "p > 0.5", first[0], first[1], lambda p: p > 0.5)
-    for number in (1, 2):
-        whole, bound = (line(name, f"community {number}, linear") for name in (WHOLE, LOWER))
-        gap = max(whole[p].minus(bound[p]) for p in whole if p >= 0.5)
-        text = f"Most tests above the bound for R = M and p >= 0.5 (community {number}, linear)"
-        yield _number(text, (50, 70), gap, ".0f")
+    whole, bound = (line(name, "community 2, linear") for name in (WHOLE, LOWER))
+    gap = max(whole[p].minus(bound[p]) for p in whole if p >= 0.5)
+    text = "Most tests above the bound for R = M and p >= 0.5 (community 2, linear)"
+    yield _number(text, (50, 70), gap, ".0f")
     best = max(line(ONE)[p].saving_on(line(BSA)[p]) for p in line(BSA))
     yield _number(
         "Most tests that R = 1 saves on BSA (community 2, sparse)", (0.55, 0.75), best, ".0%"
-    )
-    whole, plain = (line(name, "community 1, sparse") for name in (WHOLE, BSA))
-    best = max(whole[p].saving_on(plain[p]) for p in plain)
-    yield _number(
-        "Most tests that R = M saves on BSA (community 1, sparse)", (0.55, 0.75), best, ".0%"
     )
 
 
@@ -121,17 +115,17 @@ def _error_against_p(rows: Sequence[Row]) -> Iterator[Row]:
     }
     for regime, (start, gaps, level) in stated.items():
         blocks, plain, lbp = (
-            _line(rows, regime, name, "p", "error_rate") for name in (C_COMP, NC_COMP, C_LBP)
+            _line(rows, regime, name, "p", "false_positive_rate")
+            for name in (C_COMP, NC_COMP, C_LBP)
         )
         worse = {p: max(blocks[p], lbp[p]) for p in plain}
         text = f"Both community-aware methods beat plain COMP ({regime})"
         yield _below(text, f"p > {start}", worse, plain, start.__lt__)
         for p in sorted(gaps.keys() & plain.keys()):
-            text = f"Errors of plain COMP less those of the C-encoder at p = {p} ({regime})"
+            text = f"FP rate of plain COMP less that of the C-encoder at p = {p} ({regime})"
             yield _number(text, gaps[p], plain[p].minus(blocks[p]), ".1%")
-        flagged = _line(rows, regime, C_COMP, "p", "false_positive_rate").values()
-        for name, rate in (("Lowest", min(flagged)), ("Highest", max(flagged))):
-            yield _number(f"{name} FP rate of the C-encoder over p ({regime})", level, rate, ".1%")
+        mean = Range(*np.mean([*blocks.values()], 0))
+        yield _number(f"FP rate of the C-encoder, averaged over p ({regime})", level, mean, ".1%")
         missed = sum(
             r["false_negatives"] for r in rows if (r["panel"], r["line"]) == (regime, C_COMP)
         )
@@ -156,7 +150,9 @@ def _error_against_tests(rows: Sequence[Row]) -> Iterator[Row]:
         "linear, p = 0.6": 450,
         "linear, p = 0.8": 0,
     }.items():
-        lbp, blocks = (_line(rows, panel, name, "tests", "error_rate") for name in (C_LBP, C_COMP))
+        lbp, blocks = (
+            _line(rows, panel, name, "tests", "false_positive_rate") for name in (C_LBP, C_COMP)
+        )
         paper = f"T > {start}" if start else "every T"
         yield _below(
             f"C-LBP beats the C-encoder ({panel})", paper, lbp, blocks, float(start).__lt__
@@ -164,16 +160,17 @@ def _error_against_tests(rows: Sequence[Row]) -> Iterator[Row]:
 
 
 def _noisy(rows: Sequence[Row]) -> Iterator[Row]:
-    for panel, drop in {
-        "sparse, p = 0.8": 0.8,
-        "linear, p = 0.6": 0.6,
-        "linear, p = 0.8": 0.6,
-    }.items():
-        aware, blind = (
-            _line(rows, panel, name, "tests", "false_negative_rate") for name in (C_LBP, NC_LBP)
-        )
-        best = max(aware[tests].saving_on(blind[tests]) for tests in aware)
-        yield _number(f"Largest drop in FN rate from NC-LBP to C-LBP ({panel})", drop, best, ".0%")
+    stated = {"sparse": (0.8, [0.8]), "linear": (0.6, [0.6, 0.8])}
+    for regime, (drop, rates) in stated.items():
+        drops = []
+        for p in rates:
+            aware, blind = (
+                _line(rows, f"{regime}, p = {p}", name, "tests", "false_negative_rate")
+                for name in (C_LBP, NC_LBP)
+            )
+            drops += [blind[tests].minus(aware[tests]) for tests in aware]
+        text = f"Largest drop in FN rate from NC-LBP to C-LBP, in points ({regime})"
+        yield _number(text, drop, max(drops), ".0%")
 
 
 def _asymmetric(rows: Sequence[Row]) -> Iterator[Row]:

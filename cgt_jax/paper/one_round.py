@@ -5,106 +5,140 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+from collections.abc import Sequence
 
+import jax
 import numpy as np
+from jax import Array
+from jaxtyping import Bool, Int
 
-from cgt_jax import encoders
-from cgt_jax.experiments.run.cell import Cell
-from cgt_jax.paper.setup import COMMUNITIES, PREVALENCE, Effort, Row, cell
+from cgt_jax.assays.binary import Noise
+from cgt_jax.assays.dispatch import measure
+from cgt_jax.decoders.decode import decode
+from cgt_jax.decoders.lbp.decoder import LBP
+from cgt_jax.models.base import Model
+from cgt_jax.models.groups import Community
+from cgt_jax.models.independent import IndependentModel
+from cgt_jax.models.probabilistic import ProbabilisticModel
+from cgt_jax.paper import budgets
+from cgt_jax.paper.setup import COMMUNITIES, PREVALENCE, Effort, Row
+from cgt_jax.pooling.design import from_slots
 
 C_COMP, NC_COMP = "COMP, C-encoder", "COMP, NC-encoder"
 C_LBP, NC_LBP = "C-LBP (paper)", "NC-LBP (paper)"
-C_OURS, NC_OURS = "C-LBP (our default)", "NC-LBP (our default)"
+C_OURS = "C-LBP (our default)"
 
-_PEOPLE = COMMUNITIES[1]
-_FAMILIES, _SIZE = _PEOPLE["families"], _PEOPLE["size"]
+Calls = Bool[np.ndarray, "trials members"]
+
+_FAMILIES, _SIZE = COMMUNITIES[1]["families"], COMMUNITIES[1]["size"]
+_MEMBERS = _FAMILIES * _SIZE
 _RATES = {"sparse": [0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9], "linear": [0.3, 0.4, 0.5, 0.6, 0.7, 0.8]}
-_BUDGETS = {"sparse": [125, 160, 200, 240, 300, 380], "linear": [300, 375, 450, 550, 700]}
-_DECODERS: dict[str, Row] = {
-    NC_COMP: {"decoder": "comp"},
-    C_LBP: {"decoder": "lbp-paper"},
-    C_OURS: {"decoder": "lbp"},
-    NC_LBP: {"decoder": "lbp-paper", "prior": "independent"},
-    NC_OURS: {"decoder": "lbp", "prior": "independent"},
-}
+_BUDGETS = {"sparse": [150, 180, 210, 240, 300, 380], "linear": [300, 375, 450, 550, 700]}
+_PAPER = LBP.paper(10, kernel="portable")
+_DECODERS = {C_LBP: _PAPER, NC_LBP: _PAPER, C_OURS: LBP(kernel="portable")}
+_NOISELESS = C_COMP, NC_COMP, C_LBP, C_OURS
+_TOGETHER = 32  # runs in one call of a decoder
 
 
 def error_against_p(effort: Effort) -> list[Row]:
-    """Noiseless errors of one round, with the tests that two stages need for none."""
-    points = [(regime, p) for regime, rates in _RATES.items() for p in effort.thin(rates)]
-    two_stage = effort.run([_two_stage(regime, p) for regime, p in points])
-    cells = []
-    for (regime, p), row in zip(points, two_stage, strict=True):
-        cells += _noiseless(regime, regime, p, round(row["mean_tests"]))
-    return effort.run(cells)
+    """Noiseless errors of one round, with the tests that two stages need for none in that run."""
+    points = [(x, x, p, None) for x, rates in _RATES.items() for p in effort.thin(rates)]
+    return _run(effort, points, _NOISELESS, 0.0)
 
 
 def error_against_tests(effort: Effort) -> list[Row]:
     """Noiseless errors against the number of tests."""
-    return effort.run([one for point in _budgets(effort) for one in _noiseless(*point)])
+    return _run(effort, _budgets(effort), _NOISELESS, 0.0)
 
 
 def noisy(effort: Effort) -> list[Row]:
     """LBP with and without families, on a Z-channel with z = 0.15."""
-    lines = (NC_LBP, C_LBP, NC_OURS, C_OURS)
-    return effort.run([_random(line, *point, 0.15) for point in _budgets(effort) for line in lines])
+    return _run(effort, _budgets(effort), (NC_LBP, C_LBP, C_OURS), 0.15)
 
 
 def _budgets(effort: Effort) -> list[tuple[str, str, float, int]]:
     return [
         (f"{regime}, p = {p}", regime, p, tests)
         for regime, p in itertools.product(_BUDGETS, [0.6, 0.8])
-        for tests in effort.thin(_BUDGETS[regime])[: 1 if effort.quick else None]
+        for tests in _BUDGETS[regime][: 1 if effort.quick else None]
     ]
 
 
-def _rates(regime: str, p: float) -> Row:
-    return {"prevalence": PREVALENCE[regime], "p": p}
+def _run(
+    effort: Effort,
+    points: Sequence[tuple[str, str, float, int | None]],
+    lines: Sequence[str],
+    miss: float,
+) -> list[Row]:
+    rows = []
+    for number, (panel, regime, p, tests) in enumerate(points):
+        rng, q = np.random.default_rng(number), PREVALENCE[regime] / p
+        model = ProbabilisticModel(Community.from_sizes([_SIZE] * _FAMILIES), q, p)
+        infected = np.asarray(model.sample(jax.random.key(number), (effort.trials,)))
+        people = infected.reshape(-1, _FAMILIES, _SIZE)
+        spent = [tests or budgets.two_stage_tests(rng, x) for x in people]
+        designs = [
+            budgets.columns(rng, own, _MEMBERS, budgets.weight(own, int(x.sum())))
+            for own, x in zip(spent, people, strict=True)
+        ]
+        for line in lines:
+            if line == C_COMP:
+                calls = np.array(
+                    [*map(functools.partial(budgets.community_comp, rng), people, spent)]
+                )
+            elif line == NC_COMP:
+                calls = np.array([*map(budgets.comp, designs, infected)])
+            else:
+                prior = IndependentModel(_MEMBERS, q * p) if line == NC_LBP else model
+                calls = _lbp(_DECODERS[line], prior, Noise(miss), designs, infected)
+            labels = {"panel": panel, "line": line, "p": p, "tests": round(float(np.mean(spent)))}
+            rows.append(labels | _rates(calls.reshape(infected.shape), infected))
+        if effort.progress is not None:
+            effort.progress((number + 1) * effort.trials, len(points) * effort.trials)
+    return rows
 
 
-def _random(line: str, panel: str, regime: str, p: float, tests: int, miss: float = 0.0) -> Cell:
-    design = {"design": "constant-column-weight", "tests": tests, "weight": "usual"}
-    return cell(panel, line, _PEOPLE, _rates(regime, p), design | _DECODERS[line], miss)
+def _lbp(
+    decoder: LBP, prior: Model, noise: Noise, designs: list[np.ndarray], infected: Calls
+) -> Calls:
+    """Runs of like weight are decoded together, padded so that few shapes are compiled."""
+    calls, order = np.zeros_like(infected), np.argsort([len(x) for x in designs], kind="stable")
+    tests = max(1024, 1 << max(int(x.max()) for x in designs).bit_length())
+    for start in range(0, order.size, _TOGETHER):
+        runs = np.resize(order[start : start + _TOGETHER], _TOGETHER)
+        width = 1 << (max(4, *(len(designs[k]) for k in runs)) - 1).bit_length()
+        slots = np.full((_TOGETHER, width, _MEMBERS), tests, np.int32)
+        for own, k in zip(slots, runs, strict=True):
+            own[: len(designs[k])] = designs[k]
+        calls[runs] = _decode(decoder, tests, prior, noise, runs, slots, infected[runs])
+    return calls
 
 
-def _noiseless(panel: str, regime: str, p: float, tests: int) -> list[Cell]:
-    # G1 takes the share of the budget that round 1 has in the two-stage algorithm.
-    total, first, _ = _first_round(regime, p)
-    first = min(_FAMILIES, round(tests * first / total))
-    weight = max(1, round(first * math.log(2) / (_FAMILIES * _seen(regime, p))))
-    blocks = {"design": "community-blocks", "tests": tests, "family_tests": first, "weight": weight}
-    return [
-        cell(panel, C_COMP, _PEOPLE, _rates(regime, p), blocks | {"decoder": "comp"}),
-        *(_random(line, panel, regime, p, tests) for line in (NC_COMP, C_LBP, C_OURS)),
-    ]
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _decode(
+    decoder: LBP,
+    tests: int,
+    prior: Model,
+    noise: Noise,
+    runs: Int[Array, " runs"],
+    slots: Int[Array, "runs width members"],
+    infected: Bool[Array, "runs members"],
+) -> Array:
+    def one(inputs: tuple[Array, Array, Array]) -> Array:
+        run, own, truth = inputs
+        design = from_slots(own, tests)
+        results = measure(jax.random.fold_in(jax.random.key(0), run), design, truth, noise)
+        return decode(design, results, prior, noise, decoder).calls
+
+    return jax.lax.map(one, (runs, slots, infected))
 
 
-def _two_stage(regime: str, p: float) -> Cell:
-    _, first, weight = _first_round(regime, p)
-    choice: Row = {"algorithm": "dorfman", "pool_size": _SIZE}  # one test a family
-    if first < _FAMILIES:
-        encoder = functools.partial(encoders.constant_column_weight, weight=weight)
-        choice = {"algorithm": "two-stage", "family_tests": first, "family_encoder": encoder}
-    return cell(regime, "two-stage", _PEOPLE, _rates(regime, p), choice)
-
-
-def _seen(regime: str, p: float) -> float:
-    """The chance that a family has a case."""
-    return PREVALENCE[regime] / p * (1 - (1 - p) ** _SIZE)
-
-
-@functools.cache
-def _first_round(regime: str, p: float) -> tuple[float, int, int]:
-    """The least mean total of two stages, and round 1's tests and weight that give it.
-
-    COMP misses no family, so two stages never err: a family flagged wrongly only costs tests.
-    """
-    from scipy.stats import binom
-
-    seen, others = _seen(regime, p), np.arange(_FAMILIES)
-    chances = binom.pmf(others, _FAMILIES - 1, seen)
-    options = [(_FAMILIES * (1 + _SIZE * seen), _FAMILIES, 1)]
-    for tests, weight in itertools.product(range(20, _FAMILIES, 5), range(1, 9)):
-        flagged = seen + (1 - seen) * chances @ (1 - (1 - weight / tests) ** others) ** weight
-        options.append((tests + _FAMILIES * _SIZE * flagged, tests, weight))
-    return min(options)
+def _rates(calls: Calls, infected: Calls) -> Row:
+    """Each rate is averaged over the runs in which it is defined, with a normal interval."""
+    row: Row = {"trials": len(calls), "false_negatives": int((infected & ~calls).sum())}
+    for name, among in (("false_positive_rate", ~infected), ("false_negative_rate", infected)):
+        defined = among.any(1)
+        rates = ((calls != infected) & among).sum(1)[defined] / among.sum(1)[defined]
+        mean, margin = float(rates.mean()), 1.96 * float(rates.std()) / math.sqrt(rates.size)
+        row |= {name: mean, f"{name}_low": max(mean - margin, 0), f"{name}_high": mean + margin}
+    return row

@@ -9,16 +9,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from cgt_jax import adaptive, encoders
+from cgt_jax import adaptive, encoders, theory
 from cgt_jax.adaptive.protocol import Strategy
 from cgt_jax.assays.base import Assay
-from cgt_jax.assays.binary import Noise
 from cgt_jax.assays.dispatch import traits_of
 from cgt_jax.decoders.lbp.decoder import LBP
 from cgt_jax.encoders.limits import Limits
 from cgt_jax.experiments.run.cell import NonAdaptive
 from cgt_jax.experiments.spec.catalogue import DESIGNS
-from cgt_jax.models.base import Model, population_size
+from cgt_jax.models.base import Model, population_size, prior_of
+from cgt_jax.models.groups import Community
 
 _RETEST_PASSES = 12  # populations with different designs wait for the slowest of them
 _NEARLY_PERFECT = 0.02  # with larger error rates, a search that trusts every result is no rival
@@ -41,11 +41,6 @@ class Candidates:
     @property
     def n(self) -> int:
         return population_size(self.model)
-
-    @property
-    def adaptive(self) -> bool:
-        """Whether strategies of several rounds support the assay."""
-        return traits_of(self.noise).per_test_errors
 
     def one_round(self, tests: int) -> list[Candidate]:
         """The usual choice, and then its rivals."""
@@ -82,21 +77,62 @@ class Candidates:
         return found
 
     def individual(self) -> Candidate:
-        if self.adaptive:
-            return Candidate("individual", {}, adaptive.Individual())
-        return Candidate("individual", {}, self._design("hyper", self.n, weight=1).strategy)
+        return Candidate("individual", {}, adaptive.Individual())
 
     def dorfman(self) -> list[Candidate]:
-        """With the pool size that is best for independent infections."""
+        """With the pool size that is best for independent infections; and with whole families."""
         if self.limits.pools_per_sample == 1:
             return []
-        sizes = np.arange(1, min(self.n, self.limits.pool_size or self.n) + 1)
-        cost = 1 / sizes + (1 - (1 - float(np.mean(self.model.marginals))) ** sizes) * (sizes > 1)
+        sizes = np.arange(1, self._largest + 1)
+        cost = 1 / sizes + (1 - (1 - self._prevalence) ** sizes) * (sizes > 1)
         size = int(sizes[np.argmin(cost)])
-        return [Candidate("dorfman", {"pool_size": size}, adaptive.Dorfman(size))]
+        found = [Candidate("dorfman", {"pool_size": size}, adaptive.Dorfman(size))]
+        if self._families is not None:
+            whole = adaptive.Dorfman(size, community=self._families)
+            found.append(self._protocol("dorfman", whole, pool_size=size))
+        return found
+
+    def array(self) -> list[Candidate]:
+        """The square array that is best for independent infections."""
+        sides = range(2, min(self._largest, math.isqrt(self.n), 64) + 1)
+        if not sides or (self.limits.pools_per_sample or 3) < 3:
+            return []
+        side = min(sides, key=lambda k: float(theory.array_testing(self._prevalence, k, k).tests))
+        strategy = adaptive.ArrayTesting(side, side, community=self._families)
+        return [self._protocol("array-testing", strategy, rows=side, columns=side)]
+
+    def hierarchical(self, rounds: int | None) -> list[Candidate]:
+        """Likewise the best sizes, if they take more rounds than Dorfman's."""
+        most = min(rounds or 4, self.limits.pools_per_sample or 4)
+        strategy = adaptive.Hierarchical.best(
+            self._prevalence, most, max_pool_size=min(self._largest, 256), community=self._families
+        )
+        sizes = ",".join(map(str, strategy.sizes))
+        return [self._protocol("hierarchical", strategy, sizes=sizes)] * (len(strategy.sizes) > 2)
+
+    def _protocol(self, method: str, strategy: Strategy, **settings: int | str) -> Candidate:
+        whole = {} if self._families is None else {"keep_families": "true"}
+        return Candidate(method, {**settings, **whole}, strategy)
+
+    @property
+    def _families(self) -> Community | None:
+        prior = prior_of(self.model)
+        return (
+            prior.community if prior.disjoint and isinstance(prior.community, Community) else None
+        )
+
+    @property
+    def _prevalence(self) -> float:
+        return float(np.mean(self.model.marginals))
+
+    @property
+    def _largest(self) -> int:
+        return min(self.n, self.limits.pool_size or self.n)
 
     @property
     def _error_rate(self) -> float:
+        if not traits_of(self.noise).per_test_errors:
+            return 1.0  # unknown, so no result is trusted
         return float(max(map(np.max, jax.tree.leaves(self.noise))))
 
     def _weight(self, tests: int, share: float = 1.0) -> int:
@@ -110,7 +146,6 @@ class Candidates:
 
     def _retest(self, total: int, shares: tuple[float, ...]) -> Candidate | None:
         """Rounds with these shares of the tests and a last with the rest, if the limits allow."""
-        assert isinstance(self.noise, Noise)
         tests = [round(share * total) for share in shares]
         tests.append(total - sum(tests))
         room = (self.limits.pools_per_sample or total) - len(shares)

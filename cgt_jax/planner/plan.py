@@ -44,7 +44,7 @@ def plan(
 
     Args:
         model: The prior, with one set of rates.
-        noise: The assay. With any but ``Noise``, only plans of one round are compared.
+        noise: The assay.
         budget: The tests to spend, within which to minimise errors.
         target_error: Or the share of members called wrongly, within which to minimise tests.
         max_pool_size: The most samples in a pool.
@@ -81,14 +81,14 @@ def plan(
         "one round, usual weight": groups["one round"][0],
         "individual testing": offer.individual(),
     }
-    if offer.adaptive and rounds != 1:
+    if rounds != 1:
         # Further rounds reach the same error rate with fewer tests.
         two, many = (tests if goal.budget else round(share * tests) for share in (0.85, 0.7))
         dorfman = offer.dorfman()
-        groups["two rounds"] = [*offer.several_rounds(two, 2), *dorfman]
+        groups["two rounds"] = [*offer.several_rounds(two, 2), *dorfman, *offer.array()]
         if rounds != 2:
             role = "fully adaptive" if rounds is None else f"up to {rounds} rounds"
-            groups[role] = offer.several_rounds(many, rounds)
+            groups[role] = [*offer.several_rounds(many, rounds), *offer.hierarchical(rounds)]
         references |= {"Dorfman": dorfman[0]} if dorfman else {}
 
     everybody = [one for group in groups.values() for one in group]

@@ -98,7 +98,7 @@ def _draw(axes: Axes, title: str, size: int, labels: _Labels) -> None:
         lines = textwrap.wrap(name, max(10, -(-len(name) // 2)))
         font = min(points / 5, 1.3 * points / max(map(len, lines)))
         axes.text(x, y - 0.22, "\n".join(lines), style, weight="bold", size=font)
-        width = max(11, int((4 * len(detail)) ** 0.5) + 2)
+        width = max(11 if size == 96 else 7, int((4 * len(detail)) ** 0.5) + 2)
         axes.text(x, y + 0.2, textwrap.fill(detail, width), style, size=1.5 * points / width)
     axes.set(xlim=(-0.5, columns - 0.5), ylim=(rows - 0.5, -0.5), aspect="equal")
     axes.set_title(title, parse_math=False)

@@ -19,10 +19,13 @@ from cgt_jax.theory.blocks import (
     joint_probability,
 )
 from cgt_jax.theory.bounds import counting_bound, lower_bound
+from cgt_jax.theory.protocols import Characteristics, array_testing, hierarchical
 
 __all__ = [
+    "Characteristics",
     "any_false_positive",
     "any_false_positive_paper",
+    "array_testing",
     "best_representatives",
     "counting_bound",
     "error_rate",
@@ -30,6 +33,7 @@ __all__ = [
     "expected_tests",
     "fewest_block_rows",
     "heavy_fraction",
+    "hierarchical",
     "joint_probability",
     "lower_bound",
     "tests_until_healthy",

@@ -115,7 +115,6 @@ def test_ct_settings_are_axes():
 @pytest.mark.parametrize(
     ("noise", "strategy", "message"),
     [
-        ({"limit": 38}, {"algorithm": "hwang"}, "does not support CtAssay"),
         ({"limit": 38, "false_negative": 0.1}, DESIGNED, "does not go with"),
         ({"limt": 38}, DESIGNED, "did you mean 'limit'"),
         ({}, DESIGNED | {"assumed_limit": 30}, "assumed_limit"),

@@ -1,10 +1,12 @@
+import itertools
 import statistics
 
+import numpy as np
 import pytest
 
 import cgt_jax as cgt
 from cgt_jax.cli.commands import reproduce
-from cgt_jax.paper import EXPERIMENTS, claims, one_round
+from cgt_jax.paper import EXPERIMENTS, budgets, claims
 from cgt_jax.paper.setup import Effort
 from cgt_jax.plots import paper as plots
 
@@ -24,11 +26,25 @@ def test_experiments_write_tables_figures_and_claims(cgt_command, tmp_path):
     assert ", ".join(EXPERIMENTS) == reproduce._NAMES
 
 
-@pytest.mark.slow
-def test_the_two_stage_budget_makes_no_error_and_matches_its_formula():
-    (row,) = Effort(1024).run([one_round._two_stage("sparse", 0.6)])
-    assert row["exact_recovery_rate"] == 1
-    assert abs(row["mean_tests"] / one_round._first_round("sparse", 0.6)[0] - 1) < 0.03
+def test_the_search_for_a_budget_stops_as_it_would_on_whole_designs():
+    rng, items = np.random.default_rng(0), np.arange(60) < 3
+
+    def on_whole_designs():
+        for tests in itertools.count(5, 5):
+            slots = budgets.columns(rng, tests, 60, budgets.weight(tests, 3))
+            assert (np.diff(np.sort(slots, 0), axis=0) > 0).all()
+            design = cgt.Design.from_pairs(slots.ravel(), np.tile(range(60), len(slots)), tests, 60)
+            matrix = design.to_scipy().toarray().astype(bool)
+            calls = ~matrix[~matrix[:, items].any(1)].any(0)
+            np.testing.assert_array_equal(budgets.comp(slots, items), calls)
+            if (calls == items).all():
+                break
+        return tests
+
+    direct = np.mean([on_whole_designs() for _ in range(150)])
+    assert np.mean([budgets._until_no_error(rng, items) for _ in range(1000)]) == pytest.approx(
+        direct, rel=0.05
+    )
 
 
 def test_a_threshold_claim_can_fail():
@@ -56,7 +72,7 @@ def test_each_other_experiment_obeys_the_theory(name):
     for row in simulated:
         if row.get("algorithm"):  # adaptive and noiseless: no errors, and no fewer than the bound
             assert row["error_rate"] == 0 and row["mean_tests_high"] >= row["lower_bound"]
-        elif row["decoder"] == "comp" and not row["false_negative"]:
-            assert row["false_negatives"] == 0 < row["false_positives"]
+        elif row["line"].startswith("COMP"):
+            assert row["false_negatives"] == 0 < row["false_positive_rate"]
         else:
-            assert 0 <= row["error_rate_low"] <= row["error_rate"] < 0.6
+            assert 0 < row["false_positive_rate"] + row["false_negative_rate"] < 1

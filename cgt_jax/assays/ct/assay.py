@@ -159,11 +159,43 @@ class CtAssay(BuiltInAssay):
     ) -> Shaped[Array, "... tests"]:
         """Each pool's Ct, with ``inf`` where nothing amplified; see ``Assay``."""
         load_key, noise_key, failure_key = jax.random.split(key, 3)
+        return self._amplify(noise_key, failure_key, design, self.draw_loads(load_key, infected))
+
+    def draw_loads(
+        self, key: PRNGKeyArray, infected: Bool[ArrayLike, "... members"]
+    ) -> Float[Array, "... members"]:
+        """Draw each member's load, to test it in several rounds.
+
+        Args:
+            key: A JAX random key.
+            infected: Booleans, (..., members).
+
+        Returns:
+            The loads, (..., members), as multiples of that at the ``mean`` Ct; 0 for the healthy.
+        """
         infected = checks.numbers("infected", infected)
-        shape = batch.batch_shape((infected, self))
-        members = (*shape, design.n_members)
-        own = _draw_loads(load_key, self._loads, jnp.broadcast_to(infected, members))
-        ct = _read(noise_key, failure_key, self, sum_to_pools(design, own), design.pool_sizes)
+        shape = *batch.batch_shape((infected, self)), infected.shape[-1]
+        return _draw_loads(key, self._loads, jnp.broadcast_to(infected, shape))
+
+    def simulate_loads(
+        self, key: PRNGKeyArray, design: Design, loads: Float[ArrayLike, "... members"]
+    ) -> Shaped[Array, "... tests"]:
+        """``simulate``, for members whose loads are already drawn.
+
+        Args:
+            key: For the noise of this round's wells.
+            design: The pools.
+            loads: What ``draw_loads`` gave, (..., members).
+
+        Returns:
+            The readings, (..., tests).
+        """
+        noise_key, failure_key = jax.random.split(key)
+        loads = jnp.asarray(checks.numbers("loads", loads))
+        return self._amplify(noise_key, failure_key, design, loads)
+
+    def _amplify(self, noise_key: Array, failure_key: Array, design: Design, loads: Array) -> Array:
+        ct = _read(noise_key, failure_key, self, sum_to_pools(design, loads), design.pool_sizes)
         return ct if self.quantitative else jnp.isfinite(ct)
 
     def log_likelihoods(

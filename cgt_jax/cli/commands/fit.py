@@ -10,7 +10,7 @@ import typer
 from cgt_jax.base.errors import UsageError
 from cgt_jax.cli import options
 from cgt_jax.cli.console import deliver, say, say_all
-from cgt_jax.cli.reading import Reading, with_reading
+from cgt_jax.cli.reading import Reading, roles, with_reading
 
 if TYPE_CHECKING:
     import cgt_jax as cgt
@@ -27,6 +27,10 @@ def command(
         list[Path] | None, options.file("Pooled results: the more runs the better.")
     ] = None,
     roster: options.Roster = None,
+    pools: Annotated[
+        Path | None, options.file("Each pool's size and result, for the prevalence alone.")
+    ] = None,
+    firth: Annotated[bool, typer.Option("--firth", help="With --pools: Firth's estimate.")] = False,
     fit_noise: Annotated[
         bool, typer.Option("--fit-noise", help="Fit sensitivity and specificity too.")
     ] = False,
@@ -40,7 +44,12 @@ def command(
     from cgt_jax.io.tables.files import check_outputs
     from cgt_jax.models.catalogue import first_guess
 
-    check_outputs((out,), (statuses, design, *(results or ()), roster))
+    check_outputs((out,), (statuses, design, *(results or ()), roster, pools))
+    if pools is not None and not (statuses or design or results or roster or fit_noise):
+        _prevalence(pools, reading, options.build_noise(sensitivity, specificity), firth, out)
+        return
+    if pools is not None or firth:
+        raise UsageError("--pools takes no other file and no --fit-noise, and --firth needs it")
     pooled = (design, results or None, roster, sensitivity, specificity, fit_noise or None)
     if statuses is not None and all(option is None for option in pooled):
         community, infected = cgt.io.read_statuses(statuses, groups=reading.group)
@@ -58,11 +67,47 @@ def command(
             mask=outcomes.mask,
         )
     else:
-        raise UsageError("give either --statuses alone, or --design and --results")
+        raise UsageError("give either --statuses alone, or --design and --results, or --pools")
     say_all("", (_describe(fit, name) for name in fit.rates))
     if fit.log_likelihood is not None:
         say(f"log-likelihood {fit.log_likelihood:.3f}")
     deliver(fit_to_json(fit), out)
+
+
+def _prevalence(
+    path: Path, reading: Reading, noise: cgt.Noise, firth: bool, out: Path | None
+) -> None:
+    """A table with a row for each group; or a model, if ``out`` is a JSON file."""
+    import cgt_jax as cgt
+    from cgt_jax.io.lab.surveys import read_survey
+    from cgt_jax.io.stored.fits import fit_to_json
+    from cgt_jax.io.tables.files import csv_text
+
+    if reading != Reading(column=reading.column, group=reading.group, worksheet=reading.worksheet):
+        raise UsageError(
+            "of the options for reading, --pools takes --column, --group and --worksheet"
+        )
+    survey = read_survey(path, reading.group or (), roles(reading.column), reading.worksheet)
+    say(f"read {survey.reading}")
+    rows = []
+    for key, (sizes, positive, pools) in survey.groups.items():
+        fit = cgt.learn.fit_pools(sizes, positive, pools, noise, firth=firth)
+        if positive.sum() == pools.sum():
+            say(f"warning: all pools of {' '.join(key) or path} are positive; use the lower limit")
+        estimates = (
+            float(f"{x:.7g}") for x in (fit.rates["prevalence"], *fit.intervals["prevalence"])
+        )
+        rows.append((*key, pools.sum(), positive.sum(), sizes @ pools, *estimates))
+    if out is None or out.suffix.lower() != ".json":
+        header = "pools", "positive", "samples", "prevalence", "prevalence_low", "prevalence_high"
+        deliver(csv_text((*survey.kinds, *header), rows), out)
+    elif len(rows) > 1:
+        raise UsageError(
+            "a model holds one prevalence, but there are several groups; name a .csv file"
+        )
+    else:
+        say(_describe(fit, "prevalence"))
+        deliver(fit_to_json(fit), out)
 
 
 def _describe(fit: cgt.learn.Fit, name: str) -> str:

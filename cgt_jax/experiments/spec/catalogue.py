@@ -5,11 +5,14 @@ from __future__ import annotations
 import difflib
 import importlib
 import inspect
+import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from cgt_jax import adaptive, encoders
+from cgt_jax.adaptive.classic import FixedProtocol
+from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.decoders.catalogue import DECODERS
 
@@ -29,6 +32,8 @@ DESIGNS: dict[str, Any] = {
 ALGORITHMS: dict[str, Any] = {
     "individual": adaptive.Individual,
     "dorfman": adaptive.Dorfman,
+    "hierarchical": adaptive.Hierarchical,
+    "array-testing": adaptive.ArrayTesting,
     "binary-splitting": adaptive.BinarySplitting,
     "hwang": adaptive.Hwang,
     "community-adaptive": adaptive.CommunityAdaptive,
@@ -136,6 +141,10 @@ class Binder:
                 arguments[name] = look_up(name, value, DESIGNS)
             elif name.endswith("decoder"):
                 arguments[name] = self.decoder(name, value)
+            elif name == "sizes" and factory is adaptive.Hierarchical and isinstance(value, str):
+                if not re.fullmatch(r"\d+( *, *\d+)*", value):  # a list would be an axis
+                    raise UsageError(f"sizes = {value!r} must look like '16,4,1'")
+                arguments[name] = [int(part) for part in value.split(",")]
             elif name.startswith("inner"):
                 arguments[name] = self.algorithm(name, value, context, outer=wanted)
         arguments |= {name: value for name, value in context.items() if name in wanted}
@@ -160,4 +169,16 @@ class Binder:
         ready = isinstance(found, adaptive.Staged | adaptive.Stepwise) and not isinstance(
             found, type
         )
-        return found if ready else self.build(found, context, outer)
+        if ready:
+            return found
+        if isinstance(found, type) and issubclass(found, FixedProtocol):
+            context = {**context, "community": context["community"] if self._keeps() else None}
+        return self.build(found, context, outer)
+
+    def _keeps(self) -> bool:
+        """Whether a protocol that can do without the families is to be given them."""
+        self.known.add("keep_families")
+        self.used |= {"keep_families"} & set(self.values)
+        keep = self.values.get("keep_families", False)
+        checks.instance("keep_families", keep, bool, "true or false")
+        return keep

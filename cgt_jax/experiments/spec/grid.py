@@ -16,7 +16,6 @@ import numpy as np
 from cgt_jax import encoders
 from cgt_jax.adaptive.protocol import check_strategy
 from cgt_jax.assays.base import Assay
-from cgt_jax.assays.dispatch import require_error_rates
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.encoders.regular import checked_sizes
@@ -243,7 +242,6 @@ def _strategy(
                 raise UsageError(f"[strategy] tests = {choice.tests!r} must look like '120+80'")
             shared["tests"] = [int(part) for part in choice.tests.split("+")]
         settings.values = {**settings.values, **shared}
-        require_error_rates(noise, "adaptive testing")
         context = {"community": community, "model": prior, "noise": assumed or noise}
         strategy = settings.algorithm("algorithm", choice.algorithm, context)
         if assumed is not None and "noise" not in settings.asked:

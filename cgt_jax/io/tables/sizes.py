@@ -6,11 +6,13 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Int, UInt64
 
 from cgt_jax.io.errors import MAX_CELLS, MAX_SAMPLES, error
 
 _PIECE = 2**22  # bytes that are looked at together
 _SLACK = 8  # headings and titles; the reader itself refuses what is this close to the limit
+_MASKS = np.array([2**64 - 2 ** (64 - 8 * k) for k in range(9)], np.uint64)  # the last k bytes
 _SEPARATORS = b"\t", b";", b",", b"|"
 
 
@@ -36,36 +38,40 @@ def check_ids(path: Path, data: bytes, columns: Sequence[slice] | None) -> None:
     separator, lines = _separator(data), data.count(b"\n")
     if (lines if columns else _cells(data)) <= MAX_SAMPLES:
         return
-    ranges = columns or [slice(1), slice(1, None)]
-    seen = [np.zeros(0, np.int64) for _ in ranges]
+    ranges = columns or [slice(0, 1), slice(1, None)]
+    seen = [np.zeros(0, np.uint64) for _ in ranges]
     waiting: list[list[np.ndarray]] = [[] for _ in ranges]
     widest, done = 0, 0
     for piece in pieces(data):
         done += len(piece)
-        parts, width = _columns(piece.replace(b"\r", b""), separator, ranges)
-        widest = max(widest, width)
-        for k, cells in enumerate(parts):
-            waiting[k].append(np.fromiter(map(hash, cells), np.int64, len(cells)))
+        cells, places = _hashes(piece, separator)
+        widest = max(widest, int(places.max()))
+        for k, own in enumerate(ranges):
+            waiting[k].append(cells[(places >= own.start) & (places < (own.stop or places.size))])
             if sum(map(len, waiting[k])) > MAX_SAMPLES // 2 or done == len(data):
                 hashes = np.sort(np.concatenate([seen[k], *waiting[k]]))
-                seen[k], waiting[k] = hashes[np.diff(hashes, prepend=hashes[:1] - 1) != 0], []
+                seen[k], waiting[k] = hashes[np.diff(hashes, prepend=~hashes[:1]) != 0], []
         # A matrix without labels has few distinct cells, and a sample in each line or column.
         matrix = done == len(data) and not columns and len(seen[1]) <= 4
         if max(*map(len, seen), widest, matrix * lines) > MAX_SAMPLES + _SLACK:
             raise error(path, f"it has more than the limit of {MAX_SAMPLES:,} samples or pools")
 
 
-def _columns(
-    piece: bytes, separator: bytes | None, ranges: Sequence[slice]
-) -> tuple[list[list[bytes]], int]:
-    """The cells in each range of columns, and the most cells in a line."""
-    piece = piece.strip(b"\n")
-    cells = piece.replace(b"\n", separator or b" ").split(separator)
-    width = len(piece.partition(b"\n")[0].split(separator))
-    if 0 < width < 100 and len(cells) == width * (piece.count(b"\n") + 1):
-        return [[x for k in range(width)[own] for x in cells[k::width]] for own in ranges], width
-    rows = [line.split(separator) for line in piece.split(b"\n")]
-    return [[x for row in rows for x in row[own]] for own in ranges], max(map(len, rows))
+def _hashes(
+    piece: bytes, separator: bytes | None
+) -> tuple[UInt64[np.ndarray, " cells"], Int[np.ndarray, " cells"]]:
+    """A hash of each cell's last 16 bytes, and its column."""
+    text = bytes(16) + b"\n" + piece.replace(b"\r", b"") + b"\n"
+    codes = np.frombuffer(text, np.uint8)
+    ends = np.flatnonzero((codes == ord(separator or b" ")) | (codes == ord("\n")))
+    places = np.arange(ends.size)
+    columns = (
+        places[:-1] - np.maximum.accumulate(np.where(codes[ends] == ord("\n"), places, 0))[:-1]
+    )
+    lengths, ends = np.diff(ends) - 1, ends[1:]
+    words = np.ndarray(len(text) - 7, "<u8", text, strides=(1,))
+    last, before = (words[ends - k - 8] & _MASKS[(lengths - k).clip(0, 8)] for k in (0, 8))
+    return last + before * np.uint64(0x9E3779B97F4A7C15), columns
 
 
 def _separator(data: bytes) -> bytes | None:

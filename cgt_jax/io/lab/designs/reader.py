@@ -139,4 +139,5 @@ def _matrix(path: Path, grid: Grid, rows: str | None, first_id: int | None) -> R
     )
     tie = error(path, f"the matrix is square, and no label tells pools from samples; {FLAG}")
     labels = f" under {some(grid.column_labels, 6)}" if grid.column_labels else ""
+    labels += f", with rows by {grid.corner!r}" * bool(grid.corner)
     return orient(build, shape, rows, tie)._replace(roles=[f"a 0/1 matrix{labels}"])
