@@ -183,3 +183,8 @@ def without_prefix(label: str) -> str | None:
     """The ``7`` of ``Pool 7`` or ``sample_7``."""
     match = re.fullmatch(rf"(?i)(?:{_POOL}|{_SAMPLE})[\W_]*(\d+)", label)
     return match[1] if match else None
+
+
+def bare_pool(label: str) -> str:
+    """The ``7`` of ``Pool 7``, for a message that says "pool" itself."""
+    return re.sub(r"(?i)^pool[\W_]+(?=\w)", "", label)

@@ -49,6 +49,14 @@ def _line(rows: Sequence[Row], panel: str, line: str, x: str, y: str) -> dict[fl
     }
 
 
+def _both(rows: Sequence[Row], panel: str, line: str, x: str) -> dict[float, Range]:
+    """The sum of the two rates that the paper plots, for a decoder that makes both errors."""
+    flagged, missed = (
+        _line(rows, panel, line, x, f"false_{y}_rate") for y in ("positive", "negative")
+    )
+    return {at: Range(*np.add(flagged[at], missed[at])) for at in flagged}
+
+
 def _claim(text: str, paper: str, ours: str, agrees: bool, more: bool = False) -> Row:
     verdict = "no" if not agrees else "yes, and beyond" if more else "yes"
     return {"claim": text, "paper": paper, "ours": ours, "agrees": verdict}
@@ -114,10 +122,7 @@ def _error_against_p(rows: Sequence[Row]) -> Iterator[Row]:
         "linear": (0.5, {0.5: 0.002, 0.8: 0.085}, 0.02),
     }
     for regime, (start, gaps, level) in stated.items():
-        blocks, plain, lbp = (
-            _line(rows, regime, name, "p", "false_positive_rate")
-            for name in (C_COMP, NC_COMP, C_LBP)
-        )
+        blocks, plain, lbp = (_both(rows, regime, name, "p") for name in (C_COMP, NC_COMP, C_LBP))
         worse = {p: max(blocks[p], lbp[p]) for p in plain}
         text = f"Both community-aware methods beat plain COMP ({regime})"
         yield _below(text, f"p > {start}", worse, plain, start.__lt__)
@@ -150,9 +155,7 @@ def _error_against_tests(rows: Sequence[Row]) -> Iterator[Row]:
         "linear, p = 0.6": 450,
         "linear, p = 0.8": 0,
     }.items():
-        lbp, blocks = (
-            _line(rows, panel, name, "tests", "false_positive_rate") for name in (C_LBP, C_COMP)
-        )
+        lbp, blocks = (_both(rows, panel, name, "tests") for name in (C_LBP, C_COMP))
         paper = f"T > {start}" if start else "every T"
         yield _below(
             f"C-LBP beats the C-encoder ({panel})", paper, lbp, blocks, float(start).__lt__

@@ -146,6 +146,7 @@ SECTIONS = " /  / ".join(
             "+-+-",
             "",
         ),
+        (table("Pool,Ct,Result", "24,pos", "39,neg", "22,neg", ",neg"), {}, "+---", "on line 4;"),
         (TWO, N1, "+-+-", ""),
         (TWO, {"target": "N2"}, "+---", "'N1' was not used, but amplified"),
         (TWO, {"target": ["N1", "N2"]}, "+-?-", "targets of pool P3 disagree"),

@@ -46,7 +46,7 @@ def test_the_interval_covers(errors):
 def test_rows_and_counts_give_one_table_for_each_site(cgt_command, tmp_path):
     rows = "Site,Pool size,Result\n" + "a,10,pos\n" + "a,10,neg\n" * 3 + "b,5,neg\nb,5,invalid\n"
     tables = []
-    for content in (rows, "site,size,pools,positive\na,10,4,1\nb,5,1,0\n"):
+    for content in (rows, "site,size,pools,positive\na,10,3,1\nb,5,1,0\nA,10,1,0\nTotal,10,5,1\n"):
         (path := tmp_path / "pools.csv").write_text(content)
         status, out, err = cgt_command("fit", "--pools", path)
         assert status == 0 and ("line 7 has no valid result" in err) == (content == rows)

@@ -40,4 +40,6 @@ def command(
     ]
     start = len(found.runs) == 1
     deliver_table(Output(("run", "pool", "result", "ct")[start:], [x[start:] for x in rows]), None)
-    say(f"{positive.sum()} of {valid.sum()} pools positive; {(~valid).sum()} are no evidence")
+    say(
+        f"{positive.sum()} of {valid.sum()} pools positive; {(~valid).sum()} without a valid result"
+    )

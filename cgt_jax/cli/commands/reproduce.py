@@ -16,7 +16,7 @@ _NAMES = "tests, error-vs-p, error-vs-tests, noisy, asymmetric, representatives,
 def command(
     experiments: Annotated[list[str] | None, typer.Argument(help=f"Of {_NAMES} [all].")] = None,
     out: Annotated[Path, typer.Option(help="The folder to write to.")] = Path("reproduction"),
-    trials: Annotated[int | None, typer.Option(min=2, help="For each point [1024].")] = None,
+    trials: Annotated[int | None, typer.Option(min=2, help="For each point [512].")] = None,
     quick: Annotated[bool, typer.Option("--quick", help="Few points, and 128 trials.")] = False,
 ) -> None:
     """Run the paper's experiments, and write their tables, figures and a check of its claims."""
@@ -34,7 +34,7 @@ def command(
     for name in experiments or EXPERIMENTS:
         with progress_bar() as progress:
             effort = Effort(
-                trials or (128 if quick else 1024), quick, out / "trials.journal", progress
+                trials or (128 if quick else 512), quick, out / "trials.journal", progress
             )
             results[name] = EXPERIMENTS[name](effort)
         write_rows(out / f"{name}.csv", results[name])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -63,6 +64,16 @@ def read_survey(
             "expected rows under the headings size and result, or size, pools and positive; "
             "--column HEADING=size names another heading"
         )
+    totals = [
+        any(re.fullmatch(r"(?i)(grand|sub)? ?(totals?|sum|overall):?", x) for x in row)
+        for row in body.rows
+    ]
+    if any(totals):
+        warn(
+            body.path,
+            f"the total on line {some([*itertools.compress(body.lines, totals)])} was left out",
+        )
+        body = body.only(not x for x in totals)
     if wide := [k for k, row in enumerate(body.rows) if len(row) > len(header)]:
         raise body.error(f"this row has more cells than the {len(header)} headings", wide[0])
     given = given_roles(table, header, roles, (*_LABELS, IGNORED), "--column")
@@ -87,8 +98,10 @@ def read_survey(
     if (over := np.flatnonzero(positive > pools)).size:
         raise body.error("this row has more positive pools than pools", over[0])
     kinds, rows = with_role(columns, "group"), defaultdict(list)
+    spellings: dict[str, str] = {}
     for k in np.flatnonzero(pools).tolist():
-        rows[tuple(column.cells[k] for column in kinds)].append(k)
+        names = (column.cells[k] for column in kinds)
+        rows[tuple(spellings.setdefault(x.casefold(), x) for x in names)].append(k)
     if not rows:
         raise body.error("no pool has a valid result")
     for column in with_role(columns, UNKNOWN):

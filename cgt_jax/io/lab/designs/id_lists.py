@@ -91,10 +91,11 @@ def bare_list(table: Table, rows: str | None, given: Mapping[str, str]) -> Readi
             )
     tie = table.error(f"nothing tells the pools from the samples; add headings, or {FLAG}")
     found = orient(functools.partial(_sheet, body, edges), (len(keys), len(others)), rows, tie)
-    start = f"{heading!r}" if heading else f"no heading, from {top[0]!r} on"
+    start = f"under {heading!r}" if heading else f"from {keys[0]!r} on"
     beside = some([repr(top[k]) for k in places if heading and k < len(top)])
-    reading = f"an id on each line under {start}, and its ids beside it {beside}"
-    return found._replace(roles=[reading.strip()])
+    kind = (rows or "ids").removesuffix("s")
+    reading = f"a line for each {kind} {start}" + f", which goes on with {beside}" * bool(beside)
+    return found._replace(roles=[reading])
 
 
 def _looks_headed(table: Table) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 
 from cgt_jax.io import vocabulary
@@ -218,6 +219,16 @@ class _Columns:
             if not any(call is x for x in values):
                 flags.append([vocabulary.word(x) in vocabulary.INVALID for x in call.cells])
         cts = with_role(own, "ct") if column.role == "result" else []
+        calls, numbers = with_role(own, "result"), with_role(own, "ct")
+        if len(calls) == len(numbers) == 1:
+            chosen = [
+                not by_row or not self.request.targets or bool(self.request.chosen(x))
+                for x in self.targets
+            ]
+            said = dataclasses.replace(
+                calls[0], cells=[x * keep for x, keep in zip(calls[0].cells, chosen, strict=True)]
+            )
+            quality.warn_of_conflict(said, numbers[0], column, self.body, self.request)
         found = []
         for k, reading in enumerate(self._plain(column)):
             invalid = any(flag[k] for flag in flags)

@@ -12,7 +12,7 @@ from cgt_jax.io.errors import error, some, warn
 from cgt_jax.io.lab import outcomes
 from cgt_jax.io.lab.results.readings import Reading, Readings
 from cgt_jax.io.lab.results.request import Request
-from cgt_jax.io.vocabulary import TERMS
+from cgt_jax.io.vocabulary import TERMS, bare_pool
 
 _OTHER_CONTROL = re.compile(r"(empty|\w*(control|ctrl))\d*")
 
@@ -85,7 +85,7 @@ def check_negatives(readings: Readings, negative: Sequence[bool], request: Reque
     wells = [k for k, flag in enumerate(negative) if flag]
 
     def pools(own: Sequence[int]) -> str:
-        return some([*dict.fromkeys(readings.values[k].pool or str(k + 1) for k in own)])
+        return some([*dict.fromkeys(bare_pool(readings.values[k].pool) or str(k + 1) for k in own)])
 
     def amplified(others: Sequence[Reading], cutoff: float | None) -> dict[int, bool | None]:
         seen = _amplified(others, cutoff, request)
@@ -106,7 +106,7 @@ def check_negatives(readings: Readings, negative: Sequence[bool], request: Reque
         if unchecked := [k for k in wells if seen[k] is None]:
             warn(
                 readings.path,
-                f"there is no reading of {name!r} to confirm the negative {pools(unchecked)}",
+                f"pool {pools(unchecked)} has no reading of {name!r}, but still counts as negative",
             )
     for name, own in _by_target(readings.unused).items():
         seen, gene = amplified(own, request.ct_cutoff), vocabulary.is_gene(name)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Sequence
 
@@ -13,6 +14,7 @@ from cgt_jax.io.lab.results.request import Request
 from cgt_jax.io.tables.roles import IGNORED, UNKNOWN, Column, with_role
 from cgt_jax.io.tables.text import Table
 
+_EARLY = 35.0  # cycles
 _DOUBT = re.compile(r"(?i)inconclusive|invalid|indeterminate|equivocal|\bcall uncertain")
 _TROUBLE = re.compile(
     r"(?i)fail|reject|inhibit|contamin|repeat|re-?test|re-?run|error|insufficient|\bqns\b|\bbad\b"
@@ -41,6 +43,27 @@ def contradicted(columns: Sequence[Column], cts: Sequence[str]) -> list[bool]:
         pairs = zip(map(vocabulary.word, column.cells), map(outcomes.amplified, cts), strict=True)
         flags.append([pair in (("amp", False), ("noamp", True)) for pair in pairs])
     return [any(row) for row in zip(*flags, strict=True)]
+
+
+def warn_of_conflict(call: Column, ct: Column, read: Column, body: Table, request: Request) -> None:
+    """A late Ct that the lab calls negative is usual, and an early one is not."""
+
+    def differs(said: str, cell: str) -> bool:
+        if outcomes.of_word(said) == NEGATIVE:
+            return bool(
+                outcomes.amplified(cell, request.ct_cutoff or _EARLY, request.undetected_ct)
+            )
+        return (
+            outcomes.of_word(said) == POSITIVE
+            and outcomes.amplified(cell, request.ct_cutoff) is False
+        )
+
+    if lines := [*itertools.compress(body.lines, map(differs, call.cells, ct.cells))]:
+        warn(
+            body.path,
+            f"{call.heading!r} and {ct.heading!r} disagree on line {some(lines)}; {read.heading!r} "
+            "was read (--column HEADING=ignore sets either aside)",
+        )
 
 
 def _failed(column: Column, body: Table, request: Request) -> list[bool]:

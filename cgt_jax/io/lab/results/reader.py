@@ -22,6 +22,7 @@ from cgt_jax.io.lab.sheet import Sheet
 from cgt_jax.io.tables.arrays import read_matrix
 from cgt_jax.io.tables.files import PathLike, read_bytes
 from cgt_jax.io.tables.text import read_table
+from cgt_jax.io.vocabulary import bare_pool
 
 
 @dataclass(frozen=True)
@@ -179,7 +180,7 @@ def _results(readings: Readings, sheet: Sheet, request: Request) -> Results:
 
 
 def warn_of_missing(path: Path, sheet: Sheet, valid: np.ndarray, inside: str = "") -> None:
-    if absent := [sheet.pools[k] for k in np.flatnonzero(~valid).tolist()]:
+    if absent := [bare_pool(sheet.pools[k]) for k in np.flatnonzero(~valid).tolist()]:
         pools, verb = ("pool", "is") if len(absent) == 1 else ("pools", "are")
         message = f"{pools} {some(absent)}{inside} {verb} missing or invalid, so {verb} no evidence"
         warn(path, message, MissingResultsWarning)
