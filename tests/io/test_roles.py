@@ -255,6 +255,11 @@ def test_only_ids_become_samples(saved, content, columns):
     assert sheet.to_csv() == SHEET.to_csv() and not said
 
 
+def test_a_total_under_a_list_of_pairs_is_no_pool(saved):
+    sheet, said = heard(read_design, saved(pairs("Pool,Sample", "{},{}") + " / Total,8"))
+    assert sheet.to_csv() == SHEET.to_csv() and "total on line 10" in said
+
+
 def test_pools_numbered_within_plates_stay_apart(saved):
     path = saved("Plate,Pool,Sample / 1,1,K1 / 1,2,K2 / 2,1,K3 / 2,2,K4")
     with pytest.raises(InputError, match=r"pool 1 stands beside .* 'Plate=pool-plate'"):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -25,6 +24,7 @@ from cgt_jax.io.tables.roles import (
     headings,
     is_given,
     with_role,
+    without_totals,
 )
 from cgt_jax.io.tables.text import Table, read_table
 
@@ -64,16 +64,7 @@ def read_survey(
             "expected rows under the headings size and result, or size, pools and positive; "
             "--column HEADING=size names another heading"
         )
-    totals = [
-        any(re.fullmatch(r"(?i)(grand|sub)? ?(totals?|sum|overall):?", x) for x in row)
-        for row in body.rows
-    ]
-    if any(totals):
-        warn(
-            body.path,
-            f"the total on line {some([*itertools.compress(body.lines, totals)])} was left out",
-        )
-        body = body.only(not x for x in totals)
+    body = without_totals(body)
     if wide := [k for k, row in enumerate(body.rows) if len(row) > len(header)]:
         raise body.error(f"this row has more cells than the {len(header)} headings", wide[0])
     given = given_roles(table, header, roles, (*_LABELS, IGNORED), "--column")
@@ -101,7 +92,7 @@ def read_survey(
     spellings: dict[str, str] = {}
     for k in np.flatnonzero(pools).tolist():
         names = (column.cells[k] for column in kinds)
-        rows[tuple(spellings.setdefault(x.casefold(), x) for x in names)].append(k)
+        rows[tuple(spellings.setdefault(x.casefold().rstrip("."), x) for x in names)].append(k)
     if not rows:
         raise body.error("no pool has a valid result")
     for column in with_role(columns, UNKNOWN):
@@ -135,7 +126,7 @@ def _only(columns: list[Column], body: Table, *roles: str) -> Column:
 
 def _counts(column: Column, body: Table, least: int) -> Int[np.ndarray, " rows"]:
     for row, cell in enumerate(column.cells):
-        if not re.fullmatch(r"\d{1,9}(\.0+)?", cell) or float(cell) < least:
+        if "," in cell or (x := vocabulary.number(cell)) is None or x % 1 or not least <= x < 1e9:
             raise body.error(
                 f"{column.heading} must be a whole number of at least {least}, got {cell!r}", row
             )

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from cgt_jax.io import vocabulary
-from cgt_jax.io.errors import some
+from cgt_jax.io.errors import some, warn
 from cgt_jax.io.tables.text import Row, Table
 
 IGNORED, UNKNOWN = "ignore", "unknown"
@@ -48,6 +50,14 @@ def given_roles(
             raise table.error(f"{flag} names {heading!r}, but the headings are {some(header, 30)}")
         given |= dict.fromkeys(places, role)
     return given
+
+
+def without_totals(body: Table) -> Table:
+    total = re.compile(r"(?i)((grand|sub) ?)?(totals?|sum|overall):?")
+    totals = [any(map(total.fullmatch, row[:2])) for row in body.rows]
+    if lines := [*itertools.compress(body.lines, totals)]:
+        warn(body.path, f"the total on line {some(lines)} was left out")
+    return body.only(not x for x in totals)
 
 
 def with_role(columns: Iterable[Column], *roles: str) -> list[Column]:

@@ -16,12 +16,14 @@ from cgt_jax.io.lab.designs import roles
 from cgt_jax.io.lab.designs.orientation import FLAG, Readings, opposite, orient, row_kind
 from cgt_jax.io.lab.ids import natural_sort
 from cgt_jax.io.lab.sheet import Sheet, numbered
+from cgt_jax.io.tables.roles import without_totals
 from cgt_jax.io.tables.text import Row, Table, split_colon
 from cgt_jax.pooling.design import Design
 
 
 def headed_list(header: Row, body: Table, given: Mapping[str, str]) -> Readings:
     """Pairs under ``pool`` and ``sample``, or one id and then several of the other kind."""
+    body = without_totals(body)
     key, others, absent, wells, reading = roles.listing(header, body, given)
     keys, first = key.cells, others[0]
     if "" in keys[: max((k for k, name in enumerate(keys) if name), default=0)]:

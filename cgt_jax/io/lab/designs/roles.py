@@ -156,7 +156,13 @@ def _tell_plates_apart(columns: list[Column], pool: Column, sample: Column, body
     for ids, role in ((pool, "pool-plate"), (sample, "sample-plate")):
         for plates in with_role(columns, role):
             by_well = all(map(is_well, filter(None, ids.cells))) and "well" in ids.word
-            if _varies(plates, ids) or (by_well and len(set(plates.cells)) > 1):
+            if (twice := _varies(plates, ids)) and not by_well and not plates.given:
+                warn(
+                    body.path,
+                    f"{twice} is on several plates, so was read as one id on each; if it is the "
+                    f"same, pass {FLAG} '{plates.heading}=ignore'",
+                )
+            if twice or (by_well and len(set(plates.cells)) > 1):
                 ids.cells = [*map(on_plate, plates.cells, ids.cells)]
 
 
