@@ -12,6 +12,7 @@ from cgt_jax.io.errors import some, warn
 from cgt_jax.io.tables.text import Row, Table
 
 IGNORED, UNKNOWN = "ignore", "unknown"
+TOTAL = re.compile(r"(?i)((grand|sub) ?)?(totals?|sum|overall):?")
 
 
 @dataclass
@@ -53,8 +54,7 @@ def given_roles(
 
 
 def without_totals(body: Table) -> Table:
-    total = re.compile(r"(?i)((grand|sub) ?)?(totals?|sum|overall):?")
-    totals = [any(map(total.fullmatch, row[:2])) for row in body.rows]
+    totals = [any(map(TOTAL.fullmatch, row[:2])) for row in body.rows]
     if lines := [*itertools.compress(body.lines, totals)]:
         warn(body.path, f"the total on line {some(lines)} was left out")
     return body.only(not x for x in totals)

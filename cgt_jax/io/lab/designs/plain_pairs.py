@@ -17,6 +17,7 @@ from cgt_jax.io import vocabulary
 from cgt_jax.io.errors import MAX_CELLS, MAX_SAMPLES
 from cgt_jax.io.lab.ids import natural_sort
 from cgt_jax.io.lab.sheet import Sheet
+from cgt_jax.io.tables.roles import TOTAL
 from cgt_jax.io.tables.sizes import pieces
 from cgt_jax.pooling.design import Design
 
@@ -38,6 +39,8 @@ def read(data: bytes) -> Sheet | None:
         return None
     columns = _columns(data, header.end(), separator)
     if any(heading in names for heading, (names, _) in zip(headings, columns, strict=True)):
+        return None
+    if any(any(map(TOTAL.fullmatch, filter(str.isalpha, names))) for names, _ in columns):
         return None
     (pools, pool), (samples, sample) = columns if roles[0][0] else columns[::-1]
     mixed = len({name.isdigit() for name in pools}) > 1 or len(pools) == 1
