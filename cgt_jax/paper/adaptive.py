@@ -49,11 +49,10 @@ def asymmetric(effort: Effort) -> list[Row]:
     from scipy.special import comb, entr
 
     rows, rng, places = [], np.random.default_rng(0), 50
-    instances = effort.trials * (1 if effort.quick else 4)  # the largest ratio needs many
     for panel, (families, q) in ASYMMETRIC.items():
         # Every instance has its own sizes: families have 50 places, of which some are taken.
         community = Community.from_sizes([places] * families)
-        sizes = rng.integers(5, places + 1, (instances, families))
+        sizes = rng.integers(5, places + 1, (effort.trials, families))
         present = community.positions < sizes[:, community.labels]
         model = ProbabilisticModel(community, q, rng.uniform(0.4, 0.8, sizes.shape), risk=present)
         model_key, key = jax.random.split(jax.random.key(families))

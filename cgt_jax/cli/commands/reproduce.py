@@ -11,12 +11,15 @@ from cgt_jax.base.errors import UsageError
 from cgt_jax.cli.console import markdown_table, progress_bar, say
 
 _NAMES = "tests, error-vs-p, error-vs-tests, noisy, asymmetric, representatives, any-fp"
+_RUN_BY_RUN = "error-vs-p", "error-vs-tests", "noisy"  # each run has its own design, which is slow
 
 
 def command(
     experiments: Annotated[list[str] | None, typer.Argument(help=f"Of {_NAMES} [all].")] = None,
     out: Annotated[Path, typer.Option(help="The folder to write to.")] = Path("reproduction"),
-    trials: Annotated[int | None, typer.Option(min=2, help="For each point [512].")] = None,
+    trials: Annotated[
+        int | None, typer.Option(min=2, help="For each point [2048; 512 in one round].")
+    ] = None,
     quick: Annotated[bool, typer.Option("--quick", help="Few points, and 128 trials.")] = False,
 ) -> None:
     """Run the paper's experiments, and write their tables, figures and a check of its claims."""
@@ -34,7 +37,10 @@ def command(
     for name in experiments or EXPERIMENTS:
         with progress_bar() as progress:
             effort = Effort(
-                trials or (128 if quick else 512), quick, out / "trials.journal", progress
+                trials or (128 if quick else 512 if name in _RUN_BY_RUN else 2048),
+                quick,
+                out / "trials.journal",
+                progress,
             )
             results[name] = EXPERIMENTS[name](effort)
         write_rows(out / f"{name}.csv", results[name])
