@@ -1,5 +1,6 @@
 """The README, the manual and the notebooks run as written."""
 
+import contextlib
 import functools
 import inspect
 import re
@@ -7,6 +8,7 @@ import shlex
 import shutil
 from pathlib import Path
 
+import jax
 import nbformat
 import pytest
 from nbclient import NotebookClient
@@ -46,7 +48,12 @@ def test_python_examples(page, tmp_path, monkeypatch, request):
         request.addfinalizer(functools.partial(restore, catalogue, catalogue.copy()))
     for block in blocks(page, "python"):
         if "import torch" not in block:  # PyTorch is not a dependency
-            exec(compile(block, str(page), "exec"), names)
+            with (
+                jax.numpy_dtype_promotion("standard")
+                if "optax.adam" in block
+                else contextlib.nullcontext()
+            ):
+                exec(compile(block, str(page), "exec"), names)  # Optax needs JAX's usual promotion
 
 
 @pytest.mark.slow

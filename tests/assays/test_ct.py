@@ -133,6 +133,7 @@ def test_a_sample_far_stronger_than_assumed_is_still_called():
     assert cgt.decode(TREE, [12.0, 13.0, INF, INF], model, assay).calls[0]
 
 
+@pytest.mark.usefixtures("quick_compile")
 @pytest.mark.slow
 def test_extreme_settings_and_readings_give_finite_values_and_gradients():
     rng, count = np.random.default_rng(0), 512
@@ -152,6 +153,7 @@ def test_extreme_settings_and_readings_give_finite_values_and_gradients():
     chex.assert_tree_all_finite(jax.jit(jax.grad(total, has_aux=True))(settings))
 
 
+@pytest.mark.usefixtures("quick_compile")
 @pytest.mark.slow
 def test_jit_vmap_and_grad():
     readings = np.array([27.0, 27.0, 33.0, INF])

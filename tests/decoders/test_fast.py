@@ -1,5 +1,7 @@
 """``LBP.fast`` makes fewer passes, and nearly the default's calls."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -15,7 +17,7 @@ pytestmark = pytest.mark.slow
 )
 def test_fewer_passes_cost_few_errors(name, kernel):
     work = workloads.build(name, 4096)
-    usual, fast = work.decode(), work.decode(cgt.LBP(20, 0.07, kernel=kernel, _coarse=True))
+    usual, fast = work.decode(), work.decode(dataclasses.replace(cgt.LBP.fast(), kernel=kernel))
     assert fast.iterations.mean() < 0.8 * usual.iterations.mean()
     assert work.error_rate(fast.calls) < 1.03 * work.error_rate(usual.calls)
 

@@ -35,6 +35,8 @@ from cgt_jax.engine.primitive import BatchFunction
 from cgt_jax.pooling.design import Design
 
 _FAST_MARGIN = 0.7
+# With yes-or-no results, a population that takes longer has many cases, and may rest on a plateau.
+_MARGIN_PASSES = 6
 
 
 @pytree
@@ -103,12 +105,13 @@ class LBP(BeliefPropagation):
         return cls(iterations, 0.0, blocks=1, damp_after=None, schedule="flooding", kernel=kernel)
 
     @classmethod
-    def fast(cls, iterations: int = 20, tolerance: float = 0.07) -> LBP:
+    def fast(cls, iterations: int = 30, tolerance: float = 0.03) -> LBP:
         """For studies that count calls. Its probabilities are rougher than the default's.
 
         A population stops once its calls are unlikely to change: when a pass moves no probability
-        p by more than ``tolerance`` + 0.7 |2p - 1|. With Ct values it also takes two thirds of the
-        assay's ``levels``, and on a CPU the clearly healthy members share one message a pool.
+        p by more than ``tolerance`` + 0.7 |2p - 1|. With yes-or-no results, that margin ends after
+        6 passes. With Ct values it also takes two thirds of the assay's ``levels``, and on a CPU
+        the clearly healthy members share one message a pool.
 
         Args:
             iterations: As for the class.
@@ -209,6 +212,8 @@ class _EitherKernel(Propagation):
         size = loopy.lane_bytes(design, flat.evidence, blocks)
         schedule = self.schedule(platform, flat, size, one_lane)
         margin = _FAST_MARGIN if self.settings._coarse else 0.0  # noqa: SLF001
+        if margin and flat.evidence.traits.hit_or_clean:
+            schedule = schedule._replace(margin_passes=_MARGIN_PASSES)
         return schedule._replace(blocks=blocks, flooding=flooding, margin=margin)
 
 

@@ -90,7 +90,7 @@ def _converge(
         start, count = (loop.state, algorithm.beliefs(loop.state)), loop.passes + stride
         state, before = lax.fori_loop(jnp.int32(0), stride, one_pass, start)
         change = over_lanes(
-            functools.partial(_change, algorithm.schedule.margin),
+            functools.partial(_change, algorithm.schedule.margin_at(count)),
             lanes,
             before,
             algorithm.beliefs(state),
@@ -197,7 +197,7 @@ def _step(
     )
 
 
-def _change(margin: float, before: list[Array], after: list[Array]) -> Float[Array, ""]:
+def _change(margin: Array, before: list[Array], after: list[Array]) -> Float[Array, ""]:
     """The most that a member's probability differs between two ``beliefs``, less its margin."""
     one, other = (jax.nn.sigmoid(jnp.concatenate(x)) for x in (before, after))
     return (jnp.abs(one - other) - margin * jnp.abs(2 * other - 1)).max()

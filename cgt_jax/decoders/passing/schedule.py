@@ -23,6 +23,11 @@ class Schedule(NamedTuple):
     margin: float = 0.0
     """A probability p may move by this times |2p - 1| more than the tolerance, and count as
     converged: a call that is far from one half is unlikely to change."""
+    margin_passes: int = 2**30
+    """The passes after which there is no margin."""
+
+    def margin_at(self, passes: Array) -> Array:
+        return jnp.where(passes <= self.margin_passes, self.margin, 0.0)
 
     def first_odds(self, prior: Prior) -> Float[Array, " lanes"]:
         """What every member tells its pools before its first turn, for a tile of a prior."""

@@ -45,7 +45,7 @@ class Kernel(NamedTuple):
     """The graph and one tile's inputs."""
 
     controls: Controls
-    margin: float
+    schedule: Schedule
     blocks: Blocks
     clean_ratios: Array
     layer: families.Layer
@@ -62,7 +62,7 @@ class Kernel(NamedTuple):
         )
         return cls(
             tile.controls,
-            schedule.margin,
+            schedule,
             blocks,
             pools.clean_ratios(evidence),
             layer,
@@ -152,12 +152,12 @@ class Kernel(NamedTuple):
         odds, ratio = _joined(carry.shares)[:-1], self.clean_ratios[:-1]
         return jnp.where(ratio > 0, odds / (odds + ratio + TINY), 0.0)
 
-    def moved(self, before: Array, after: Array) -> Array:
+    def moved(self, before: Array, after: Array, ages: Array) -> Array:
         """Whether a probability differs by more than the tolerance between each lane's beliefs."""
         one, other = (at_most(beliefs, MAX_ODDS) for beliefs in (before, after))
         allowed = self.controls.tolerance * (1 + one) * (1 + other)
-        if self.margin:
-            allowed += self.margin * (1 + one) * jnp.abs(other - 1)
+        if self.schedule.margin:
+            allowed += self.schedule.margin_at(ages)[None] * (1 + one) * jnp.abs(other - 1)
         return (jnp.abs(one - other) > allowed).any(0)
 
     def last_odds(self, belief: Array, reply: Array, age: Array) -> Array:
