@@ -1,7 +1,7 @@
 """Carrying a journal's counts over to a cell whose id depends on the software's version.
 
 The id of a cell with a user's part is a hash of its compiled program, which a new release of JAX or
-of this package changes. Release 0.1.0 hashed the part's bytecode instead. Such counts are adopted
+of this package changes. Older journals hold a hash of the part's bytecode. Such counts are adopted
 if they have the cell's labels, and some of their chunks come out the same when run again.
 """
 
