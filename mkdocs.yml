@@ -2,7 +2,7 @@ site_name: cgt_jax
 site_description: Group testing for connected communities, on JAX
 site_dir: build/site
 use_directory_urls: false
-exclude_docs: "*.py"
+exclude_docs: "/hooks.py"
 hooks: [docs/hooks.py]
 
 theme:

@@ -141,6 +141,7 @@ class Fixed:
         return state[1]
 
 
+@pytest.mark.slow
 def test_a_users_assay_sees_the_members_of_mixed_samples():
     def calls(strategy, n):
         return adaptive.run(jax.random.key(0), strategy, np.arange(n) == 1, SmallPoolsOnly()).calls

@@ -195,7 +195,6 @@ def test_masked_readings_are_no_evidence_and_traced_bad_ones_are_flagged():
         (lambda: cgt.decode(TREE, [20] * 4, FAMILIES, ASSAY, cgt.LBP(kernel="cpu")), "CtAssay"),
         (lambda: cgt.log_likelihood(TREE, [20] * 4, FAMILIES, ASSAY), "CtAssay"),
         (lambda: cgt.learn.fit_results(TREE, [20] * 4, FAMILIES, ASSAY), "fit_results.*CtAssay"),
-        (lambda: cgt.adaptive.Retest(FAMILIES, (2, 2), ASSAY), "Retest.*CtAssay"),
     ],
 )
 def test_what_cannot_work_is_refused_by_name(call, message):

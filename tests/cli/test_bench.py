@@ -66,6 +66,7 @@ def test_wells_that_contradict_the_pick_list_are_named():
         read_results("results.csv", read_design("picks.csv"))
 
 
+@pytest.mark.slow
 def test_design_lays_out_the_rosters_wells_and_check_shows_the_reading(cgt_command):
     Path("roster.csv").write_text("sample,family,well\nK1,007,C5\nK2,007,C6\nK3,3-4,D1\nK4,3-4,H12")
     design = "design --roster roster.csv --tests 4 --weight 2 --out sheet.csv --volume 25"

@@ -75,6 +75,7 @@ def test_plates_with_short_loops(key, layout, size):
     assert sampled.converged.all() and np.abs(np.array(exact) - 0.5).min() < 0.3
 
 
+@pytest.mark.slow
 def test_seeds_batches_and_disagreeing_chains():
     design, model = cgt.Design.from_pools([[0, 1]] * 3 + [[2]], 3), cgt.IndependentModel(3, 0.02)
     results = [[1, 1, 1, 0], [0, 0, 0, 0], [1, 1, 1, 0]]

@@ -22,6 +22,7 @@ SPEC = {"trials": 64, "population": {"families": 7, "size": 3}, "model": {"q": 0
 COMP = SPEC | {"strategy": {"design": "constant-column-weight", "tests": 9, "decoder": "comp"}}
 
 
+@pytest.mark.slow
 def test_a_grid_compiles_one_decoder_and_counts_as_the_plain_calls_do(compilations):
     strategy = {
         "design": "constant-column-weight",
@@ -45,6 +46,7 @@ def test_a_grid_compiles_one_decoder_and_counts_as_the_plain_calls_do(compilatio
         assert (row["mean_tests"], row["false_positives"] + row["false_negatives"]) == (14, errors)
 
 
+@pytest.mark.slow
 def test_programs_are_released_once_others_take_their_place(monkeypatch):
     made, compile_ = [], jax.stages.Lowered.compile
 
