@@ -32,9 +32,12 @@ class IndexCases:
         q = self.prevalence * sizes.sum() / (1 + self.attack_rate * (sizes - 1)).sum()
         keys = jax.random.split(key, 3)
         infected = jax.random.bernoulli(keys[0], q, (*shape, sizes.size))
-        index = jax.random.randint(keys[1], infected.shape, 0, sizes)
+        index = jax.random.randint(
+            keys[1], infected.shape, 0, jnp.broadcast_to(sizes, infected.shape)
+        )
         caught = jax.random.bernoulli(keys[2], self.attack_rate, (*shape, labels.size))
-        return infected[..., labels] & (caught | (index[..., labels] == self.community.positions))
+        places = jnp.broadcast_to(self.community.positions, caught.shape)
+        return infected[..., labels] & (caught | (index[..., labels] == places))
 
 
 @dataclass(frozen=True)
@@ -48,11 +51,16 @@ class CountedCopies:
         choice, spread = jax.random.split(key)
         kind = jax.random.choice(choice, 3, infected.shape, p=jnp.array(WEIGHTS))
         normal = jax.random.normal(spread, infected.shape)
-        return infected * 10 ** (jnp.array(MEANS)[kind] + jnp.array(SDS)[kind] * normal)
+        loads = 10.0 ** (jnp.array(MEANS)[kind] + jnp.array(SDS)[kind] * normal)
+        return jnp.where(infected, loads, 0.0)
+
+    def _shares(self, design: cgt.Design) -> jax.Array:
+        return self.share / jnp.maximum(design.pool_sizes, 1).astype(float)
 
     def simulate_loads(self, key: jax.Array, design: cgt.Design, loads: jax.Array) -> jax.Array:
-        share = self.share / jnp.maximum(design.pool_sizes, 1)
-        mean = cgt.sum_to_pools(design, loads) * share
+        totals = cgt.sum_to_pools(design, loads)
+        share = jnp.broadcast_to(self._shares(design), totals.shape)
+        mean = totals * share
         # Near a threshold this high, the binomial is close to normal.
         count = mean + jnp.sqrt(mean * (1 - share)) * jax.random.normal(key, mean.shape)
         return count > self.copies - 0.5
@@ -64,7 +72,7 @@ class CountedCopies:
     def log_likelihoods(
         self, design: cgt.Design, readings: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        least = jnp.log10(self.copies * jnp.maximum(design.pool_sizes, 1) / self.share)
+        least = jnp.log10(self.copies / self._shares(design))
         found = sum(w * norm.sf(least, m, s) for w, m, s in zip(WEIGHTS, MEANS, SDS, strict=True))
         return jnp.where(readings, -jnp.inf, 0.0), jnp.log(jnp.where(readings, found, 1 - found))
 
