@@ -12,6 +12,9 @@ from scipy.stats import norm
 import cgt_jax as cgt
 from cgt_jax import adaptive, theory
 from cgt_jax.adaptive import ArrayTesting, Dorfman, Hierarchical, Session
+from cgt_jax.encoders.limits import Limits
+from cgt_jax.planner.candidates import Candidates
+from cgt_jax.planner.plan import _simulate
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -182,13 +185,14 @@ def test_retest_gains_from_ct_values_in_run_and_in_a_session():
 
 
 @pytest.mark.slow
-def test_the_planner_finds_the_textbooks_sizes_and_plans_rounds_under_dilution():
-    rows = cgt.experiments.plan(
-        cgt.IndependentModel(960, 0.0193), target_error=0.0001, max_rounds=3
-    )
-    (three,) = (row for row in rows if row["role"] == "up to 3 rounds")
-    assert (three["method"], three["settings"]) == ("hierarchical", {"sizes": "16,4,1"})
-    assay = cgt.CtAssay(30.0, quantitative=False, levels=8)
-    rows = cgt.experiments.plan(cgt.IndependentModel(48, 0.03), assay, budget=20, max_rounds=2)
-    missed = {row["role"]: row["false_negative_rate"] for row in rows}
-    assert missed["Dorfman"] > missed["individual testing"] + 0.05
+def test_the_planner_offers_the_textbooks_sizes_and_several_rounds_under_dilution():
+    offer = Candidates(cgt.IndependentModel(960, 0.0193), cgt.Noise(), Limits(None, None))
+    assert [x.settings for x in offer.hierarchical(3)] == [{"sizes": "16,4,1"}]
+    assert not offer.hierarchical(2)
+    assay = cgt.CtAssay(33.0, quantitative=False, levels=8)
+    offer = Candidates(cgt.IndependentModel(48, 0.03), assay, Limits(None, None))
+    assert [x.method for x in offer.several_rounds(20, 2)] == ["retest"]
+    both = [offer.individual(), *offer.dorfman()]
+    rows = _simulate(offer, both, 0, 1, lambda done: None)
+    alone, pooled = (rows[id(x)]["false_negative_rate"] for x in both)
+    assert pooled > alone + 0.05
