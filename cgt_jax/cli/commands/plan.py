@@ -8,7 +8,7 @@ import typer
 
 from cgt_jax.base.errors import UsageError
 from cgt_jax.cli import assay, options, people
-from cgt_jax.cli.console import markdown_table, percent, progress_bar, say
+from cgt_jax.cli.console import markdown_table, percent, progress_bar
 from cgt_jax.cli.reading import Reading
 
 
@@ -50,8 +50,6 @@ def command(
     prior, noise = rates.build(len(ids), community, ct)
     if (budget is None) == (target_error is None):
         raise UsageError("give either --budget or --target-error")
-    if ct.wanted and max_rounds != 1:
-        say("adaptive testing does not support Ct values or dilution, so plans have one round")
     with progress_bar("simulations") as progress:
         rows = cgt.experiments.plan(
             prior,
