@@ -12,7 +12,8 @@ from scipy.sparse.csgraph import connected_components
 import cgt_jax as cgt
 from benchmarks import workloads
 from benchmarks.timing import print_table, race
-from cgt_jax.decoders.default import pools_relatives
+from cgt_jax.decoders.default import needs_family_bp
+from cgt_jax.models.base import prior_of
 
 MISS, ALARM = 0.05, 0.01
 BLOCKS = "The block design: 40 households in 10 rows"
@@ -120,7 +121,7 @@ def rule() -> None:
     rows = []
     for name, work in works.items():
         lbp, ours = (work.error_rate(work.decode(x).calls) for x in (cgt.LBP(), cgt.FamilyBP()))
-        chosen = "FamilyBP" if pools_relatives(work.design, work.model) else "LBP"
+        chosen = "FamilyBP" if needs_family_bp(work.design, prior_of(work.model)) else "LBP"
         rows.append([name, f"{ours / lbp:.2f}", chosen])
     print_table(["design", "FamilyBP's errors over LBP's", "default"], rows)
 

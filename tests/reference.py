@@ -3,7 +3,8 @@
 import itertools
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import expit, logit, ndtr, ndtri
+from scipy.stats import qmc
 
 
 def enumerate_posterior(matrix, results, groups, q, p, miss=0.0, alarm=0.0, background=0.0):
@@ -11,13 +12,44 @@ def enumerate_posterior(matrix, results, groups, q, p, miss=0.0, alarm=0.0, back
 
     ``groups`` is a 0/1 matrix of groups by members; ``p`` is per group, or per group and member.
     """
-    matrix, groups = np.asarray(matrix), np.asarray(groups)
-    count, n = groups.shape
-    q = np.broadcast_to(q, count)
-    attack = groups * (p if np.ndim(p) == 2 else np.broadcast_to(p, count)[:, None])
-    members = np.array(list(itertools.product([0, 1], repeat=n)))
-    reads_positive = np.where(members @ matrix.T > 0, 1 - np.asarray(miss), alarm)
+    matrix = np.asarray(matrix)
+    hit = _patterns(matrix.shape[1]) @ matrix.T > 0
+    reads_positive = np.where(hit, 1 - np.asarray(miss), alarm)
     likelihood = np.where(results, reads_positive, 1 - reads_positive).prod(1)
+    return posterior_of_patterns(likelihood, groups, q, p, background)
+
+
+def _patterns(n):
+    return np.array(list(itertools.product([0, 1], repeat=n)))
+
+
+def ct_likelihoods(matrix, readings, mean, sd, noise=0.5, limit=38.0, failure=0.01, outliers=0.001):
+    """P(readings) for each pattern of infection, with the loads integrated out by Sobol' points.
+
+    Readings are Ct values, or booleans for yes or no under dilution.
+    """
+    matrix, readings = np.asarray(matrix, float), np.asarray(readings)
+    loads = 2 ** -(mean + sd * ndtri(qmc.Sobol(matrix.shape[1], seed=0).random(2**14)))
+    positive, found = readings if readings.dtype == bool else np.isfinite(readings), []
+    for pattern in _patterns(matrix.shape[1]):
+        cts = -np.log2(loads @ (matrix * pattern).T / matrix.sum(1) + 1e-100)
+        amplifies = (1 - failure) * ndtr((limit - cts) / noise)
+        if_positive = outliers + (1 - outliers) * amplifies
+        if readings.dtype != bool:
+            density = np.exp(-(((np.where(positive, readings, 0) - cts) / noise) ** 2) / 2)
+            density *= (1 - failure) / noise / np.sqrt(2 * np.pi)
+            if_positive = outliers / 30 + (1 - outliers) * density
+        each = np.where(positive, if_positive, (1 - outliers) * (1 - amplifies))
+        found.append(each.prod(1).mean())
+    return np.array(found)
+
+
+def posterior_of_patterns(likelihood, groups, q, p, background=0.0):
+    """``enumerate_posterior``, given the results' likelihood for each pattern of infection."""
+    groups = np.asarray(groups)
+    count, n = groups.shape
+    q, members = np.broadcast_to(q, count), _patterns(n)
+    attack = groups * (p if np.ndim(p) == 2 else np.broadcast_to(p, count)[:, None])
     total, by_member, by_group = 0.0, np.zeros(n), np.zeros(count)
     for state in itertools.product([0, 1], repeat=count):
         state = np.array(state)

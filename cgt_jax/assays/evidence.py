@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Shaped
 
-from cgt_jax.assays.terms import ChainTerm, PoolRule
+from cgt_jax.assays.terms import ChainTerm, FamilyRule, PoolRule
 from cgt_jax.base.pytree import pytree
+from cgt_jax.engine.segments import Segments
 
 LEAST_LIKELIHOOD = 1e-37  # one that is not zero stays so
 
@@ -26,7 +27,9 @@ class Traits(NamedTuple):
     """Whether it is just a pair of error rates, as adaptive strategies and fitting need."""
     hit_or_clean: bool = True
     """Whether a test responds only to its pool being hit. If not, it needs a ``PoolRule`` and a
-    ``ChainTerm``, and only ``MCMC`` and the portable kernel of ``LBP`` can decode it."""
+    ``ChainTerm``, and only ``MCMC`` and the portable kernels can decode it."""
+    by_strongest: bool = False
+    """Whether a pool responds mostly to its strongest member, and there is a ``FamilyRule``."""
     reports_ct: bool = False
     states: int = 1
     """Of an infected member in LBP's messages, to which their memory is proportional."""
@@ -88,6 +91,10 @@ class Observed(abc.ABC):
     def pool_rule(self, coarse: bool) -> PoolRule | None:
         """For a tile; ``None`` for that of a yes-or-no test. A ``coarse`` one may be less exact."""
         return None
+
+    def family_rule(self, coarse: bool, copies: Segments) -> FamilyRule:
+        """For a tile, if ``traits.by_strongest``. ``copies`` joins pools with the same members."""
+        raise NotImplementedError
 
     def chain_term(self) -> ChainTerm:
         """For a tile of one lane."""

@@ -43,6 +43,16 @@ class LevelRule(PoolRule, Protocol):
         """``weights`` to first order in the odds, so that members' odds may be added up first."""
 
 
+class FamilyRule(PoolRule, Protocol):
+    """What a rule with levels must add for ``FamilyBP``. Its levels start with the strongest."""
+
+    @property
+    def log_shares(self) -> Float[Array, " levels"]: ...
+
+    def log_likelihoods(self, totals: Float[Array, "weights pools"]) -> Pools:
+        """log P(reading) up to a constant, if the members are as their messages say."""
+
+
 class Change(NamedTuple):
     """A move of a few members in each lane of the sampler, as their pools see it."""
 

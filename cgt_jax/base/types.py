@@ -39,7 +39,10 @@ if TYPE_CHECKING:
     """A dense or sparse matrix, (tests, members)."""
     Real: TypeAlias = Array | np.ndarray | np.floating | float
     """A formula's value, with the batch axes of the rates: in NumPy's float64, unless traced."""
+    Table: TypeAlias = Any
+    """For code that runs in NumPy on concrete arrays and in JAX on traced ones: either kind."""
 else:
+    Table = Array | np.ndarray
     Rate = Setting = Real = Shaped[ArrayLike, "..."] | Sequence
     Statuses = Shaped[ArrayLike, "... members"] | Sequence
     Readings = Shaped[ArrayLike, "... tests"] | Sequence

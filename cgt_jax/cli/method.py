@@ -18,7 +18,7 @@ from cgt_jax.assays.dispatch import traits_of
 from cgt_jax.assays.evidence import Traits
 from cgt_jax.base.errors import UsageError
 from cgt_jax.decoders.decode import Decoder, decode
-from cgt_jax.decoders.default import pools_relatives
+from cgt_jax.decoders.default import needs_family_bp
 from cgt_jax.decoders.exact import Exact
 from cgt_jax.decoders.family.decoder import FamilyBP, unsupported
 from cgt_jax.decoders.lbp.decoder import LBP
@@ -28,7 +28,7 @@ from cgt_jax.decoders.mcmc.tempering import WARM_UP_SWEEPS
 from cgt_jax.decoders.parts import Batch, Parts
 from cgt_jax.engine.dispatch import cores
 from cgt_jax.models.base import Model, prior_of
-from cgt_jax.pooling.design import Design
+from cgt_jax.pooling.design import Design, storage_of
 from cgt_jax.pooling.posterior import Posterior
 
 NAMES = "auto", "exact", "mcmc", "lbp", "family-bp"
@@ -39,6 +39,8 @@ _TOTAL_BUDGET = 4e7  # for all of them
 _MIN_SWEEPS, _MAX_SWEEPS = 200, 20_000
 _ENUMERATED, _SAMPLED = 12, 2  # the most batches of each kind, since each is compiled
 _PASSES = 200, 1e-4
+_CLAMPED = 2  # families, in a part that is too large to sample
+_CLAMPING_BUDGET = 2e6  # its edges times its levels and its distinct runs
 
 
 class Method(NamedTuple):
@@ -78,12 +80,12 @@ class Runs:
         )
         whole = self._job(Batch(self.design, self.model, *indices))
         if name in ("lbp", "family-bp"):
-            return [(whole, self._propagate(whole.batch, name))]
+            return [(whole, self._propagate(whole, name))]
         if name != "mcmc" and self._enumerable(self.model):
             return [(whole, _EXACT)]
         parts, plan = Parts(self.design, self.model), []
         left = np.arange(parts.count)
-        if name != "mcmc" and self._by_family and (free := parts.loop_free()).any():
+        if name != "mcmc" and self._traits.hit_or_clean and (free := parts.loop_free()).any():
             plan.append((self._job(parts.batch(left[free].tolist(), merged=True)), _LOOP_FREE))
             left = left[~free]
         large: list[list[int]] = []
@@ -145,10 +147,6 @@ class Runs:
     def _traits(self) -> Traits:
         return traits_of(self.noise)
 
-    @property
-    def _by_family(self) -> bool:
-        return unsupported(prior_of(self.model), self._traits) is None
-
     def _enumerable(self, model: Model) -> bool:
         return self._traits.hit_or_clean and prior_of(model).enumerated_bits <= _MAX_BITS
 
@@ -180,7 +178,7 @@ class Runs:
         if name == "mcmc" or affordable >= _MIN_SWEEPS:
             most = sweeps or max(affordable // 50 * 50, _MIN_SWEEPS)
             return Method(MCMC(most), f"sampling by MCMC, for up to {most:,} sweeps (--sweeps)")
-        method = self._propagate(job.batch, name)
+        method = self._propagate(job, name)
         warning = (
             "this is too large to sample in seconds, so belief propagation was used, which can be "
             "too sure of itself; --decoder mcmc samples however long it takes"
@@ -189,18 +187,20 @@ class Runs:
             warning=f"{warning}. {method.warning}" if method.warning else warning
         )
 
-    def _propagate(self, batch: Batch, name: str) -> Method:
-        together = pools_relatives(batch.design, batch.model)
-        if name == "family-bp" or (name == "auto" and together and self._by_family):
+    def _propagate(self, job: _Job, name: str) -> Method:
+        design, prior = job.batch.design, prior_of(job.batch.model)
+        needed, supported = needs_family_bp(design, prior), unsupported(self._traits) is None
+        work = storage_of(design).size * self._traits.states * len(job.readings)
+        clamp = _CLAMPED if name == "auto" and work <= _CLAMPING_BUDGET else 0
+        if name == "family-bp" or (name == "auto" and supported and (needed or clamp)):
             description = "belief propagation by family, which is approximate"
-            return Method(FamilyBP(*_PASSES), description, True)
-        better = "family-bp" if self._by_family else "mcmc"
+            return Method(FamilyBP(*_PASSES, clamp=clamp), description, True)
         warning = (
-            "relatives are pooled together here, so LBP can miss a positive household; "
-            f"--decoder {better} does not"
+            "relatives are pooled together here, or pools are repeated, so LBP can miss a positive "
+            f"household; --decoder {'family-bp' if supported else 'mcmc'} does not"
         )
         description = "belief propagation, which is approximate"
-        return Method(LBP(*_PASSES), description, True, warning if together else None)
+        return Method(LBP(*_PASSES), description, True, warning if needed else None)
 
 
 _EXACT = Method(Exact(), "exact enumeration")

@@ -22,3 +22,8 @@ DECODERS: dict[str, Callable[..., object]] = {
     "mcmc": MCMC,
 }
 """By their names in sweeps."""
+
+
+def name_of(decoder: object) -> str | None:
+    """The name of a built-in decoder's class; ``None`` for any other decoder."""
+    return next((name for name, kind in DECODERS.items() if kind is type(decoder)), None)

@@ -14,12 +14,15 @@ from cgt_jax.assays.soft import SoftResults
 from cgt_jax.base import checks, validity
 from cgt_jax.base.errors import UsageTypeError
 from cgt_jax.base.types import Readings
-from cgt_jax.decoders.catalogue import DECODERS
+from cgt_jax.decoders.catalogue import name_of
 from cgt_jax.decoders.consistency import consistent
-from cgt_jax.decoders.default import default_decoder
+from cgt_jax.decoders.default import by_rule, default_decoder
+from cgt_jax.decoders.family.decoder import FamilyBP
 from cgt_jax.decoders.inputs import Inputs, check_inputs
+from cgt_jax.decoders.lbp.decoder import LBP
 from cgt_jax.engine import batch
 from cgt_jax.models.base import Model, prior_of
+from cgt_jax.pooling.decoder_name import DecoderName
 from cgt_jax.pooling.design import Design
 from cgt_jax.pooling.posterior import Posterior
 
@@ -53,8 +56,8 @@ def decode(
             ``SoftResults``.
         model: The prior. Its rates may have batch axes that broadcast with those of ``results``.
         noise: The assay; perfect yes-or-no tests by default.
-        decoder: By default ``LBP()``; or ``FamilyBP()`` if the design is not traced, and pools
-            relatives together.
+        decoder: By default ``FamilyBP()`` if the design pools relatives together or repeats a
+            pool, and else ``LBP()``. That holds for traced designs too.
         mask: True for the tests that were run, (..., tests). The rest are no evidence, and
             their results may hold anything, NaN included.
 
@@ -69,8 +72,15 @@ def decode(
         [True, False, False]
     """
     evidence, model, flags = check_inputs(design, results, model, noise, mask)
-    decoder = default_decoder(design, model, noise)() if decoder is None else decoder
+    if decoder is None:
+        kind = default_decoder(design, prior_of(model), evidence.traits)
+        decoder = _by_rule if kind is None else kind()
     return run_decoder(decoder, design, evidence, model, flags)
+
+
+def _by_rule(design: Design, evidence: Evidence, model: Model, /) -> Posterior:
+    inputs, decoders = Inputs.of(evidence, model), (LBP(), FamilyBP())
+    return by_rule(design, inputs, decoders, lambda each, prior: each.for_posterior(prior))
 
 
 def run_decoder(
@@ -82,14 +92,14 @@ def run_decoder(
             f"decoder must be an instance such as LBP() or COMP(), got {decoder!r}"
         )
 
-    shape = batch.batch_shape((evidence, model))
+    shape, name = batch.batch_shape((evidence, model)), name_of(decoder)
     if any(size == 0 for size in shape):
         sizes = (design.n_members, model.n_families)
         empty = Posterior.from_logits(*(jnp.zeros((*shape, size)) for size in sizes))
         return dataclasses.replace(
             empty, ct=empty.member_logits if evidence.traits.reports_ct else None
         )
-    if type(decoder) in DECODERS.values():  # merging sharded batch axes would move data
+    if name is not None or decoder is _by_rule:  # merging sharded batch axes would move data
         posterior = decoder(design, Evidence(evidence), model)
     else:
         flat, flat_model = batch.flatten((evidence, model), shape)
@@ -99,4 +109,7 @@ def run_decoder(
         checks.instance("a decoder's result", posterior, Posterior, wanted)
         posterior = batch.unflatten(posterior, shape)
         flags.append(consistent(design, Inputs(evidence, prior_of(model))))
+    if name is not None:
+        ran = DecoderName.like(posterior.iterations, name)
+        posterior = dataclasses.replace(posterior, decoder=ran)
     return dataclasses.replace(posterior, consistent=validity.all_of(posterior.consistent, flags))

@@ -2,71 +2,163 @@
 
 from __future__ import annotations
 
-import math
+import functools
 import warnings
 import weakref
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
-import numpy as np
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, PyTree
 
-from cgt_jax.assays.base import Assay
-from cgt_jax.assays.dispatch import traits_of
-from cgt_jax.base.pytree import is_traced
+from cgt_jax.assays.evidence import Traits
+from cgt_jax.decoders.family import sharing
 from cgt_jax.decoders.family.decoder import FamilyBP, unsupported
+from cgt_jax.decoders.family.graph import is_concrete
+from cgt_jax.decoders.inputs import Inputs
+from cgt_jax.decoders.launch import launch_if_traced
 from cgt_jax.decoders.lbp.decoder import LBP
-from cgt_jax.models.base import Model, prior_of
-from cgt_jax.models.groups import Structure, TracedCommunity
+from cgt_jax.decoders.passing.propagation import Propagation, Shared, prepare
+from cgt_jax.engine.primitive import BatchFunction
+from cgt_jax.models.groups import Structure
+from cgt_jax.models.prior import Prior
 from cgt_jax.pooling.design import Design
 
-_CHANCE = 1e-3  # that a random design is taken for one that pools relatives on purpose
+_known: weakref.WeakKeyDictionary[Design, dict[Structure | None, bool]]
+_known = weakref.WeakKeyDictionary()
 
-_known: weakref.WeakKeyDictionary[Design, dict[Structure, bool]] = weakref.WeakKeyDictionary()
 
-
-def default_decoder(design: Design, model: Model, noise: Assay | None) -> type[LBP | FamilyBP]:
-    """``FamilyBP`` where relatives are pooled together, with a warning if it cannot serve."""
-    if not pools_relatives(design, model):
+def default_decoder(design: Design, prior: Prior, traits: Traits) -> type[LBP | FamilyBP] | None:
+    """The decoder that the rule chooses; ``None`` if it must wait for traced values."""
+    refusal = unsupported(traits)
+    if not is_concrete(design, prior.community):
+        return None if refusal is None else LBP
+    if not needs_family_bp(design, prior):
         return LBP
-    if (what := unsupported(prior_of(model), traits_of(noise))) is None:
+    if refusal is None:
         return FamilyBP
     warnings.warn(
-        f"this design pools relatives together, but FamilyBP does not support {what}. LBP is used "
-        "instead, and can miss a positive household; MCMC does not",
+        f"this design pools relatives together or repeats pools, but FamilyBP does not support "
+        f"{refusal}. LBP is used instead, and can miss a positive household; MCMC does not",
         stacklevel=3,
     )
     return LBP
 
 
-def pools_relatives(design: Design, model: Model) -> bool:
-    """Whether the design is known, and puts relatives together more than a random one would."""
-    community = prior_of(model).community
-    if community is None or is_traced(design) or isinstance(community, TracedCommunity):
-        return False
+def needs_family_bp(design: Design, prior: Prior) -> bool:
+    """The rule, for a concrete design and community."""
     known = _known.setdefault(design, {})
-    if community not in known:
-        pools, members = design.pairs()
-        kinds = np.atleast_2d(community.labels)[:, members]
-        known[community] = any(_together(pools, labels, community) for labels in kinds)
-    return known[community]
+    if prior.community not in known:
+        known[prior.community] = bool(sharing.needs_conditioning(design, prior.community))
+    return known[prior.community]
 
 
-def _together(pools: np.ndarray, labels: np.ndarray, community: Structure) -> bool:
-    """From each edge's pool and family."""
-    count, inside = community.n_families, labels < community.n_families
-    codes, k = np.unique((pools * count + labels)[inside], return_counts=True)
-    families = codes % count
-    size, pool_size = community.sizes[families], np.bincount(pools)[codes // count]
-    alone = (k > 1) & (k == size) & (k == pool_size)
-    if alone.any() or k @ (k - 1) > k @ (size - 1) / 2:
-        return True
-    # A relative would join a member's pool about as often as an outsider does.
-    outsiders = (pool_size - k) / np.maximum(community.n_members - size, 1)
-    seen, expected = (np.bincount(families, x) for x in (k - 1, k * (size - 1) * outsiders / 2))
-    overall = _surprise(seen.sum(), expected.sum()) > -math.log(_CHANCE)
-    return bool(overall or (_surprise(seen, expected) > -math.log(_CHANCE / count)).any())
+def by_rule(
+    design: Design,
+    inputs: Inputs,
+    decoders: tuple[LBP, FamilyBP],
+    function_of: Callable[[Propagation, Prior], BatchFunction],
+) -> PyTree:
+    """Run the one of the ``decoders`` that the rule chooses for a traced design or community."""
+    (lbp, _, for_lbp), (family, _, for_family) = (prepare(x, design, inputs) for x in decoders)
+    both = inputs._replace(controls=(for_lbp.controls, for_family.controls))  # type: ignore[arg-type]
+    function = _Either((function_of(lbp, inputs.prior), function_of(family, inputs.prior)))
+    return launch_if_traced(function, Shared(design), both).results
 
 
-def _surprise(seen: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """Chernoff's bound on -log P(a Poisson count with this mean is at least ``seen``)."""
-    expected = expected + 1e-12
-    seen = np.maximum(seen, expected)
-    return seen * np.log(seen / expected) - seen + expected
+class _Chosen(NamedTuple):
+    results: PyTree
+    by_family: Bool[Array, " populations"]  # the last leaf, and so the last of a ``record``
+
+
+@dataclass(frozen=True)
+class _Either(BatchFunction):
+    """LBP's function and FamilyBP's. The inputs have the ``controls`` of each.
+
+    The choice is made inside the primitive, which runs one design at a time on a CPU. So there only
+    the chosen decoder runs, even under ``vmap`` over designs.
+    """
+
+    functions: tuple[BatchFunction, BatchFunction]
+
+    def shapes(self, shared: Shared, flat: Inputs) -> _Chosen:
+        results = self.functions[0].shapes(shared, _inputs_of(0, flat))
+        return _Chosen(results, jax.ShapeDtypeStruct((), bool))  # type: ignore[arg-type]
+
+    def work(self, shared: Shared, flat: Inputs) -> int:
+        return self.functions[0].work(shared, flat)
+
+    def lane_bytes(self, shared: Shared, flat: Inputs) -> int:
+        return max(function.lane_bytes(shared, flat) for function in self.functions)
+
+    def without_derivatives(self) -> _Either:
+        lbp, family = (function.without_derivatives() for function in self.functions)
+        return _Either((lbp, family))
+
+    def run(self, platform: str, shared: Shared, flat: Inputs) -> _Chosen:
+        by_family = sharing.needs_conditioning(shared.design, flat.prior.community)
+
+        def run(k: int) -> PyTree:
+            return self.functions[k].run(platform, shared, _inputs_of(k, flat))
+
+        results = _branch(platform, by_family, run)
+        return _Chosen(results, jnp.full(len(flat.evidence.results), by_family))
+
+    def replay(self, platform: str, shared: Shared, flat: Inputs, record: list[Array]) -> _Chosen:
+        def replay(k: int) -> PyTree:
+            return self.functions[k].replay(platform, shared, _inputs_of(k, flat), record[:-1])
+
+        return _Chosen(_branch(platform, record[-1][0], replay), record[-1])
+
+    def pull_back(
+        self,
+        platform: str,
+        shared: Shared,
+        flat: Inputs,
+        record: list[Array],
+        cotangents: list[Array],
+        wanted: tuple[bool, ...],
+    ) -> list[Array]:
+        flags = jax.tree.unflatten(jax.tree.structure(flat), wanted)
+
+        def pull_back(k: int) -> list[Array]:
+            inputs, chosen = _inputs_of(k, flat), tuple(jax.tree.leaves(_inputs_of(k, flags)))
+            return self.functions[k].pull_back(
+                platform, shared, inputs, record[:-1], cotangents, chosen
+            )
+
+        return _branch(platform, record[-1][0], pull_back)
+
+
+def _inputs_of(k: int, both: Inputs) -> Inputs:
+    return both._replace(controls=both.controls[k])  # type: ignore[arg-type]
+
+
+def _branch(platform: str, second: Bool[Array, ""], run: Callable[[int], PyTree]) -> PyTree:
+    """``run(1)`` if ``second``, else ``run(0)``."""
+    branches: list[Callable[[], PyTree]] = [functools.partial(run, k) for k in range(2)]
+    if platform == "cpu":
+        return lax.cond(second, branches[1], branches[0])
+    # Here designs run side by side under ``vmap``, where ``cond`` would always run both branches.
+    # So each branch runs if any design needs it.
+    branches = [jax.jit(branch) for branch in branches]  # traced once, for its shapes and itself
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(branches[0]))
+    results = [
+        lax.cond(_for_any_design(needed), branch, lambda: blank)
+        for needed, branch in zip((~second, second), branches, strict=True)
+    ]
+    return jax.tree.map(lambda one, other: jnp.where(second, other, one), *results)
+
+
+@jax.custom_batching.custom_vmap
+def _for_any_design(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """The flag; under ``vmap``, whether it holds anywhere, as one value for the whole batch."""
+    return flag
+
+
+@_for_any_design.def_vmap
+def _over_designs(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return _for_any_design(flags.any()), False

@@ -12,7 +12,7 @@ from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.engine import primitive
 from cgt_jax.engine.primitive import BatchFunction
 from cgt_jax.models.as_data import attach, detach
-from cgt_jax.models.groups import Tables
+from cgt_jax.models.groups import Tables, TracedCommunity
 
 _Both = tuple[PyTree, Tables]
 
@@ -25,6 +25,12 @@ def launch(
     if tables is None:
         return primitive.apply(function, shared, inputs)
     return primitive.apply(_Attached(function), (shared, tables), inputs._replace(prior=prior))
+
+
+def launch_if_traced(function: BatchFunction, shared: PyTree, inputs: Inputs) -> PyTree:
+    """``launch``, for a function that gains from knowing a community that is concrete."""
+    traced = isinstance(inputs.prior.community, TracedCommunity)
+    return (launch if traced else primitive.apply)(function, shared, inputs)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import as_function_of, is_traced
 from cgt_jax.base.types import Readings
 from cgt_jax.decoders.consistency import possible
-from cgt_jax.decoders.default import default_decoder
+from cgt_jax.decoders.default import by_rule, default_decoder
 from cgt_jax.decoders.family.decoder import FamilyBP
 from cgt_jax.decoders.inputs import Inputs, check_inputs
 from cgt_jax.decoders.lbp.decoder import LBP
@@ -26,7 +26,10 @@ from cgt_jax.decoders.passing.algorithm import Algorithm, Factors, State
 from cgt_jax.decoders.passing.propagation import Propagation, Shared, Verdict, prepare
 from cgt_jax.engine import primitive
 from cgt_jax.models.base import Model, prior_of
+from cgt_jax.models.prior import Prior
 from cgt_jax.pooling.design import Design
+
+_PATIENT = 1000, 1e-4  # the default iterations and tolerance
 
 
 def log_likelihood(
@@ -82,8 +85,29 @@ def log_likelihood(
             "LBP does not enforce model I's counts, so cannot give its likelihood; "
             "pass model.counterpart for that of model II"
         )
+    inputs = Inputs(evidence, prior)
+    if decoder is None and (kind := default_decoder(design, prior, evidence.traits)) is not None:
+        decoder = kind(*_PATIENT)
     if decoder is None:
-        decoder = default_decoder(design, model, noise)(1000, 1e-4)
+        decoders = LBP(*_PATIENT, kernel="portable"), FamilyBP(*_PATIENT)
+        value, record = by_rule(design, inputs, decoders, _function_of)
+    else:
+        value, record = _with(decoder, design, inputs)
+    value = jnp.where(validity.all_of(record.consistent, flags), value, -jnp.inf)
+    converged = record.converged | ~record.consistent  # -inf is exact
+    if with_converged:
+        return value, converged
+    if not is_traced(converged) and (missed := int((~converged).sum())):
+        name = "belief propagation" if decoder is None else type(decoder).__name__
+        warnings.warn(
+            f"{name} did not converge for {missed} of {converged.size} "
+            "populations, so their log-likelihoods are rough; allow more iterations",
+            stacklevel=2,
+        )
+    return value
+
+
+def _with(decoder: LBP | FamilyBP, design: Design, inputs: Inputs) -> tuple[Array, Verdict]:
     checks.instance("decoder", decoder, LBP | FamilyBP, "an LBP or a FamilyBP")
     if isinstance(decoder, LBP):
         if decoder.kernel == "cpu":
@@ -91,19 +115,12 @@ def log_likelihood(
                 "log_likelihood runs on the portable kernel, so leave out kernel='cpu'"
             )
         decoder = replace(decoder, kernel="portable")
-    propagation, shared, inputs = prepare(decoder, design, Inputs(evidence, prior))
-    value, record = propagation.apply(_Bethe(replace(propagation, slowing=True)), shared, inputs)
-    value = jnp.where(validity.all_of(record.consistent, flags), value, -jnp.inf)
-    converged = record.converged | ~record.consistent  # -inf is exact
-    if with_converged:
-        return value, converged
-    if not is_traced(converged) and (missed := int((~converged).sum())):
-        warnings.warn(
-            f"{type(decoder).__name__} did not converge for {missed} of {converged.size} "
-            "populations, so their log-likelihoods are rough; allow more iterations",
-            stacklevel=2,
-        )
-    return value
+    propagation, shared, inputs = prepare(decoder, design, inputs)
+    return propagation.apply(_function_of(propagation, inputs.prior), shared, inputs)
+
+
+def _function_of(propagation: Propagation, prior: Prior) -> primitive.BatchFunction:
+    return propagation.for_likelihood(prior) or _Bethe(replace(propagation, slowing=True))
 
 
 @dataclass(frozen=True)
@@ -111,9 +128,7 @@ class _Bethe(primitive.BatchFunction):
     propagation: Propagation
 
     def shapes(self, shared: Shared, flat: Inputs) -> tuple[jax.ShapeDtypeStruct, Verdict]:
-        types = float, bool, bool, "int32"
-        value, *record = (jax.ShapeDtypeStruct((), jnp.result_type(x)) for x in types)
-        return value, Verdict(*record)  # type: ignore[arg-type]
+        return jax.ShapeDtypeStruct((), jnp.result_type(float)), Verdict.shapes()
 
     def without_derivatives(self) -> _Bethe:
         return _Bethe(self.propagation.without_derivatives())

@@ -11,6 +11,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from cgt_jax.decoders.family import graph
+from cgt_jax.decoders.family.sharing import partitions
 from cgt_jax.models.base import Model, prior_of
 from cgt_jax.models.groups import Community, Groups
 from cgt_jax.models.independent import IndependentModel
@@ -46,13 +47,15 @@ class Parts:
 
     def loop_free(self) -> Bool[np.ndarray, " parts"]:
         """The parts in which neither graph of ``FamilyBP`` has a loop, so that it is exact."""
-        community, n = graph.families_of(self._prior), self.design.n_members
-        (tables,) = graph.tables(self.design, community, 1).blocks
-        members, subsets, outer_subsets, pools, families = map(np.asarray, tables)
+        community, n = self._prior.community, self.design.n_members
+        if community is not None and len(partitions(community)) > 1:
+            return np.zeros(self.count, bool)  # groups that overlap have loops of their own
+        tables = graph.tables(self.design, self._prior, blocks=1)
+        members, subsets, outer_subsets, pools, families = (x[0] for x in tables.edges)
         inner, outer = members < n, pools < self.design.n_tests
         inner_loops = _in_loops(members[inner], subsets[inner], n)
         outer_loops = _in_loops(pools[outer], families[outer_subsets[outer]], self.design.n_tests)
-        looped = self.of_members[community.order[inner_loops]], self.of_pools[outer_loops]
+        looped = self.of_members[tables.layout.members[0, inner_loops]], self.of_pools[outer_loops]
         return ~np.isin(np.arange(self.count), np.concatenate(looped))
 
     def alike(self, parts: Int[np.ndarray, " some"]) -> list[list[int]]:

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import bisect
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -52,11 +51,11 @@ def block_design(
     """
     community = community_of(population)
     if family_design is None:
-        first = from_slots(jnp.asarray(community.labels[None]), community.n_families)
+        first = from_slots(community.labels[None], community.n_families)
     else:
         first = _whole_families(community, family_design)
     tests = member_tests(community, block_rows)
-    return Design.stack(first, from_slots(jnp.asarray(tests[None]), int(tests.max()) + 1))
+    return Design.stack(first, from_slots(tests[None], int(tests.max()) + 1))
 
 
 def community_blocks(

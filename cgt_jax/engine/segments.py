@@ -48,6 +48,11 @@ class Segments:
             size = table.shape[1]
         return cls(ids, tuple(levels), count)
 
+    @classmethod
+    def each_alone(cls, count: int) -> Segments:
+        """One item in each segment."""
+        return cls(jnp.arange(count, dtype=jnp.int32), (), count)
+
     @property
     def used(self) -> Bool[Array, "*items"]:
         return self.ids < self.count
@@ -62,6 +67,16 @@ class Segments:
             return zeros.at[self.ids.ravel()].add(values, mode="drop", wrap_negative_indices=False)
         for table in self.levels:
             values = _take(values, table).sum(0)
+        return values
+
+    def max(self, values: Float[Array, "*items"]) -> Float[Array, " count"]:
+        """The largest value of each segment's items, or 0 if that is more."""
+        values = values.ravel()
+        if not self.levels:
+            zeros = jnp.zeros(self.count, values.dtype)
+            return zeros.at[self.ids.ravel()].max(values, mode="drop", wrap_negative_indices=False)
+        for table in self.levels:
+            values = _take(values, table).max(0, initial=0)
         return values
 
     def spread(self, values: Float[Array, "*rest count"]) -> Float[Array, "*rest_and_items"]:

@@ -5,14 +5,14 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Mapping
+from dataclasses import fields, replace
 from typing import Any
 
 from cgt_jax.base import checks
-from cgt_jax.decoders.default import pools_relatives
-from cgt_jax.experiments.run.cell import Cell, NonAdaptive
+from cgt_jax.decoders.family.decoder import FamilyBP
+from cgt_jax.experiments.run.cell import Cell
 from cgt_jax.experiments.run.driver import Progress, naming, run_cells
 from cgt_jax.experiments.spec.grid import expand
-from cgt_jax.models.base import prior_of
 
 
 def sweep(
@@ -35,8 +35,7 @@ def sweep(
     """
     checks.instance("spec", spec, Mapping, "a dictionary (io.read_sweep reads one from a file)")
     cells, stop = expand(spec)
-    _warn_of_relatives(cells)
-    rows = run_cells(cells, stop, journal, scheduler, progress)
+    rows = run_cells([*map(_with_default_decoder, cells)], stop, journal, scheduler, progress)
     if any(row["designs"] == 1 for row in rows):
         warnings.warn(
             "some cells used a single design, so their intervals hold for that design alone; "
@@ -46,25 +45,19 @@ def sweep(
     return rows
 
 
-def _warn_of_relatives(cells: list[Cell]) -> None:
-    """A sweep's default decoder is LBP for every design, so that its journals resume."""
-    seen = set()
-    for cell in cells:
-        own = cell.strategy
-        if not isinstance(own, NonAdaptive) or "decoder" in cell.parameters:
-            continue
-        if (
-            kind := (id(own.encoder), repr(own.settings), own.tests, prior_of(own.prior).community)
-        ) in seen:
-            continue
-        seen.add(kind)
-        with naming(cell.parameters):
-            design = own.first_design(cell.seed, cell.noise)
-        if design is not None and pools_relatives(design, own.prior):
-            warnings.warn(
-                f"the design {cell.parameters['design']} pools relatives together, where the "
-                'default decoder, LBP, can miss a positive household; set decoder = "family-bp", '
-                'or "mcmc" for Ct values and overlapping groups',
-                stacklevel=3,
-            )
-            return
+def _with_default_decoder(cell: Cell) -> Cell:
+    """A cell that names no decoder has been built with LBP, and with any settings for it."""
+    strategy = cell.strategy
+    if "decoder" not in cell.defaults or "schedule" in cell.parameters:  # which only LBP has
+        return cell
+    with naming(cell.parameters):
+        if strategy.default_decoder(cell.seed, cell.noise) is not FamilyBP:
+            return cell
+        names = {field.name for field in fields(FamilyBP)} & set(cell.parameters)
+        decoder = FamilyBP(**{name: getattr(strategy.decoder, name) for name in names})
+    return replace(
+        cell,
+        strategy=replace(strategy, decoder=decoder),
+        defaults=cell.defaults | {"decoder": "family-bp"},
+        with_lbp=cell,
+    )

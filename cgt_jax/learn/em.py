@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,12 +22,10 @@ def maximise(
     steps: int,
     exact: bool,
     optimizer: Any,
-    hidden: Collection[str] = (),
 ) -> Fit:
     """Climb from ``start``. The optimiser works on log-odds, and its gradient is minus the EM step.
 
-    ``exact`` says that the ``likelihood`` has float64 precision, which allows finer tolerances. The
-    ``hidden`` rates are known beforehand to be unidentified.
+    ``exact`` says that the ``likelihood`` has float64 precision, which allows finer tolerances.
     """
     from scipy.special import expit, logit
 
@@ -52,7 +50,6 @@ def maximise(
 
     free = _to_edges(likelihood, free)
     errors = _standard_errors(counts, free, np.array([name in NOISE for name in start]), exact)
-    errors = [None if name in hidden else error for name, error in zip(start, errors, strict=True)]
     unidentified = tuple(name for name, error in zip(start, errors, strict=True) if error is None)
     if unidentified:
         message = (

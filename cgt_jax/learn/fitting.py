@@ -16,9 +16,9 @@ from cgt_jax.assays.soft import SoftResults
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.types import Readings, Statuses
-from cgt_jax.decoders.default import default_decoder, pools_relatives
+from cgt_jax.decoders.default import default_decoder
+from cgt_jax.decoders.family.decoder import FamilyBP
 from cgt_jax.decoders.inputs import Inputs, check_inputs
-from cgt_jax.decoders.lbp.decoder import LBP
 from cgt_jax.decoders.likelihood import log_likelihood
 from cgt_jax.learn import em, expectations
 from cgt_jax.learn.intervals import Likelihood, Rates
@@ -146,8 +146,11 @@ def fit_results(
         guess = scalars({name: getattr(noise or Noise(), name) for name in NOISE})
         rates |= {name: max(rate, 0.01) for name, rate in guess.items()}  # EM cannot leave 0
 
-    together = pools_relatives(design, start)
-    decoder = default_decoder(design, start, noise)(tolerance=_TOLERANCE)
+    if (kind := default_decoder(design, prior_of(start), evidence.traits)) is None:
+        raise UsageError("fit_results needs a concrete design; use log_likelihood under jit")
+    decoder = kind(tolerance=_TOLERANCE)
+    if isinstance(decoder, FamilyBP):
+        decoder = dataclasses.replace(decoder, _one_run=True)
 
     def parts(values: Rates) -> tuple[Model, Noise]:
         named = dict(zip(rates, values.tolist(), strict=True))
@@ -168,11 +171,8 @@ def fit_results(
         )[0]
         return float(np.sum(np.asarray(each, np.float64), where=np.isfinite(each)))
 
-    # LBP counts a shared pool once for each relative, which biases the rates.
-    biased = together and isinstance(decoder, LBP)
-    hidden = [name for name in rates if biased and name not in NOISE]
     steps = checks.integer("steps", steps, low=1)
-    return em.maximise(Likelihood(value, counts), rates, steps, False, optimizer, hidden)
+    return em.maximise(Likelihood(value, counts), rates, steps, False, optimizer)
 
 
 def _population(model: Model) -> Any:

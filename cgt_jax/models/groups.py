@@ -110,8 +110,8 @@ class Community(Structure):
         Args:
             labels: Each member's family, as a number or a string, (members,).
             n_families: Needed for traced labels, which must number the families from 0, and use
-                every number. ``sample``, ``LBP`` and the decoders by logic take such a community,
-                under ``jit`` and ``vmap``; other labels make ``consistent`` false.
+                every number. ``sample``, belief propagation and the decoders by logic take such a
+                community, under ``jit`` and ``vmap``; other labels make ``consistent`` false.
 
         Returns:
             The community, whose ``names`` are the distinct labels.
@@ -185,7 +185,8 @@ class TracedCommunity(Community):
     @property
     def sizes(self) -> np.ndarray:
         raise UsageError(
-            "this needs a concrete community; sample, LBP, COMP, DD and SCOMP take a traced one"
+            "this needs a concrete community; sample, LBP, FamilyBP, COMP, DD and SCOMP take a "
+            "traced one"
         )
 
     order = positions = sizes

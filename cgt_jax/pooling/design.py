@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, SupportsIndex
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,15 +14,17 @@ from jaxtyping import Bool, Int
 
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
-from cgt_jax.base.pytree import OMIT_EMPTY, STATIC, assign, is_traced, pytree
-from cgt_jax.base.types import Counts, Matrix
+from cgt_jax.base.pytree import OMIT_EMPTY, STATIC, assign, pytree
+from cgt_jax.base.types import Counts, Matrix, Table
 from cgt_jax.engine import rows
+from cgt_jax.engine.matching import library_for
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 # A pair in the overflow list costs a decoder about this many table slots.
 _OVERFLOW_COST = 3
+_ARRAYS = "_slots", "_overflow_pools", "_overflow_members"
 
 
 @pytree
@@ -39,17 +42,21 @@ class Design:
         ((2, 3), [2, 2], [1, 2, 1])
     """
 
-    _slots: Array  # (width, members)
-    _overflow_pools: Array = field(metadata=OMIT_EMPTY)
-    _overflow_members: Array = field(metadata=OMIT_EMPTY)
+    _slots: Table  # (width, members)
+    _overflow_pools: Table = field(metadata=OMIT_EMPTY)
+    _overflow_members: Table = field(metadata=OMIT_EMPTY)
     n_tests: int = field(metadata=STATIC)
     # False if a traced matrix was not valid. With one entry for each test, it also keeps a
     # checkpoint from being restored into a design of another size.
     _valid: Array = field(default=True)  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
-        xp = jnp if is_traced(self._slots, self._valid) else np
-        assign(self, _valid=jnp.asarray(xp.full(self.n_tests, self._valid)))
+        xp = library_for(self._slots, self._valid)
+        arrays = {name: getattr(self, name) for name in _ARRAYS}
+        arrays["_valid"] = xp.full(self.n_tests, self._valid)
+        # Constants stay concrete inside ``jit``, so that a decoder can analyse them as it traces.
+        with jax.ensure_compile_time_eval():
+            assign(self, **{name: jnp.asarray(array) for name, array in arrays.items()})
 
     if not TYPE_CHECKING:
 
@@ -117,9 +124,9 @@ class Design:
         count = int((~fits).sum())
         padding = (0, (1 << (count - 1).bit_length()) - count if count else 0)
         return cls(
-            jnp.asarray(slots),
-            jnp.asarray(np.pad(pools[~fits], padding, constant_values=n_tests).astype(np.int32)),
-            jnp.asarray(np.pad(members[~fits], padding).astype(np.int32)),
+            slots,
+            np.pad(pools[~fits], padding, constant_values=n_tests).astype(np.int32),
+            np.pad(members[~fits], padding).astype(np.int32),
             n_tests,
         )
 
@@ -157,15 +164,17 @@ class Design:
             raise UsageError(f"designs must have the same members to be stacked, got {shapes}")
         starts = np.cumsum([0] + [design.n_tests for design in designs]).tolist()
 
-        def renumbered(name: str) -> Array:
-            parts = [
-                jnp.where(getattr(d, name) < d.n_tests, getattr(d, name) + start, starts[-1])
-                for d, start in zip(designs, starts, strict=False)
-            ]
-            return jnp.concatenate(parts)
+        xp = library_for(designs)
 
-        members = jnp.concatenate([design._overflow_members for design in designs])
-        valid = jnp.concatenate([design._valid for design in designs])
+        def renumbered(name: str) -> Array:
+            parts = []
+            for design, start in zip(designs, starts, strict=False):
+                pools = xp.asarray(getattr(design, name))
+                parts.append(xp.where(pools < design.n_tests, pools + start, starts[-1]))
+            return xp.concatenate(parts)
+
+        members = xp.concatenate([design._overflow_members for design in designs])
+        valid = xp.concatenate([design._valid for design in designs])
         return cls(renumbered("_slots"), renumbered("_overflow_pools"), members, starts[-1], valid)
 
     @property
@@ -230,30 +239,18 @@ def storage_of(design: Design) -> Storage:
     return Storage(design._slots, design._overflow_pools, design._overflow_members, design._valid)
 
 
-def from_slots(slots: Array, n_tests: int) -> Design:
+def from_slots(slots: Table, n_tests: int) -> Design:
     """From a (width, members) table of distinct pools a member, which may be traced."""
-    nothing: Any = np.zeros(0, np.int32)
+    nothing = np.zeros(0, np.int32)
     return Design(slots.astype(jnp.int32), nothing, nothing, n_tests)
 
 
 def edge_list(design: Design) -> tuple[Int[Array, " edges"], Int[Array, " edges"]]:
     """The pool and the member of every entry, unused ones included. The design may be traced."""
-    xp = jnp if is_traced(design) else np
+    xp = library_for(design)
     owners = np.tile(np.arange(design.n_members, dtype=np.int32), len(design._slots))
     pools = xp.concatenate([xp.asarray(design._slots).ravel(), xp.asarray(design._overflow_pools)])
     return pools, xp.concatenate([owners, xp.asarray(design._overflow_members)])
-
-
-def edges_of(design: Design, members: Int[np.ndarray, " some"]) -> tuple[Array, Array]:
-    """``edge_list`` for some members, who are numbered by their places in ``members``."""
-    xp, places = jnp if is_traced(design) else np, np.full(design.n_members, -1, np.int32)
-    places[members] = np.arange(members.size)
-    owners = xp.asarray(places)[xp.asarray(design._overflow_members)]
-    overflow = xp.where(owners < 0, design.n_tests, xp.asarray(design._overflow_pools))
-    return (
-        xp.concatenate([xp.asarray(design._slots)[:, members].ravel(), overflow]),
-        xp.concatenate([np.tile(places[members], len(design._slots)), xp.maximum(owners, 0)]),
-    )
 
 
 def padded(design: Design, n_tests: int, overflow: int) -> Design:

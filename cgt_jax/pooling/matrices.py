@@ -13,6 +13,7 @@ from jax import Array, lax
 from cgt_jax.base import checks, validity
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import is_traced
+from cgt_jax.engine.matching import placed
 from cgt_jax.pooling.design import Design, edge_list, from_slots, storage_of
 
 
@@ -43,7 +44,7 @@ def _from_traced(entries: Array, valid: Array, width: int | None) -> Design:
 
         slots = lax.scan(following, jnp.full(entries.shape[1], -1, jnp.int32), length=width + 1)[1]
         slots, valid = slots[:-1], valid & (slots[-1] == len(entries)).all()
-    return Design(slots, none, none, len(entries), valid)  # type: ignore[arg-type]
+    return Design(slots, none, none, len(entries), valid)
 
 
 def _in_slots(design: Design, width: int) -> Design:
@@ -63,8 +64,10 @@ def _in_slots(design: Design, width: int) -> Design:
             f"member {member} is in {(members == member).sum()} pools, but max_pools_per_member "
             f"is {width}"
         )
-    slots = jnp.full((width, n), tests, jnp.int32).at[places, members].set(pools, mode="drop")
-    return replace(from_slots(slots, tests), _valid=storage_of(design).valid & ~over.any())
+    entries = xp.where((places < width) & (members < n), places * n + members, width * n)
+    slots = placed(width * n, entries, pools, tests).reshape(width, n)
+    valid = xp.asarray(storage_of(design).valid) & ~over.any()
+    return replace(from_slots(slots, tests), _valid=valid)
 
 
 def _is_instance(value: Any, module: str, *classes: str) -> bool:

@@ -12,8 +12,9 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from cgt_jax.base import checks
-from cgt_jax.base.pytree import OMIT_EMPTY, is_traced, pytree
+from cgt_jax.base.pytree import OMIT_EMPTY, assign, is_traced, pytree
 from cgt_jax.base.types import Rate, Setting, Statuses
+from cgt_jax.pooling.decoder_name import DecoderName
 
 CERTAIN = 1000.0
 """The log-odds of a decision: finite, but its probability is exactly 0 or 1 in any precision."""
@@ -38,6 +39,13 @@ class Posterior:
     """Of each member's probability, from a decoder that samples; else ``None``."""
     ct: Float[Array, "*batch members"] | None = None
     """Under a ``CtAssay``, each member's expected Ct if it is infected and tested alone."""
+    decoder: DecoderName = None  # type: ignore[assignment]
+    """Which decoder ran. Outside ``jit`` it prints as, and equals, a name such as ``"lbp"`` or
+    ``"family-bp"``; a decoder of your own is ``"custom"``."""
+
+    def __post_init__(self) -> None:
+        if self.decoder is None:
+            assign(self, decoder=DecoderName.like(self.iterations, "custom"))
 
     if not TYPE_CHECKING:
 

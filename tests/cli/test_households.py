@@ -11,7 +11,7 @@ import scipy.linalg
 
 import cgt_jax as cgt
 from cgt_jax.cli.method import Runs, describe
-from tests import plates
+from tests import plates, reference
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -50,6 +50,24 @@ def test_a_positive_household_is_called_positive(decode):
     np.testing.assert_allclose(column(rows, "family_probability"), positive, atol=1e-3)
     assert "100 of 2000 samples called positive" in err and "which is exact here" in err
     assert "can miss a positive household" in decode(*inputs, "--decoder=lbp")[1]
+
+
+@pytest.mark.slow
+def test_ct_values_do_not_clear_the_small_households_of_a_large_run(key):
+    """Each pool has households of 6, 2 and 1, and all the pools are too many to sample."""
+    labels = np.repeat(np.arange(180), [6, 2, 1] * 60)
+    design = cgt.Design.from_pairs(np.arange(540) // 9, np.arange(540), 60, 540)
+    model = cgt.ProbabilisticModel(cgt.Community.from_labels(labels), 0.05, 0.6)
+    readings = np.where(np.arange(60) == 39, 22.0, np.inf)[None].repeat(400, 0)
+    readings[:, 39] += np.linspace(0, 1, 400)
+    runs = Runs(design, model, cgt.CtAssay(25.0, 6.0, 1.0), readings, np.ones((400, 60), bool))
+    plan = runs.plan("auto", None)
+    assert [method.decoder.clamp for _, method in plan] == [2]
+    one = Runs(design, model, runs.noise, readings[:1], runs.mask[:1])
+    members = one.decode([(one.plan("auto", None)[0][0], plan[0][1])], None)[0].members[0, 351:360]
+    likelihoods = reference.ct_likelihoods(np.ones((1, 9)), [22.0], 25.0, 6.0, 1.0)
+    exact = reference.posterior_of_patterns(likelihoods, reference.one_hot(labels[:9]), 0.05, 0.6)
+    np.testing.assert_allclose(members, exact[0], atol=0.03)
 
 
 @pytest.mark.parametrize("decoder", ["auto", pytest.param("mcmc", marks=pytest.mark.slow)])

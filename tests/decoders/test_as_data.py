@@ -54,7 +54,7 @@ def test_vmap_over_matrices_and_communities():
 def test_what_needs_a_concrete_community_says_so():
     def sample(labels):
         model = cgt.ProbabilisticModel(cgt.Community.from_labels(labels, n_families=4), 0.2, 1.0)
-        return cgt.decode(cgt.Design.from_matrix(MATRICES[0]), RESULTS, model, None, cgt.FamilyBP())
+        return cgt.decode(cgt.Design.from_matrix(MATRICES[0]), RESULTS, model, None, cgt.MCMC())
 
     with pytest.raises(ValueError, match="needs a concrete community"):
         jax.jit(sample)(LABELS[0])

@@ -11,7 +11,12 @@ from hypothesis import strategies as st
 
 import cgt_jax as cgt
 from benchmarks import households, workloads
-from cgt_jax.decoders.default import pools_relatives
+from cgt_jax.decoders.default import needs_family_bp
+from cgt_jax.decoders.family.sharing import needs_conditioning
+from cgt_jax.decoders.inputs import Inputs, check_inputs
+from cgt_jax.engine.matching import first_alike
+from cgt_jax.learn import expectations
+from cgt_jax.models.catalogue import build_model
 from tests.decoders.test_kernels import as_on_an_accelerator
 from tests.reference import enumerate_posterior, one_hot, random_forest
 
@@ -23,6 +28,10 @@ COMMUNITY, GROUPS = cgt.Community.from_labels(LABELS), one_hot(LABELS)
 POOLS = [[1, 3, 7, 8, 2, 4]] * 2 + [[0, 5, 9, 2, 4], [1], [1], [1], [3], [0], [6], []]
 DESIGN = cgt.Design.from_pools(POOLS, 10)
 MATRIX, ONE_BLOCK = DESIGN.to_scipy().toarray(), cgt.FamilyBP(blocks=1)
+
+
+def pools_relatives(design, model):
+    return needs_family_bp(design, model._prior())
 
 
 @jax.jit
@@ -146,26 +155,76 @@ def test_random_designs_keep_lbp_and_one_pooled_household_does_not():
         assert pools_relatives(*households.build(name, 1)[:2])
 
 
-def test_what_is_beyond_it_is_refused_by_name_and_the_default_warns():
-    groups = cgt.Groups.from_labels({"home": LABELS})
-    for model, noise, what in (
-        (cgt.OverlappingModel(groups, 0.1, 0.5, 0.01), None, "overlapping"),
-        (cgt.ProbabilisticModel(COMMUNITY, 0.1, 0.5), cgt.CtAssay(), "CtAssay"),
-    ):
-        inputs = DESIGN, np.zeros((0, 10), bool), model, noise
-        with pytest.warns(UserWarning, match=f"{what}.*can miss a positive household"):
-            cgt.decode(*inputs)
-        with pytest.raises(ValueError, match=f"FamilyBP does not support {what}"):
-            cgt.decode(DESIGN, np.zeros(10, bool), model, noise, cgt.FamilyBP())
+def test_a_household_with_one_outsider_and_a_repeated_pool_are_noticed_in_a_random_design():
+    rng = np.random.default_rng(0)
+    matrix = np.argsort(rng.random((200, 1000)), 0) < 4
+    traced = jax.jit(needs_conditioning)
+    for size, outsiders in ((2, 1), (5, 1), (5, 12)):
+        community = cgt.Community.from_sizes([size] * (1000 // size))
+        mixed = (community.labels == 0) | np.isin(np.arange(1000), 30 * np.arange(1, 1 + outsiders))
+        for pool, expected in ((mixed, True), (matrix[7], True), (np.arange(1000) == 3, False)):
+            design = cgt.Design.from_matrix(np.vstack([matrix, pool]), max_pools_per_member=5)
+            assert needs_conditioning(design, community) == expected == traced(design, community)
+
+
+@settings(max_examples=20)
+@given(seed=st.integers(0, 2**30), distinct=st.sampled_from([2, 30, 2**30]))
+def test_matching_in_a_hash_table_finds_the_first_item_that_is_alike(seed, distinct):
+    rng = np.random.default_rng(seed)
+    used, keys = rng.random(500) < 0.8, rng.integers(0, distinct, (2, 500), np.int32)
+    seen = {}
+    expected = [seen.setdefault((*keys[:, k],), k) if used[k] else k for k in range(500)]
+    np.testing.assert_array_equal(first_alike(used, *keys), expected)
+    np.testing.assert_array_equal(_traced_matching(used, *keys), expected)
+
+
+_traced_matching = jax.jit(first_alike)
 
 
 @pytest.mark.slow
-def test_a_sweep_keeps_lbp_and_names_the_better_decoder():
-    spec = {"trials": 256, "population": {"families": 20, "size": 5}, "model": {"q": 0.1, "p": 0.6}}
-    strategy = {"design": "community-blocks", "tests": 25}
-    with pytest.warns(UserWarning, match="family-bp"):
-        (default,) = cgt.experiments.sweep(spec | {"strategy": strategy})
-    lbp, ours = cgt.experiments.sweep(
-        spec | {"strategy": strategy | {"decoder": ["lbp", "family-bp"]}}
+def test_a_prevalence_is_fitted_to_replicated_pools_without_bias(key):
+    model, noise = cgt.IndependentModel(200, 0.02), cgt.Noise(0.05, 0.01)
+    design = cgt.Design.from_matrix(np.kron(np.eye(20), np.ones((2, 10))))
+    work = workloads.simulate(design, model, noise, 400)
+    fit = cgt.learn.fit_results(design, work.results, cgt.IndependentModel(200, 0.05), noise)
+    assert fit.rates["prevalence"] == pytest.approx(float(np.mean(work.infected)), rel=0.05)
+
+
+@pytest.mark.slow
+def test_overlapping_groups_give_em_the_gradient_of_the_true_likelihood():
+    """Its expected counts, and so its routes of infection, are right if the score is."""
+    classes = np.array([0, 0, 1, 0, 1, 0, 2, 3, 3, 4])  # twins share one; no loop between homes
+    groups = cgt.Groups.from_labels({"home": LABELS, "class": np.where(LABELS == 0, classes, None)})
+    matrix, results = np.vstack([GROUPS, np.eye(10)[:2]]), np.array([[1, 0, 1, 0, 1, 0]], bool)
+    rates = {"background": 0.02, "q[home]": 0.2, "p[home]": 0.6, "q[class]": 0.3, "p[class]": 0.4}
+    member_of = np.array([(groups.labels == j).any(0) for j in range(groups.n_families)])
+
+    def exact(rates):
+        model = build_model(groups, rates)
+        inputs = matrix, results[0], member_of, model.q, model.p, 0.05, 0.01, model.background
+        return np.log(enumerate_posterior(*inputs)[2])
+
+    design, model = cgt.Design.from_matrix(matrix), build_model(groups, rates)
+    evidence = check_inputs(design, results, model, cgt.Noise(0.05, 0.01), None).evidence
+    counts = expectations.from_results(
+        design, Inputs(evidence, model._prior()), cgt.FamilyBP(_one_run=True)
     )
-    assert default["error_rate"] == lbp["error_rate"] > ours["error_rate"]
+    for name, (successes, trials) in zip(
+        rates, expectations.totals(counts, [*rates]).T, strict=True
+    ):
+        rate = rates[name]
+        slope = (exact(rates | {name: rate + 1e-6}) - exact(rates | {name: rate - 1e-6})) / 2e-6
+        assert successes - rate * trials == pytest.approx(slope * rate * (1 - rate), abs=1e-3), name
+
+
+def test_each_copy_of_a_pool_is_hit_as_the_first_is():
+    model, noise = cgt.ProbabilisticModel(COMMUNITY, 0.3, 0.6), cgt.Noise(0.1, 0.05)
+    results = np.arange(10)[None] % 3 < 2
+
+    def exact(miss):
+        return np.log(enumerate_posterior(MATRIX, results[0], GROUPS, 0.3, 0.6, miss, 0.05)[2])
+
+    inputs = Inputs(check_inputs(DESIGN, results, model, noise, None).evidence, model._prior())
+    missed, hit = expectations.from_results(DESIGN, inputs, ONE_BLOCK)["false_negative"]
+    score = (exact(0.1 + 1e-6) - exact(0.1 - 1e-6)) / 2e-6 * 0.1 * 0.9
+    assert missed[0] - 0.1 * hit[0] == pytest.approx(score, abs=1e-3)

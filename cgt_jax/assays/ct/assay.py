@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -15,20 +16,23 @@ from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray, Shaped
 from cgt_jax.assays.base import BuiltInAssay
 from cgt_jax.assays.ct.chain import SampledLoads
 from cgt_jax.assays.ct.levels import (
+    Levels,
     LoadDistribution,
     Quantiles,
     quantiles_of,
 )
+from cgt_jax.assays.ct.replicates import merge_replicates
 from cgt_jax.assays.ct.response import Pooled, score_alone
-from cgt_jax.assays.ct.rule import AddedLoads
+from cgt_jax.assays.ct.rule import NARROW_SPREAD, AddedLoads
 from cgt_jax.assays.evidence import Observed, Traits
 from cgt_jax.assays.external import Scored
-from cgt_jax.assays.terms import ChainTerm, PoolRule
+from cgt_jax.assays.terms import ChainTerm, FamilyRule, PoolRule
 from cgt_jax.base import checks, draws, validity
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import STATIC, assign, is_traced, pytree
 from cgt_jax.base.types import Rate, Readings, Setting
 from cgt_jax.engine import batch
+from cgt_jax.engine.segments import Segments
 from cgt_jax.pooling.design import Design
 from cgt_jax.pooling.sums import sum_to_pools
 
@@ -78,7 +82,7 @@ class CtAssay(BuiltInAssay):
         failure: The probability that a pool reads negative whatever it holds; likewise.
         outliers: The share of wells that decoders allow to be positive, with any Ct, whatever they
             hold. ``measure`` simulates none.
-        levels: How many levels of Ct ``LBP`` distinguishes. Its cost grows in proportion.
+        levels: How many levels of Ct belief propagation distinguishes. Its cost is in proportion.
         quantitative: If false, ``measure`` gives booleans in place of Ct values.
 
     Examples:
@@ -203,8 +207,8 @@ class CtAssay(BuiltInAssay):
     ) -> tuple[Float[Array, "... tests"], Float[Array, "... tests"]]:
         """log P(reading) if the pool is clean, and if it holds one infected member; see ``Assay``.
 
-        This is all that a decoder of your own is told. ``LBP`` and ``MCMC`` also use that a member
-        has the same load in all its pools.
+        This is all that a decoder of your own is told. Belief propagation and ``MCMC`` also use
+        that a member has the same load in all its pools.
         """
         readings = checks.numbers("readings", readings)
         return score_alone(self._pooled(design, jnp.asarray(readings)))
@@ -263,9 +267,16 @@ class _CtReadings(Scored):
         return _traits(self.pooled.loads.count)
 
     def pool_rule(self, coarse: bool) -> PoolRule:
-        own = self.pooled.loads
-        loads = replace(own, count=max(4, own.count * 2 // 3)) if coarse else own
-        return AddedLoads.of(self.pooled._replace(loads=loads), self.mask)
+        return AddedLoads.of(self.pooled.response(self.mask), self._levels(coarse))
+
+    def family_rule(self, coarse: bool, copies: Segments) -> FamilyRule:
+        response = self.pooled.response(self.mask)
+        merged = jax.vmap(functools.partial(merge_replicates, copies), 1, 1)(response)
+        return AddedLoads.of(merged, self._levels(coarse), NARROW_SPREAD)
+
+    def _levels(self, coarse: bool) -> Levels:
+        loads = self.pooled.loads
+        return (replace(loads, count=max(4, loads.count * 2 // 3)) if coarse else loads).levels()
 
     def chain_term(self) -> ChainTerm:
         return SampledLoads.of(self.pooled, self.mask)
@@ -273,7 +284,13 @@ class _CtReadings(Scored):
 
 def _traits(levels: int) -> Traits:
     return Traits(
-        "CtAssay", hit_or_clean=False, reports_ct=True, states=levels, cost=32, placeholder=1
+        "CtAssay",
+        hit_or_clean=False,
+        by_strongest=True,
+        reports_ct=True,
+        states=levels,
+        cost=32,
+        placeholder=1,
     )
 
 

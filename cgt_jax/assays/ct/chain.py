@@ -38,7 +38,7 @@ class SampledLoads(ChainTerm):
 
     @classmethod
     def of(cls, pooled: Pooled, mask: Array) -> SampledLoads:
-        parts = zip(pooled.response(mask), (1, 1, 0, 1, 0), strict=True)
+        parts = zip(pooled.response(mask), (1, 1, 0, 1, 0, 0), strict=True)
         return cls(pooled.loads, Response(*(rows.with_spare(*part) for part in parts)))
 
     def start(self, cases: Array, totals: Array) -> LoadState:

@@ -27,6 +27,7 @@ class Response(NamedTuple):
     side: Float[Array, "*pools"]  # 1 for a yes, -1 for a no, and 0 for a Ct value
     floor: Float[Array, "*pools"]
     scale: Float[Array, "*pools"]
+    if_clean: Float[Array, "*pools"]  # the shape at no load
 
     def shape(self, log_load: Array, variance: Array | float) -> Array:
         """At the log of a load times ``unit``, which is uncertain by ``variance``."""
@@ -36,11 +37,6 @@ class Response(NamedTuple):
         tail = self.side * z * (1.5976 + 0.070566 * z * z)
         power = jnp.exp(jnp.where(self.side == 0, -z * z / 2, jnp.minimum(tail, 30.0)))
         return power * jnp.where(self.side == 0, precision, 1 / (1 + power))
-
-    @property
-    def if_clean(self) -> Array:
-        """The shape at no load."""
-        return jnp.maximum(-self.side, 0)
 
     @property
     def if_flooded(self) -> Array:
@@ -83,6 +79,7 @@ class Pooled(NamedTuple):
             side,
             jnp.where(run, floor, 1.0),
             jnp.where(run, scale, 0.0),
+            jnp.maximum(-side, 0),
         )
         return Response(*(x.astype(float) for x in jnp.broadcast_arrays(*parts)))
 

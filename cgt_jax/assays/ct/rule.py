@@ -23,7 +23,7 @@ from jax import Array
 from jaxtyping import Float
 
 from cgt_jax.assays.ct.levels import Levels
-from cgt_jax.assays.ct.response import Pooled, Response
+from cgt_jax.assays.ct.response import Response
 from cgt_jax.engine.segments import Segments
 from cgt_jax.pooling.bounds import MAX_ODDS, MAX_RATIO
 
@@ -31,6 +31,11 @@ LevelEdges = Float[Array, "levels *edges"]
 Weights = Float[Array, "weights *edges"]
 
 _CAP = 3.5  # the last band ends this many standard deviations above the reading
+_MOST_SPREAD = 4.0  # of a component's variance over its mean squared
+NARROW_SPREAD = 0.25
+"""For the lowest band, whose loads span many orders of magnitude but cannot reach the reading. With
+a wider one its normal tail does, and outweighs the true cause of an unusually strong reading.
+``LBP`` keeps the wider one, on which its counts in journals depend."""
 _EXTREME = 2.0**30  # loads further than this from the reading are alike
 
 
@@ -38,13 +43,16 @@ class AddedLoads(NamedTuple):
     response: Response
     levels: Levels
     cap: Float[Array, " pools"]
+    faint_spread: Float[Array, ""]
+    """The most variance, over its mean squared, of the component in the lowest band."""
 
     @classmethod
-    def of(cls, pooled: Pooled, mask: Array) -> AddedLoads:
-        response, levels = pooled.response(mask), pooled.loads.levels()
+    def of(
+        cls, response: Response, levels: Levels, faint_spread: float = _MOST_SPREAD
+    ) -> AddedLoads:
         within = (jnp.exp(levels.log_shares) * levels.variances).sum(0, keepdims=True)
         cap = jnp.exp(_CAP * jnp.sqrt(response.variance + within))
-        return cls(response, levels, jax.lax.stop_gradient(cap))
+        return cls(response, levels, jax.lax.stop_gradient(cap), jnp.full(1, faint_spread))
 
     @property
     def log_shares(self) -> Float[Array, " levels"]:
@@ -84,12 +92,20 @@ class AddedLoads(NamedTuple):
     def messages(
         self, edges: Segments, totals: Float[Array, "weights pools"], own: Weights
     ) -> Array:
+        infected, healthy = self._likelihoods(edges, edges.spread(totals) - own)
+        return jnp.log(infected / healthy[None])
+
+    def log_likelihoods(self, totals: Float[Array, "weights pools"]) -> Float[Array, " pools"]:
+        """That of one more member who is healthy."""
+        return jnp.log(self._likelihoods(Segments.each_alone(totals.shape[1]), totals)[1])
+
+    def _likelihoods(self, edges: Segments, others: Weights) -> tuple[LevelEdges, Array]:
+        """mu at each level's load and at none, given the total weights of the other members."""
         response = jax.tree.map(edges.spread, self.response)
         response = response._replace(variance=jnp.where(edges.used, response.variance, 1.0))
         wide = jax.tree.map(lambda x: x[None], response)
         load, variance = self._loads(edges)
-        others = edges.spread(totals) - own
-        clean, flooded, components = _mixture(others, self._caps(edges))
+        clean, flooded, components = _mixture(others, self._caps(edges), self.faint_spread)
 
         base = flooded * response.if_flooded
         healthy = base + clean * response.if_clean
@@ -103,7 +119,7 @@ class AddedLoads(NamedTuple):
         def likelihood(of: Response, shape: Array) -> Array:
             return jnp.maximum(of.floor + of.scale * shape, 1 / MAX_RATIO)
 
-        return jnp.log(likelihood(wide, infected) / likelihood(response, healthy)[None])
+        return likelihood(wide, infected), likelihood(response, healthy)
 
     def _caps(self, edges: Segments) -> Array:
         """The end of each edge's last band. Padding needs one above 0 too, or it would give NaN."""
@@ -130,7 +146,9 @@ def _log_moments(mean: Array, others: Array, own: Array | float) -> tuple[Array,
     return jnp.log(mean) - jnp.minimum(others * scale, 0.5) / 2, (others + own) * scale
 
 
-def _mixture(others: Weights, cap: Array) -> tuple[Array, Array, list[tuple[Array, Array, Array]]]:
+def _mixture(
+    others: Weights, cap: Array, faint_spread: Array
+) -> tuple[Array, Array, list[tuple[Array, Array, Array]]]:
     """P(no other is infected), P(one is above the bands), and each band's share and moments."""
     hazards = [jnp.maximum(x, 0) for x in others[::3]]
     mean, spread, low, components = jnp.zeros(()), jnp.zeros(()), jnp.asarray(1 / _EXTREME), []
@@ -139,7 +157,8 @@ def _mixture(others: Weights, cap: Array) -> tuple[Array, Array, list[tuple[Arra
         shift, widening = (x / jnp.maximum(reached, 1e-6) for x in others[3 * k + 1 : 3 * k + 3])
         # Rounding can ruin the moments of a very unlikely component, so keep them within its band.
         centre = jnp.maximum(mean + jnp.minimum(shift, 64 * high), low)
-        variance = jnp.clip(spread + widening - (1 - reached) * shift**2, 0, 4 * centre**2)
+        most = (_MOST_SPREAD if k else faint_spread) * centre**2
+        variance = jnp.clip(spread + widening - (1 - reached) * shift**2, 0, most)
         components.append((reached * jnp.exp(-sum(hazards[k + 1 :])), centre, variance))
         mean, spread, low = mean + others[3 * k + 1], spread + others[3 * k + 2], high
     return jnp.exp(-sum(hazards)), -jnp.expm1(-hazards[-1]), components

@@ -2,27 +2,40 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field, fields
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Int
+from jaxtyping import Int, PyTree
 
 from cgt_jax.assays.evidence import Traits
+from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
-from cgt_jax.base.pytree import pytree
+from cgt_jax.base.numerics import opaque
+from cgt_jax.base.pytree import STATIC, assign, pytree
 from cgt_jax.decoders.family import graph
+from cgt_jax.decoders.family.clamping import Clamped, ClampedLikelihood
 from cgt_jax.decoders.family.passes import Conditioned
+from cgt_jax.decoders.family.sharing import Crossing, few_crossing
 from cgt_jax.decoders.inputs import Inputs
-from cgt_jax.decoders.passing.propagation import LONG_ROW, BeliefPropagation, Propagation, Shared
+from cgt_jax.decoders.launch import launch_if_traced
+from cgt_jax.decoders.passing.propagation import (
+    LONG_ROW,
+    BeliefPropagation,
+    Propagation,
+    Shared,
+)
+from cgt_jax.engine.primitive import BatchFunction
 from cgt_jax.engine.segments import Segments
 from cgt_jax.models.prior import Prior
 from cgt_jax.pooling.design import Design
 
+_MOST_CLAMPED = 10  # the work doubles with each
+
 
 @pytree
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class FamilyBP(BeliefPropagation):
     r"""Belief propagation for designs in which relatives share pools.
 
@@ -34,8 +47,11 @@ class FamilyBP(BeliefPropagation):
 
     It is exact if neither graph has a loop, as for households that are pooled whole and then
     retested. Where no pool is repeated and no relatives share one, it has ``LBP``'s fixed points.
-    Time and memory are linear in the design's edges. It takes neither overlapping groups nor a
-    ``CtAssay``, and decodes model I as its ``counterpart``.
+    Time and memory are linear in the design's edges. It decodes model I as its ``counterpart``.
+
+    With a background rate, the second graph runs for a healthy family too. Of overlapping groups it
+    conditions on the kind that the design keeps together best, and it clamps the groups that cross
+    them if there are at most 4. With a ``CtAssay``, a pool sees each family's strongest case.
 
     Attributes:
         iterations: The most passes over the graph.
@@ -46,6 +62,9 @@ class FamilyBP(BeliefPropagation):
         damping: The weight of the last value in that average. As for ``LBP``, it may be traced, and
             so may ``iterations``, ``tolerance`` and ``damp_after``.
         tile: Populations decoded side by side; by default chosen for the device.
+        clamp: Decode again for each joint state of this many of the likeliest families, and mix
+            the answers by their likelihoods. It mends false certainty where large families share
+            several pools, and costs up to 1 + 2**clamp runs.
 
     Examples:
         >>> import cgt_jax as cgt
@@ -61,37 +80,71 @@ class FamilyBP(BeliefPropagation):
 
     _: KW_ONLY
     damp_after: int | Int[Array, ""] | None = 4
+    clamp: int = field(default=0, metadata=STATIC, repr=False)
+    # Fitting reads the messages of one run, so it clamps nothing.
+    _one_run: bool = field(default=False, metadata=STATIC, repr=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        assign(self, clamp=checks.integer("clamp", self.clamp, 0, _MOST_CLAMPED))
+
+    def __repr__(self) -> str:
+        """Sweeps label their cells with this, so a setting that is rarely used shows only then."""
+        shown = [x.name for x in fields(self) if x.repr or getattr(self, x.name) != x.default]
+        return f"FamilyBP({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
 
     def _prepare(self, design: Design, inputs: Inputs) -> tuple[type[Propagation], Shared]:
-        if (what := unsupported(inputs.prior, inputs.evidence.traits)) is not None:
-            raise UsageError(f"FamilyBP does not support {what}; use MCMC(), or LBP()")
-        tables = graph.tables(design, graph.families_of(inputs.prior), self.blocks)
+        if (refusal := unsupported(inputs.evidence.traits)) is not None:
+            raise UsageError(f"FamilyBP does not support {refusal}; use MCMC(), or LBP()")
+        concrete = graph.is_concrete(design, inputs.prior.community)
+        tables = _tables(self, design, inputs.prior) if concrete else None
         return _ByFamily, Shared(design, tables)
 
 
-def unsupported(prior: Prior, traits: Traits) -> str | None:
-    """What is beyond ``FamilyBP`` in a prior and an assay, if anything is."""
-    if prior.overlapping:
-        return "overlapping groups or a background rate"
-    return None if traits.hit_or_clean else traits.name
+def _crossing(decoder: FamilyBP, prior: Prior) -> Crossing | None:
+    return None if decoder._one_run else few_crossing(prior.community)  # noqa: SLF001
+
+
+def _tables(decoder: FamilyBP, design: Design, prior: Prior) -> graph.FamilyTables:
+    crossing = _crossing(decoder, prior)
+    return graph.tables(design, prior, decoder.blocks, crossing.partition if crossing else None)
+
+
+def unsupported(traits: Traits) -> str | None:
+    """The name of an assay that is beyond ``FamilyBP``, or else ``None``."""
+    return None if traits.hit_or_clean or traits.by_strongest else traits.name
 
 
 @dataclass(frozen=True)
 class _ByFamily(Propagation):
+    settings: FamilyBP
+
+    name = "family-bp"
+
+    def for_posterior(self, prior: Prior) -> BatchFunction:
+        return self._clamped(Clamped, prior) or self
+
+    def for_likelihood(self, prior: Prior) -> BatchFunction | None:
+        return self._clamped(ClampedLikelihood, prior)
+
+    def _clamped(self, kind: type[Clamped], prior: Prior) -> Clamped | None:
+        groups = crossing.groups if (crossing := _crossing(self.settings, prior)) else ()
+        return kind(self, groups, self.settings.clamp) if groups or self.settings.clamp else None
+
+    def apply(self, function: BatchFunction, shared: Shared, inputs: Inputs) -> PyTree:
+        return launch_if_traced(function, shared, inputs)
+
     def algorithm(self, platform: str, shared: Shared, flat: Inputs) -> Conditioned:
-        (design, tables), community = shared, graph.families_of(flat.prior)
-        floats = sum(x.size for x in jax.tree.leaves(tables)) + 4 * design.n_members
-        size = (floats + (self.settings.blocks + 5) * design.n_tests) * jnp.result_type(
-            float
-        ).itemsize
-        one_lane = platform == "cpu" and design.n_members >= LONG_ROW
-        schedule = self.schedule(platform, flat, size, one_lane)
-        blocks = tuple(
-            graph.Block.of(own, span, community, design.n_tests, platform)
-            for own, span in zip(
-                tables.blocks, graph.spans(community, schedule.blocks), strict=True
-            )
-        )
-        copies = Segments.of(tables.first_copies, design.n_tests, design.n_tests, platform)
-        has_families = flat.prior.community is not None
-        return Conditioned(schedule, design, community, blocks, copies, has_families, size)
+        design, traits = shared.design, flat.evidence.traits
+        tables = shared.tables or _tables(self.settings, design, flat.prior)
+        tables = jax.tree.map(opaque, tables)
+        cases = 1 if tables.overlap is None else 2 ** tables.overlap.variables.shape[1]
+        entries = sum(x.size for x in jax.tree.leaves(tables)) + 4 * design.n_members
+        floats = (entries + (self.settings.blocks + 5) * design.n_tests) * traits.states
+        lane_bytes = floats * cases * jnp.result_type(float).itemsize
+        one_lane = platform == "cpu" and (design.n_members >= LONG_ROW or traits.states > 1)
+        schedule = self.schedule(platform, flat, lane_bytes, one_lane)
+        blocks = graph.Block.stack(tables, platform)
+        most_copies = tables.longest.first_copies
+        copies = Segments.of(tables.first_copies, design.n_tests, most_copies, platform)
+        return Conditioned(schedule, design, tables.layout, blocks, copies, lane_bytes)

@@ -1,168 +1,312 @@
 """The two graphs of ``messages.py`` as index tables, cut into blocks of whole families.
 
-A concrete design is analysed in NumPy, and its tables are as short as they can be. The same code
-runs in JAX for a traced design, where every table has room for all edges.
+All blocks have one shape, so that one compiled turn serves them all. A concrete design is analysed
+in NumPy, and its tables are as short as they can be. The same code runs in JAX for a traced design
+or traced labels, where every table has room for the worst case.
 
-Sets of members are compared by the sums of their members' random 64-bit keys.
+Numbers count from the start of their block, and padding is one more than the last number.
 """
 
 from __future__ import annotations
 
-import itertools
-from types import ModuleType
+import functools
+import weakref
+from collections.abc import Hashable
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Bool, Int
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int, Shaped
 
-from cgt_jax.base.numerics import opaque
-from cgt_jax.base.pytree import is_traced
+from cgt_jax.base.pytree import STATIC, is_traced, pytree
+from cgt_jax.base.types import Table
+from cgt_jax.decoders.family.conditioning import Conditioning
+from cgt_jax.decoders.family.sharing import first_copies
+from cgt_jax.engine import rows
+from cgt_jax.engine.matching import first_alike, library_for, placed, set_keys, sums_by
 from cgt_jax.engine.segments import Segments
-from cgt_jax.models.groups import Community
+from cgt_jax.models.groups import Structure, TracedCommunity, extent_of
 from cgt_jax.models.prior import Prior
-from cgt_jax.pooling.design import Design, edge_list, edges_of
+from cgt_jax.pooling.design import Design, storage_of
 
 
-class Span(NamedTuple):
-    """A block: a run of families, and their members in the community's ``order``."""
+class Layout(NamedTuple):
+    """Members sorted by the family that is conditioned on. A member of none is its own family."""
 
-    families: slice
-    members: slice
+    members: Int[Table, "blocks size"]  # the member in each place
+    places: Int[Table, " members"]  # the inverse
+    member_families: Int[Table, "blocks size"]
+    family_groups: Int[Table, "blocks families"]  # each family's number in the model
+    group_places: Int[Table, " groups"]  # the inverse, for the groups that are conditioned on
 
-
-class BlockTables(NamedTuple):
-    """Numbers count from the start of the block. Padding is one more than the last number."""
-
-    inner_members: Int[Array, " inner_edges"]
-    inner_subsets: Int[Array, " inner_edges"]
-    outer_subsets: Int[Array, " outer_edges"]
-    outer_pools: Int[Array, " outer_edges"]
-    subset_families: Int[Array, " subsets"]
+    def arrange(self, values: Shaped[Table, "members *rest"]) -> Shaped[Table, "blocks size *rest"]:
+        """Members' values in their places, with 0 for the padding."""
+        return rows.gather(rows.with_spare(values, 0), self.members)
 
 
-class FamilyTables(NamedTuple):
-    first_copies: Int[Array, " pools"]
-    """For each pool, the first with the same members. Only that one has edges."""
-    blocks: tuple[BlockTables, ...]
+class Edges(NamedTuple):
+    inner_members: Int[Table, "*blocks inner_edges"]
+    inner_subsets: Int[Table, "*blocks inner_edges"]
+    outer_subsets: Int[Table, "*blocks outer_edges"]
+    outer_pools: Int[Table, "*blocks outer_edges"]
+    subset_families: Int[Table, "*blocks subsets"]
 
 
-def families_of(prior: Prior) -> Community:
-    """The prior's families. Without any, each member is its own."""
-    if isinstance(prior.community, Community):
-        return prior.community
-    return Community.from_sizes(np.ones(prior.n_members, int))
+class Overlap(NamedTuple):
+    """``Conditioning``, in the order of the layout."""
+
+    groups: Int[Table, "blocks memberships size"]
+    variables: Bool[Table, "blocks variables memberships size"]
 
 
-def spans(community: Community, blocks: int) -> list[Span]:
-    """Up to ``blocks`` runs of whole families, with about equal numbers of members."""
-    starts = np.append(0, np.cumsum(community.sizes))
-    cuts = np.unique(np.searchsorted(starts, np.linspace(0, starts[-1], blocks + 1))).tolist()
-    return [
-        Span(slice(first, end), slice(int(starts[first]), int(starts[end])))
-        for first, end in itertools.pairwise(cuts)
-    ]
+class Longest(NamedTuple):
+    """For each table, a bound on how often a number occurs in a block; see ``Segments``."""
+
+    member_families: int
+    inner_members: int
+    inner_subsets: int
+    outer_subsets: int
+    outer_pools: int
+    subset_families: int
+    first_copies: int
+    groups: int
 
 
-def tables(design: Design, community: Community, blocks: int) -> FamilyTables:
-    xp, spare = jnp if is_traced(design) else np, design.n_tests
-    keys = np.random.default_rng(0).integers(0, 2**32, (2, design.n_members), np.uint32)
-    pools, members = edge_list(design)
-    sums = (_add(xp, spare + 1, pools, xp.asarray(key)[members])[:-1] for key in keys)
-    copies, first = _classes(xp, *sums)
-    first_copies = _pick(xp, copies, first, xp.arange(spare, dtype=np.int32), spare)[copies]
-    parts = []
-    for span in spans(community, blocks):
-        own = community.order[span.members]
-        pools, members = edges_of(design, own)
-        pools = xp.where(xp.append(first, False)[pools], pools, spare)
-        labels = community.labels[own] - span.families.start
-        parts.append(_block(xp, pools, members, spare, labels, keys[:, own]))
-    return FamilyTables(first_copies, tuple(parts))
+@pytree
+@dataclass(frozen=True, eq=False)
+class FamilyTables:
+    layout: Layout
+    edges: Edges
+    overlap: Overlap | None
+    first_copies: Int[Table, " pools"]
+    """For each pool, the first with the same members."""
+    longest: Longest = field(metadata=STATIC)
 
 
-def _block(
-    xp: ModuleType, pools: Array, members: Array, spare: int, labels: np.ndarray, keys: np.ndarray
-) -> BlockTables:
-    """From the block's edges, of which those in the pool ``spare`` are unused."""
-    none, used = int(labels[-1]) + 1, pools < spare
-    families = xp.where(used, xp.asarray(labels)[members], none)
-    outer, first = _classes(xp, families, pools)
-    outer_families = _pick(xp, outer, first, families, none)
-    sums = (_add(xp, outer.size, outer, xp.asarray(key)[members]) for key in keys)
-    subsets, first_of_subset = _classes(xp, outer_families, *sums)
-    subset_families = _pick(xp, subsets, first_of_subset, outer_families, none)
-    (subset_families,) = _kept(xp, subset_families < none, (subset_families, none))
-    count = subset_families.size
-    inner = _kept(
-        xp, used & first_of_subset[outer], (members, labels.size), (subsets[outer], count)
+_known: weakref.WeakKeyDictionary[Design, dict[Hashable, FamilyTables]]
+_known = weakref.WeakKeyDictionary()
+
+
+def is_concrete(design: Design, community: Structure | None) -> bool:
+    return not is_traced(design) and not isinstance(community, TracedCommunity)
+
+
+def tables(design: Design, prior: Prior, blocks: int, partition: int | None = None) -> FamilyTables:
+    """Of the pools with the same members, only the first has edges. See ``Conditioning``."""
+    settings = prior.community, prior.overlapping, blocks, partition
+    if not is_concrete(design, prior.community):
+        return _tables(design, *settings)
+    known = _known.setdefault(design, {})
+    if settings not in known:
+        known[settings] = _tables(design, *settings)
+    return known[settings]
+
+
+def _tables(
+    design: Design,
+    community: Structure | None,
+    overlapping: bool,
+    blocks: int,
+    partition: int | None,
+) -> FamilyTables:
+    n_tests, n_members = design.shape
+    labels, n_groups, largest, conditioning = np.zeros(n_members, np.int32), 0, 1, None
+    if community is not None:
+        n_groups, largest = community.n_families, max(extent_of(community).largest, 1)
+        conditioning = Conditioning.of(design, community, partition) if overlapping else None
+        labels = community.labels if conditioning is None else conditioning.families
+    layout, copies = _layout(labels, n_groups, largest, blocks), first_copies(design)
+    size, n_families = layout.members.shape[1], layout.family_groups.shape[1]
+
+    xp, overlap = library_for(design, labels), None
+    if conditioning is not None:
+        overlap = Overlap(
+            _by_block(layout, conditioning.groups, n_groups),
+            _by_block(layout, conditioning.variables, False),
+        )
+    pools, members = _edges_by_block(design, layout)
+    is_first = xp.append(copies == np.arange(n_tests, dtype=np.int32), False)
+    pools = xp.where(is_first[pools], pools, n_tests)
+    analyse = functools.partial(_edges, n_tests=n_tests, n_families=n_families)
+    if xp is jnp:
+        edges = jax.vmap(analyse)(pools, members, layout.member_families)
+        longest = Longest(largest, n_tests, largest, n_tests, n_families, n_tests, n_tests, largest)
+        return FamilyTables(layout, edges, overlap, copies, longest)
+
+    each = [analyse(*block) for block in zip(pools, members, layout.member_families, strict=True)]
+    edges = _shortened(each, size, n_tests, n_families)
+    n_subsets = edges.subset_families.shape[1]
+    paddings = n_families, size, n_subsets, n_subsets, n_tests, n_families, n_tests
+    counts = map(_most_repeats, (layout.member_families, *edges, copies[None]), paddings)
+    return FamilyTables(layout, edges, overlap, copies, Longest._make([*counts, largest]))
+
+
+def _layout(labels: Int[Table, " members"], n_groups: int, largest: int, blocks: int) -> Layout:
+    """A family is in the block in whose equal share of the members its first member is."""
+    xp, n_members = library_for(labels), labels.size
+    order = xp.argsort(labels, stable=True).astype(np.int32)
+    groups, ranks = labels[order], xp.arange(n_members, dtype=np.int32)
+    leads = xp.append(True, groups[1:] != groups[:-1]) | (groups == n_groups)
+    running_maximum = np.maximum.accumulate if xp is np else lax.cummax
+    block = running_maximum(xp.where(leads, ranks, 0)) * blocks // n_members
+    if xp is np:  # a block that would be empty is left out
+        kept, block = np.unique(block, return_inverse=True)
+        blocks = kept.size
+    block = block.astype(np.int32)
+    block_starts = xp.searchsorted(block, block).astype(np.int32)
+    numbers = xp.cumsum(leads, dtype=np.int32)
+    positions, families = ranks - block_starts, numbers - numbers[block_starts]
+    if xp is np:
+        size, n_families = int(positions.max()) + 1, int(families.max()) + 1
+    else:
+        size = n_families = min(n_members, -(-n_members // blocks) + largest - 1)
+
+    places = block * size + positions
+    family_places = xp.where(leads, block * n_families + families, blocks * n_families)
+    return Layout(
+        placed(blocks * size, places, order, n_members).reshape(blocks, size),
+        placed(n_members, order, places, 0),
+        placed(blocks * size, places, families, n_families).reshape(blocks, size),
+        placed(blocks * n_families, family_places, groups, n_groups).reshape(blocks, n_families),
+        placed(n_groups, xp.where(leads, groups, n_groups), family_places, blocks * n_families),
     )
-    outer_pools = _pick(xp, outer, first, pools, spare)
-    outer_edges = _kept(xp, outer_families < none, (subsets, count), (outer_pools, spare))
-    return BlockTables(*inner, *outer_edges, subset_families)  # type: ignore[call-arg]
 
 
-def _classes(xp: ModuleType, *keys: Array) -> tuple[Int[Array, " items"], Bool[Array, " items"]]:
-    """Number the distinct rows of some columns in sorted order, and flag the first of each."""
-    order = xp.lexsort(keys[::-1])
-    same = xp.stack([key[order][1:] == key[order][:-1] for key in keys]).all(0)
-    first = xp.append(True, ~same)
-    numbers, places = xp.cumsum(first, dtype=np.int32) - 1, xp.arange(order.size, dtype=np.int32)
-    places = _add(xp, order.size, order, places)
-    return numbers[places], first[places]
+def _by_block(
+    layout: Layout, table: Shaped[Table, "*rows members"], padding: int
+) -> Shaped[Table, "blocks *rows size"]:
+    xp = library_for(layout, table)
+    padded = xp.pad(table, [(0, 0)] * (table.ndim - 1) + [(0, 1)], constant_values=padding)
+    return xp.moveaxis(padded[..., layout.members], -2, 0)
 
 
-def _pick(xp: ModuleType, classes: Array, first: Array, values: Array, unused: int) -> Array:
-    """The value of each class's first item; ``unused`` past the last class."""
-    return unused + _add(xp, classes.size, classes, xp.where(first, values - unused, 0))
+def _edges_by_block(
+    design: Design, layout: Layout
+) -> tuple[Int[Table, "blocks edges"], Int[Table, "blocks edges"]]:
+    """The pool and the member of each block's entries. Unused ones are in the spare pool."""
+    xp, (blocks, size) = library_for(design, layout), layout.members.shape
+    slots, extra_pools, extra_members, _ = map(xp.asarray, storage_of(design))
+    slot_pools = _by_block(layout, slots, design.n_tests).reshape(blocks, -1)
+    slot_members = np.tile(np.arange(size, dtype=np.int32), (blocks, len(slots)))
+    extra_blocks, extra_places = xp.divmod(xp.asarray(layout.places)[extra_members], size)
+    here = extra_blocks[None] == np.arange(blocks, dtype=np.int32)[:, None]
+    return (
+        xp.concatenate([slot_pools, xp.where(here, extra_pools[None], design.n_tests)], 1),
+        xp.concatenate([slot_members, xp.broadcast_to(extra_places, here.shape)], 1),
+    )
 
 
-def _add(xp: ModuleType, size: int, index: Array, values: Array) -> Array:
-    totals = xp.zeros(size, values.dtype)
-    if xp is jnp:
-        return totals.at[index].add(values)
-    np.add.at(totals, index, values)
-    return totals
+def _edges(
+    pools: Int[Table, " edges"],
+    members: Int[Table, " edges"],
+    member_families: Int[Table, " size"],
+    n_tests: int,
+    n_families: int,
+) -> Edges:
+    """One block's tables, each with one row for every entry of the design.
+
+    The first entry of a family in a pool stands for their outer edge, and the first outer edge
+    with some set of members stands for that subset.
+    """
+    xp, count = library_for(pools, member_families), pools.size
+    entries, used, families = (
+        np.arange(count, dtype=np.int32),
+        pools < n_tests,
+        member_families[members],
+    )
+    outer_edge = first_alike(used, families, pools)
+    is_outer = used & (outer_edge == entries)
+    subset_edge = first_alike(is_outer, families, *set_keys(count, outer_edge, members))
+    is_subset = is_outer & (subset_edge == entries)
+    subsets = xp.where(is_subset, xp.cumsum(is_subset, dtype=np.int32) - 1, count)
+    return Edges(
+        xp.where(is_subset[outer_edge], members, member_families.size),
+        subsets[outer_edge],
+        subsets[subset_edge],
+        xp.where(is_outer, pools, n_tests),
+        placed(count, subsets, families, n_families),
+    )
 
 
-def _kept(xp: ModuleType, keep: Array, *columns: tuple[Array, int]) -> list[Array]:
-    """Columns with their padding in place of the rows that are not kept. NumPy drops those."""
-    if xp is jnp:
-        return [jnp.where(keep, values, padding) for values, padding in columns]
-    count = max(int(keep.sum()), 1)
-    step = 1 << max(count.bit_length() - 3, 0)  # similar designs then share their compiled code
-    room = (0, -(-count // step) * step - int(keep.sum()))
-    return [xp.pad(x[keep], room, constant_values=pad).astype(np.int32) for x, pad in columns]
+def _shortened(blocks: list[Edges], size: int, n_tests: int, n_families: int) -> Edges:
+    """Concrete blocks side by side, without the rows that none of them needs."""
+
+    def table(columns: list[np.ndarray], padding: int) -> np.ndarray:
+        length = _rounded_up(max(column.size for column in columns))
+        padded = [np.pad(x, (0, length - x.size), constant_values=padding) for x in columns]
+        return np.stack(padded).astype(np.int32)
+
+    inner = [x.inner_members < size for x in blocks]
+    outer = [x.outer_pools < n_tests for x in blocks]
+    families = table(
+        [x.subset_families[x.subset_families < n_families] for x in blocks], n_families
+    )
+    n_subsets = families.shape[1]
+    return Edges(
+        table([x.inner_members[used] for x, used in zip(blocks, inner, strict=True)], size),
+        table([x.inner_subsets[used] for x, used in zip(blocks, inner, strict=True)], n_subsets),
+        table([x.outer_subsets[used] for x, used in zip(blocks, outer, strict=True)], n_subsets),
+        table([x.outer_pools[used] for x, used in zip(blocks, outer, strict=True)], n_tests),
+        families,
+    )
+
+
+def _most_repeats(table: Int[np.ndarray, "blocks items"], padding: int) -> int:
+    ones = np.ones(table.shape[1], np.int32)
+    return _rounded_up(max(int(sums_by(padding, ids, ones).max()) for ids in table))
+
+
+def _rounded_up(count: int) -> int:
+    """To three binary digits, and at least 1, so that similar designs share their compiled code."""
+    step = 1 << max(count.bit_length() - 3, 0)
+    return max(-(-count // step) * step, 1)
+
+
+class GroupEdges(NamedTuple):
+    """The edges between members and overlapping groups; see ``Conditioning``."""
+
+    groups: Segments  # (memberships, size)
+    variables: Bool[Array, "variables memberships size"]
 
 
 class Block(NamedTuple):
-    """``BlockTables`` in the form that sums."""
+    """The tables in the form that sums: of one block, or of all with blocks first."""
 
-    span: Span
     member_families: Segments
     inner_members: Segments
     inner_subsets: Segments
     outer_subsets: Segments
     outer_pools: Segments
     subset_families: Segments
+    degrees: Float[Array, " size"]  # the subsets that hold each member
+    group_edges: GroupEdges | None
 
     @classmethod
-    def of(
-        cls, own: BlockTables, span: Span, community: Community, tests: int, platform: str
-    ) -> Block:
-        sizes, subsets = community.sizes[span.families], own.subset_families.size
-        labels = opaque(np.repeat(np.arange(sizes.size, dtype=np.int32), sizes))
+    def stack(cls, tables: FamilyTables, platform: str) -> Block:
+        layout, edges, longest = tables.layout, tables.edges, tables.longest
+        size, n_families = layout.members.shape[1], layout.family_groups.shape[1]
+        n_subsets, n_tests = edges.subset_families.shape[1], tables.first_copies.size
 
         def segments(ids: Array, count: int, longest: int) -> Segments:
-            return Segments.of(ids, count, min(longest, ids.size), platform)
+            longest = min(longest, ids[0].size)
+            return jax.vmap(lambda one: Segments.of(one, count, longest, platform))(ids)
 
+        ones = jnp.ones(edges.inner_members.shape[1], jnp.int32)
+        degrees = jax.vmap(lambda ids: sums_by(size, ids, ones))(edges.inner_members)
+        group_edges = None
+        if (overlap := tables.overlap) is not None:
+            groups = segments(overlap.groups, layout.group_places.size, longest.groups)
+            group_edges = GroupEdges(groups, overlap.variables)
         return cls(
-            span,
-            segments(labels, sizes.size, int(sizes.max())),
-            segments(own.inner_members, labels.size, tests),
-            segments(own.inner_subsets, subsets, int(sizes.max())),
-            segments(own.outer_subsets, subsets, tests),
-            segments(own.outer_pools, tests, sizes.size),
-            segments(own.subset_families, sizes.size, tests),
+            segments(layout.member_families, n_families, longest.member_families),
+            segments(edges.inner_members, size, longest.inner_members),
+            segments(edges.inner_subsets, n_subsets, longest.inner_subsets),
+            segments(edges.outer_subsets, n_subsets, longest.outer_subsets),
+            segments(edges.outer_pools, n_tests, longest.outer_pools),
+            segments(edges.subset_families, n_families, longest.subset_families),
+            degrees.astype(float),
+            group_edges,
         )

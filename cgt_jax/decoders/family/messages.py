@@ -1,82 +1,118 @@
 """The messages of one population, in log space, when each family is treated as one factor.
 
 Where relatives share a pool, family, member, pool, member is a loop of four, round which LBP counts
-the pool once for each of them. Conditioning on the family's state V removes those loops: if V = 0
-every member is healthy, and if V = 1 they are independent. So there are two graphs.
+the pool once for each of them. Conditioning on the family's state V removes those loops, since its
+members are then independent. So there are two graphs.
 
 - In the outer one, family j exchanges messages with each pool t that holds some of its members.
-  The variable on that edge says whether they *hit* the pool, that is, whether one is infected.
-- In the inner one, which assumes V = 1, member i exchanges messages with each *subset* g of its
-  family that some pool holds. Pools that hold the same subset act on it as one factor.
+  The variable on that edge is the state of those members together: clean, or one of K others.
+- In the inner one, which assumes a value of V, member i exchanges messages with each *subset* g of
+  its family that some pool holds. Pools that hold the same subset act on it as one factor.
 
-Both graphs have factors that respond only to whether they are hit, so they share one rule. As in
-``lbp/messages.py``, a message is a log-ratio, of infected or hit over healthy or clean.
+A message has a first axis of K log-ratios, each of a state over clean or healthy. What the states
+are is up to a ``Rule``: ``yes_or_no.py`` has K = 1, for *hit*, and ``levels.py`` one state for each
+level of load. This file has what does not depend on that.
 """
 
 from __future__ import annotations
 
-import math
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
+from cgt_jax.assays.terms import Pools
 from cgt_jax.engine.segments import Segments
 from cgt_jax.pooling.bounds import LOG_ZERO
 
-Values = Float[Array, " values"]
+Values = Float[Array, " items"]
+States = Float[Array, "states items"]
 
-LEAST_WEIGHT = 1e-30  # a smaller one counts as 0, so that the gradient of its log stays finite
+_LEAST_WEIGHT = 1e-30  # a smaller one counts as 0, so that the gradient of its log stays finite
 
 
-def weight(log_odds: Values) -> Values:
+class Sent(NamedTuple):
+    """A block's messages to its pools."""
+
+    logits: States
+    weights: PyTree  # what the rule keeps of each, to take it out of its pool's total again
+
+
+class Rule(Protocol):
+    """The factors that depend on the assay: the pools, and the subsets."""
+
+    @property
+    def log_shares(self) -> Float[Array, " states"]:
+        """The prior of an infected member's states."""
+
+    @property
+    def cts(self) -> Float[Array, " states"] | None:
+        """The Ct of each state, if the posterior is to report one."""
+
+    def bounded(self, logits: States) -> States:
+        """Families' messages to pools, within the range that the rule can take."""
+
+    def to_pools(self, edges: Segments, logits: States) -> tuple[Sent, Array]:
+        """The messages as they are kept, and the block's share of each pool's total."""
+
+    def join(self, shares: Float[Array, "blocks ..."]) -> Array:
+        """The pools' totals, from all blocks' shares."""
+
+    def from_pools(self, edges: Segments, totals: Array, sent: Sent) -> States: ...
+
+    def beliefs(self, logits: States) -> States:
+        """Members' log-odds in the inner graph, within the range that the rule can take."""
+
+    def weights(self, to_subsets: States) -> States:
+        """What each member's message adds to its subset's total."""
+
+    def from_subsets(
+        self, edges: Segments, gains: States, totals: States, to_subsets: States
+    ) -> States:
+        """``gains`` is the sum of the messages of the pools that hold just that subset."""
+
+    def subset_logits(self, gains: States, totals: States) -> States:
+        """The posterior log-odds of each subset's states."""
+
+    def pool_log_likelihoods(self, totals: Array) -> Pools:
+        """log P(result), if a pool's families are independent and as their messages say."""
+
+    def pools_hit(self, totals: Array) -> Pools:
+        """The posterior probability that each pool holds an infected member."""
+
+
+def any_state(logits: States) -> Values:
+    """The log-odds of all states together."""
+    return logits[0] if len(logits) == 1 else jax.nn.logsumexp(logits, 0)
+
+
+def weight(logits: States) -> Values:
     """w = -log P(clean). The weights of independent ways to hit a pool add up."""
-    return jax.nn.softplus(log_odds)
+    return jax.nn.softplus(any_state(logits))
 
 
-def log_hit(total: Values) -> Values:
+def log_hit(total: Array) -> Array:
     """log P(hit) = log(1 - exp(-W)), for a total weight W."""
-    some = total > LEAST_WEIGHT
+    some = total > _LEAST_WEIGHT
     return jnp.where(some, jnp.log(-jnp.expm1(-jnp.where(some, total, 1.0))), LOG_ZERO)
 
 
-def from_factors(edges: Segments, gains: Values, totals: Values, incoming: Values) -> Values:
-    """From a pool to a family, or from a subset to a member.
-
-    The factor's likelihood is exp(gain) times as large if it is hit as if it is clean. With W the
-    total weight of its other edges, the message is
-
-        -log(1 - exp(-W) + exp(-W - gain)).
-    """
-    total, eps = edges.spread(totals), jnp.finfo(totals.dtype).eps
-    # The subtraction cancels if this edge dominates its factor, so what is left is at least a
-    # rounding error of the edge's own probability. That bound is in log space, as a large family
-    # with many healthy members can be the one explanation of a pool at odds that underflow.
-    others = jnp.maximum(total - weight(incoming), 0.0)
-    hit = jnp.maximum(log_hit(others), jnp.minimum(incoming, 0.0) + math.log(eps))
-    return jnp.where(edges.used, -jnp.logaddexp(hit, -others - edges.spread(gains)), 0.0)
-
-
-def hit_logits(gains: Values, totals: Values) -> Values:
-    """The posterior log-odds that a factor is hit: s = log(exp(W) - 1) + gain."""
-    return log_hit(totals) + totals + gains
-
-
 def member_terms(
-    log_p: Values, log_not_p: Values, from_subsets: Values, beliefs: Values, degrees: Values
+    log_p: Values, log_not_p: Values, evidence: Values, beliefs: States, degrees: Values
 ) -> Values:
-    """A member's part of the inner graph's Bethe approximation of log P(results | V = 1).
+    """A member's part of the inner graph's Bethe approximation of log P(results | V).
 
-    Relative to V = 0, that is the sum over the family's members i and subsets g of
+    Relative to a healthy family, that is the sum over its members i and subsets g of
 
         log(1 - p_i + p_i exp(e_i)) - d_i log(1 + exp(b_i))    and    log(1 + exp(s_g)),
 
-    for a member in d subsets, whose messages add up to e and give it the log-odds b.
+    for a member in d subsets, whose messages give it the evidence e and the log-odds b.
     """
-    return jnp.logaddexp(log_not_p, log_p + from_subsets) - degrees * weight(beliefs)
+    return jnp.logaddexp(log_not_p, log_p + evidence) - degrees * weight(beliefs)
 
 
-def both(family_logits: Values, given_family: Values) -> Values:
-    """The log-odds of sigmoid(L) sigmoid(b): that the family is infected, and then a part of it."""
-    return -jnp.logaddexp(-given_family, weight(-given_family) - family_logits)
+def log_overlaps(one_way: States, other_way: States) -> Values:
+    """log E ratio, for the state whose log-odds go ``one_way`` and the log-ratios that return."""
+    return weight(one_way + other_way) - weight(one_way)

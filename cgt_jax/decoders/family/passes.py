@@ -1,76 +1,75 @@
-"""The passes of one population, in which each block of families takes a turn.
-
-In its turn a family hears from its pools, runs its inner graph, and answers the pools.
-"""
+"""The passes of ``FamilyBP`` on the portable kernel, in which each block takes a turn."""
 
 from __future__ import annotations
 
-import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from cgt_jax.assays.evidence import Observed
-from cgt_jax.assays.terms import Pools
-from cgt_jax.base.numerics import opaque, safe_log
-from cgt_jax.decoders.family import messages
-from cgt_jax.decoders.family.graph import Block
-from cgt_jax.decoders.family.messages import weight
+from cgt_jax.decoders.family.graph import Block, Layout
+from cgt_jax.decoders.family.levels import StrongestLevel
+from cgt_jax.decoders.family.messages import Rule
+from cgt_jax.decoders.family.priors import Disjoint, FamilyPrior, Overlapping
+from cgt_jax.decoders.family.turn import Messages, Turn
+from cgt_jax.decoders.family.yes_or_no import YesOrNo
 from cgt_jax.decoders.inputs import Inputs
-from cgt_jax.decoders.lbp.messages import Families, Members, log_overlap, logit
+from cgt_jax.decoders.lbp.messages import Families, Members, Memberships, log_overlap, logit
 from cgt_jax.decoders.passing.algorithm import Marginals, Probabilities
-from cgt_jax.decoders.passing.controls import damped
+from cgt_jax.decoders.passing.portable import over_lanes
 from cgt_jax.decoders.passing.schedule import Schedule
+from cgt_jax.engine import rows
 from cgt_jax.engine.segments import Segments
-from cgt_jax.models.groups import Community
-from cgt_jax.pooling.bounds import LOG_ZERO, MAX_BELIEF, MAX_FAMILY_LOGIT, MAX_ODDS, MAX_PRODUCT
+from cgt_jax.models.prior import Prior
+from cgt_jax.pooling.bounds import LOG_ZERO, MAX_FAMILY_LOGIT
 from cgt_jax.pooling.design import Design, into_members
 
-_INNER_PASSES = 2  # in a turn; the inner messages are kept from one turn to the next
-_LEAST_LOGIT = -1e4  # of a family's message to a pool
+
+class Rates(NamedTuple):
+    """Those of one block, or of all with blocks first."""
+
+    family_logits: Families
+    p: Members | Memberships  # the second if groups overlap
+    background: Members | None
+    cleared: Members
 
 
 class Factors(NamedTuple):
-    """The factors' parameters. Members are in the community's ``order``.
+    rule: Rule
+    rates: Rates
+    group_logits: Families | None  # the prior, if groups overlap
 
-    A pool that is certainly clean acts through ``cleared`` alone, and copies of a pool act through
-    the first of them.
+
+class Shares(NamedTuple):
+    """A block's part of the sums of the messages into each pool, and into each group."""
+
+    pools: Array
+    groups: Families | None
+
+
+class State(NamedTuple):
+    """Every array has blocks first."""
+
+    messages: Messages
+    shares: Shares
+
+
+def family_rates(layout: Layout, prior: Prior) -> tuple[Array, Array]:
+    """q (blocks, families, lanes) and p (blocks, size, lanes), for a tile of a prior.
+
+    Without families, each member is a family of its own, with its prevalence for q, and p = 1.
     """
-
-    gains: Pools  # log P(result | hit) - log P(result | clean)
-    log_hit: Pools  # log P(result | hit)
-    log_clean: Pools
-    closed: Pools  # 1 for a pool that is certainly clean
-    family_logits: Families
-    p: Members
-    cleared: Members  # LOG_ZERO for a member of such a pool, else 0
-
-
-class Messages(NamedTuple):
-    """The state of one block."""
-
-    from_pools: Float[Array, " outer_edges"]
-    to_pools: Float[Array, " outer_edges"]
-    totals: Pools  # the sum of the weights of ``to_pools`` in each pool
-    from_subsets: Float[Array, " inner_edges"]
-    members: Members  # posterior log-odds
-    families: Families
-
-
-State = tuple[Messages, ...]
-
-
-class _Inner(NamedTuple):
-    """What a block's members make of their subsets' messages, given that V = 1."""
-
-    heard: Members
-    beliefs: Members
-    to_subsets: Float[Array, " inner_edges"]
-    totals: Float[Array, " subsets"]
+    if prior.community is None:
+        return (
+            layout.arrange(prior.background_rates()),
+            layout.arrange(jnp.ones((prior.n_members, 1))),
+        )
+    q = rows.gather(prior.family_rates(), layout.family_groups)
+    return q, layout.arrange(prior.attack_rates()[0])
 
 
 class Conditioned(NamedTuple):
@@ -78,134 +77,137 @@ class Conditioned(NamedTuple):
 
     schedule: Schedule
     design: Design
-    community: Community
-    blocks: tuple[Block, ...]
+    layout: Layout
+    blocks: Block  # with blocks first
     copies: Segments  # of each pool, to the first with the same members
-    has_families: bool
     lane_bytes: int
 
     def factors(self, tile: Inputs) -> Factors:
-        prior, order = tile.prior, opaque(self.community.order)
-        if_clean, if_hit = tile.evidence.likelihoods()
-        merge = jax.vmap(self.copies.sum, 1, 1)
-        closed = merge((if_hit == 0).astype(float)) > 0
-        # An unexplained positive is far less likely than any message, yet not beyond a clean pool.
-        log_clean = merge(safe_log(if_clean, 2 * _LEAST_LOGIT))
-        log_hit = jnp.where(closed, log_clean, merge(safe_log(if_hit, 0.0)))
-        cleared = jnp.where(into_members(self.design, if_hit == 0)[order], LOG_ZERO, 0.0)
-        q, p = prior.background_rates(), jnp.ones((prior.n_members, 1))
-        if self.has_families:
-            q, p = prior.family_rates()[:-1], prior.attack_rates()[0][order]
-        gains, closed = log_hit - log_clean, closed.astype(float)
-        return Factors(gains, log_hit, log_clean, closed, logit(q), p, cleared.astype(float))
+        prior, evidence, layout = tile.prior, tile.evidence, self.layout
+        rule: Rule
+        if evidence.traits.hit_or_clean:
+            rule, closed = YesOrNo.of(evidence, self.copies), evidence.likelihoods()[1] == 0
+            cleared = layout.arrange(into_members(self.design, closed).astype(float) * LOG_ZERO)
+        else:
+            rule = StrongestLevel(evidence.family_rule(self.schedule.margin > 0, self.copies))
+            cleared = jnp.zeros((*layout.members.shape, 1))
+        q, p = family_rates(layout, prior)
+        if not prior.overlapping:
+            return Factors(rule, Rates(logit(q), p, None, cleared), None)
+        p = jnp.stack([layout.arrange(rates) for rates in prior.attack_rates()], axis=1)
+        rates = Rates(logit(q), p, layout.arrange(prior.background_rates()), cleared)
+        return Factors(rule, rates, logit(prior.family_rates()[:-1]))
 
     def init(self, factors: Factors) -> State:
-        """Each family tells its pools what the prior says."""
+        def first(block: Block, rates: Rates) -> State:
+            turn = _turn(factors.rule, block, rates, factors.group_logits, jnp.zeros(()))
+            return _with_shares(block, *turn.first())
 
-        def first(block: Block) -> Messages:
-            silent = (jnp.zeros(x.ids.shape) for x in (block.outer_pools, block.inner_members))
-            return _answer(block, factors, *silent)
-
-        return tuple(map(first, self.blocks))
+        return jax.vmap(first)(self.blocks, factors.rates)
 
     def step(self, factors: Factors, state: State, count: Array, damping: Array) -> State:
-        for k, block in enumerate(self.blocks):
-            new = self._turn(block, factors, state[k], _pool_totals(state), damping)
-            state = (*state[:k], new, *state[k + 1 :])
-        return state
+        """The loop is outside the map over lanes, which would otherwise move them to the front."""
+        lanes = state.shares.pools.shape[-1]
 
-    def _turn(
-        self, block: Block, factors: Factors, old: Messages, totals: Pools, damping: Array
-    ) -> Messages:
-        from_pools = messages.from_factors(block.outer_pools, factors.gains, totals, old.to_pools)
-        gains, from_subsets = block.outer_subsets.sum(from_pools), old.from_subsets
-        for _ in range(_INNER_PASSES):
-            inner = _inner(block, factors, from_subsets)
-            new = messages.from_factors(block.inner_subsets, gains, inner.totals, inner.to_subsets)
-            from_subsets = damped(new, from_subsets, damping)
-        answer = _answer(block, factors, from_pools, from_subsets)
-        to_pools = damped(answer.to_pools, old.to_pools, damping)
-        return answer._replace(to_pools=to_pools, totals=block.outer_pools.sum(weight(to_pools)))
+        def take_turn(
+            shares: Shares, part: tuple[Array, Block, Rates, Messages]
+        ) -> tuple[Shares, Messages]:
+            number, block, rates, old = part
 
-    def beliefs(self, state: State) -> list[Members]:
-        return [block.members for block in state]
+            def one(factors: Factors, old: Messages, shares: Shares, damping: Array) -> State:
+                groups = _group_logits(factors, shares)
+                turn = _turn(factors.rule, block, factors.rates, groups, old.to_groups)
+                pool_totals = factors.rule.join(shares.pools)
+                return _with_shares(block, *turn.next(old, pool_totals, damping))
+
+            new = over_lanes(one, lanes, factors._replace(rates=rates), old, shares, damping)
+            # A block's share is replaced whole, so that rounding does not build up.
+            shares = jax.tree.map(lambda every, x: every.at[number].set(x), shares, new.shares)
+            return shares, new.messages
+
+        numbers = jnp.arange(len(self.layout.members), dtype=jnp.int32)
+        parts = numbers, self.blocks, factors.rates, state.messages
+        shares, new = lax.scan(take_turn, state.shares, parts)
+        return State(new, shares)
+
+    def beliefs(self, state: State) -> list[Array]:
+        members = state.messages.members
+        return [members.reshape(self.layout.members.size, *members.shape[2:])]
 
     def only_beliefs(self, state: State) -> State:
-        return tuple(Messages(None, None, None, None, x.members, x.families) for x in state)  # type: ignore[arg-type]
+        kept = state.messages._replace(from_pools=None, to_pools=None, from_subsets=None)  # type: ignore[arg-type]
+        return State(kept, state.shares._replace(pools=None))  # type: ignore[arg-type]
 
     def marginals(self, factors: Factors, state: State) -> Marginals:
-        places = opaque(np.argsort(self.community.order).astype(np.int32))
-        members = jnp.concatenate(self.beliefs(state))[places]
-        families = jnp.concatenate([block.families for block in state])
-        return Marginals(members, families if self.has_families else families[:0])
+        kept, layout = state.messages, self.layout
+        members, cts = jax.tree.map(
+            lambda x: rows.gather(x.ravel(), layout.places), (kept.members, kept.cts)
+        )
+        groups = _group_logits(factors, state.shares)
+        if groups is None:
+            families = factors.rates.family_logits + kept.to_groups
+            groups = rows.gather(families.ravel(), layout.group_places)
+        return Marginals(members, jnp.clip(groups, -MAX_FAMILY_LOGIT, MAX_FAMILY_LOGIT), cts)
 
     def probabilities(self, factors: Factors, state: State) -> Probabilities:
-        own = self.marginals(factors, state)
-        hit = jax.nn.sigmoid(messages.hit_logits(factors.gains, _pool_totals(state)))
-        pools = self.copies.spread(hit * (1 - factors.closed))
-        return Probabilities(*map(jax.nn.sigmoid, (own.member_logits, own.family_logits)), pools)  # type: ignore[call-arg]
+        members, families, _ = self.marginals(factors, state)
+        hit = factors.rule.pools_hit(factors.rule.join(state.shares.pools))
+
+        def route_shares(turn: Turn, kept: Messages) -> Float[Array, "routes size"]:
+            cases = turn.cases(kept.from_pools, kept.from_subsets)
+            return cast("Overlapping", turn.prior).route_shares(turn.block, cases)
+
+        routes = None
+        if factors.group_logits is not None:
+            routes = self._each_block(factors, state, route_shares).transpose(1, 0, 2)
+            routes = routes.reshape(len(routes), -1)[:, self.layout.places]
+        return Probabilities(
+            jax.nn.sigmoid(members), jax.nn.sigmoid(families), self.copies.spread(hit), routes
+        )
 
     def log_likelihood(
         self, factors: Factors, state: State, evidence: Observed, hold_messages: bool
     ) -> Float[Array, ""]:
         """The outer graph's Bethe approximation; see ``lbp/bethe.py``. Each family is a factor."""
-        state = jax.lax.stop_gradient(state) if hold_messages else state
-        totals, value = jnp.zeros_like(factors.gains), jnp.zeros(())
-        for block, own in zip(self.blocks, state, strict=True):
-            # The value is stationary in this message, so it may be raised to where it is a weight.
-            to_pools = jnp.maximum(own.to_pools, math.log(messages.LEAST_WEIGHT) + 1)
-            totals += block.outer_pools.sum(weight(to_pools))
-            inner = _inner(block, factors, own.from_subsets)
-            ratios = _family_ratios(block, factors, inner, _subsets(block, own.from_pools, inner))
-            value += log_overlap(factors.family_logits[block.span.families], ratios).sum()
-            value -= (
-                log_overlap(to_pools, own.from_pools) * block.outer_pools.used.astype(float)
-            ).sum()
-        hit = factors.log_hit + messages.log_hit(totals)
-        return value + jnp.logaddexp(factors.log_clean - totals, hit).sum()
+        held = factors
+        if hold_messages:  # a group's message includes its prior
+            state = lax.stop_gradient(state)
+            held = factors._replace(group_logits=lax.stop_gradient(factors.group_logits))
+        value = self._each_block(held, state, Turn.log_likelihood).sum()
+        value += factors.rule.pool_log_likelihoods(factors.rule.join(state.shares.pools)).sum()
+        if factors.group_logits is not None and state.shares.groups is not None:
+            value += log_overlap(factors.group_logits, state.shares.groups.sum(0)).sum()
+        return value
+
+    def _each_block(
+        self, factors: Factors, state: State, read: Callable[[Turn, Messages], Array]
+    ) -> Array:
+        groups = _group_logits(factors, state.shares)
+
+        def one(block: Block, rates: Rates, kept: Messages) -> Array:
+            return read(_turn(factors.rule, block, rates, groups, kept.to_groups), kept)
+
+        return jax.vmap(one)(self.blocks, factors.rates, state.messages)
 
 
-def _pool_totals(state: State) -> Pools:
-    return sum((block.totals for block in state[1:]), state[0].totals)
+def _group_logits(factors: Factors, shares: Shares) -> Families | None:
+    if factors.group_logits is None or shares.groups is None:
+        return None
+    return factors.group_logits + shares.groups.sum(0)
 
 
-def _inner(block: Block, factors: Factors, from_subsets: Array) -> _Inner:
-    own = block.span.members
-    heard = factors.cleared[own] + block.inner_members.sum(from_subsets)
-    beliefs = jnp.minimum(logit(factors.p[own]), math.log(MAX_ODDS)) + heard
-    to_subsets = block.inner_members.spread(beliefs) - from_subsets
-    return _Inner(heard, beliefs, to_subsets, block.inner_subsets.sum(weight(to_subsets)))
+def _turn(
+    rule: Rule, block: Block, rates: Rates, group_logits: Families | None, to_groups: Array
+) -> Turn:
+    """Of the groups' posterior log-odds, ``to_groups`` came from this block."""
+    prior: FamilyPrior = Disjoint(rates.family_logits, rates.p)
+    if (edges := block.group_edges) is not None:
+        assert group_logits is not None and rates.background is not None
+        from_groups = edges.groups.spread(group_logits) - to_groups
+        prior = Overlapping(edges, from_groups, rates.p, rates.background)
+    return Turn(rule, block, prior, rates.cleared)
 
 
-def _subsets(block: Block, from_pools: Array, inner: _Inner) -> Float[Array, " subsets"]:
-    """The log-odds that each subset holds a case, given that V = 1."""
-    return messages.hit_logits(block.outer_subsets.sum(from_pools), inner.totals)
-
-
-def _family_ratios(block: Block, factors: Factors, inner: _Inner, subsets: Array) -> Families:
-    """log P(results | V = 1) - log P(results | V = 0)."""
-    p = factors.p[block.span.members]
-    degrees = block.inner_members.sum(jnp.ones(block.inner_members.ids.shape))
-    logs = safe_log(p, LOG_ZERO), safe_log(1 - p, LOG_ZERO)
-    members = messages.member_terms(*logs, inner.heard, inner.beliefs, degrees)
-    return block.member_families.sum(members) + block.subset_families.sum(weight(subsets))
-
-
-def _answer(block: Block, factors: Factors, from_pools: Array, from_subsets: Array) -> Messages:
-    """The block's beliefs. Its message to a pool is that in the subset, less the pool's own."""
-    inner = _inner(block, factors, from_subsets)
-    subsets = _subsets(block, from_pools, inner)
-    families = factors.family_logits[block.span.families]
-    families += _family_ratios(block, factors, inner, subsets)
-    members = messages.both(block.member_families.spread(families), inner.beliefs)
-    hit = messages.both(block.subset_families.spread(families), subsets)
-    to_pools = block.outer_subsets.spread(hit) - from_pools
-    to_pools = jnp.clip(to_pools, _LEAST_LOGIT, math.log(MAX_ODDS))
-    return Messages(
-        from_pools,
-        to_pools,
-        block.outer_pools.sum(weight(to_pools)),
-        from_subsets,
-        jnp.clip(members, -math.log(MAX_PRODUCT), math.log(MAX_BELIEF)),
-        jnp.clip(families, -MAX_FAMILY_LOGIT, MAX_FAMILY_LOGIT),
-    )
+def _with_shares(block: Block, new: Messages, pool_shares: Array) -> State:
+    edges = block.group_edges
+    return State(new, Shares(pool_shares, edges and edges.groups.sum(new.to_groups)))

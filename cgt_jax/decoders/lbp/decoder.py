@@ -151,6 +151,8 @@ class _EitherKernel(Propagation):
 
     settings: LBP
 
+    name = "lbp"
+
     def apply(self, function: BatchFunction, shared: Shared, inputs: Inputs) -> PyTree:
         return launch(function, shared, inputs, self.settings.blocks)
 
@@ -185,7 +187,8 @@ class _EitherKernel(Propagation):
         in_damping = jax.tree.unflatten(jax.tree.structure(flat), wanted).controls.damping
         if in_damping or self.capacity is None or not self._uses_cpu_kernel(platform, flat):
             return super().pull_back(platform, shared, flat, record, cotangents, wanted)
-        schedule, passes = self._resolve(platform, shared.design, flat), Verdict(*record).iterations
+        schedule = self._resolve(platform, shared.design, flat)
+        passes = Verdict.of(record, flat).iterations
         return gradient.pull_back(schedule, shared.design, flat, passes, cotangents, wanted)
 
     def summarise(self, platform: str, shared: Shared, flat: Inputs, summary: Summary) -> PyTree:

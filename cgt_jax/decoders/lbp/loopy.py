@@ -14,6 +14,7 @@ from cgt_jax.decoders.lbp import bethe, messages, passes
 from cgt_jax.decoders.lbp.graph import Graph
 from cgt_jax.decoders.lbp.passes import Factors, State
 from cgt_jax.decoders.passing.algorithm import Marginals, Probabilities
+from cgt_jax.decoders.passing.portable import over_lanes
 from cgt_jax.decoders.passing.schedule import Schedule
 from cgt_jax.pooling.bounds import TINY
 from cgt_jax.pooling.design import Design, storage_of
@@ -44,7 +45,11 @@ class Loopy(NamedTuple):
         return passes.init(self.graph, self.links, factors)
 
     def step(self, factors: Factors, state: State, count: Array, damping: Array) -> State:
-        return passes.step(self.schedule, self.graph, self.links, factors, state, count, damping)
+        def one(factors: Factors, state: State, damping: Array) -> State:
+            graph, links = self.graph, self.links
+            return passes.step(self.schedule, graph, links, factors, state, count, damping)
+
+        return over_lanes(one, state.blocks[0].beliefs.shape[-1], factors, state, damping)
 
     def beliefs(self, state: State) -> list[Array]:
         return [block.beliefs for block in state.blocks]

@@ -48,7 +48,7 @@ class SharedLinks(Links):
         self, rule: PoolRule, edges: Segments, state: State, old: Block
     ) -> tuple[Array, Array]:
         totals, sent = rows.stored(pool_totals(state)), cast("Chosen", old.edges)
-        shared = rule.messages(_every_pool(edges), totals, jnp.zeros_like(totals)).T
+        shared = rule.messages(Segments.each_alone(edges.count), totals, jnp.zeros_like(totals)).T
         table = jnp.pad(shared, ((0, 1 + sent.pools.size), (0, 0)))
 
         def exact(k: Array, table: Array) -> Array:
@@ -88,7 +88,9 @@ def _choose(
     rest = rows.scatter_add(
         jnp.zeros((spare + 1, odds.shape[1])), jnp.where(exact, spare, pools), odds
     )
-    totals = rows.with_spare(rule.linear_weights(_every_pool(edges), rest[:-1].T).T, 0)
+    totals = rows.with_spare(
+        rule.linear_weights(Segments.each_alone(edges.count), rest[:-1].T).T, 0
+    )
 
     def add(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         totals, weights = carry
@@ -102,7 +104,3 @@ def _choose(
     totals, weights = lax.fori_loop(jnp.int32(0), -(-count // _CHUNK), add, start)
     messages = jnp.where(exact, spare + 1 + ranks, pools).reshape(edges.ids.shape)
     return Chosen(totals[:-1].T, count, listed_pools, weights, messages)
-
-
-def _every_pool(edges: Segments) -> Segments:
-    return Segments(jnp.arange(edges.count, dtype=jnp.int32), (), edges.count)

@@ -36,7 +36,7 @@ class Probabilities(NamedTuple):
 class Algorithm(Protocol):
     """Message passing on a graph that all populations share.
 
-    ``factors`` is for a tile. Every other method is written for one population.
+    ``factors`` and ``step`` are for a tile. Every other method is written for one population.
     """
 
     @property
@@ -51,7 +51,12 @@ class Algorithm(Protocol):
     def init(self, factors: Factors, /) -> State: ...
 
     def step(
-        self, factors: Factors, state: State, count: Int[Array, ""], damping: Float[Array, ""], /
+        self,
+        factors: Factors,
+        state: State,
+        count: Int[Array, ""],
+        damping: Float[Array, " lanes"],
+        /,
     ) -> State:
         """One more pass after ``count``, in which old messages have the weight ``damping``."""
 

@@ -84,7 +84,7 @@ def _converge(
 
     def advance(loop: _Loop) -> _Loop:
         def one_pass(k: Array, carry: tuple[State, list[Array]]) -> tuple[State, list[Array]]:
-            state = _step(algorithm, lanes, factors, controls, carry[0], loop.passes + k)
+            state = _step(algorithm, factors, controls, carry[0], loop.passes + k)
             return state, algorithm.beliefs(carry[0])
 
         start, count = (loop.state, algorithm.beliefs(loop.state)), loop.passes + stride
@@ -143,7 +143,7 @@ def replay(
 
         def one_pass(state: State, count: Array) -> tuple[State, None]:
             def advance(state: State) -> State:
-                new = _step(algorithm, lanes, factors, inputs.controls, state, count)
+                new = _step(algorithm, factors, inputs.controls, state, count)
                 return _where(count < wanted, new, state)
 
             return lax.cond(count < wanted.max(), advance, lambda state: state, state), None
@@ -182,19 +182,9 @@ def as_tile(function: Callable[..., PyTree], *single: PyTree) -> PyTree:
 
 
 def _step(
-    algorithm: Algorithm,
-    lanes: int,
-    factors: Factors,
-    controls: Controls,
-    state: State,
-    count: Array,
+    algorithm: Algorithm, factors: Factors, controls: Controls, state: State, count: Array
 ) -> State:
-    def one(factors: Factors, state: State, damping: Array) -> State:
-        return algorithm.step(factors, state, count, damping)
-
-    return over_lanes(
-        one, lanes, factors, state, controls.weight(count, algorithm.schedule.slowing)
-    )
+    return algorithm.step(factors, state, count, controls.weight(count, algorithm.schedule.slowing))
 
 
 def _change(margin: Array, before: list[Array], after: list[Array]) -> Float[Array, ""]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import abc
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,8 @@ from cgt_jax.decoders.passing.controls import NEVER, Controls, is_damping
 from cgt_jax.decoders.passing.schedule import Schedule
 from cgt_jax.engine import batch, primitive
 from cgt_jax.models.base import Model
+from cgt_jax.models.prior import Prior
+from cgt_jax.pooling.decoder_name import DecoderName
 from cgt_jax.pooling.design import Design
 from cgt_jax.pooling.posterior import Posterior, posterior_shapes
 
@@ -68,7 +70,7 @@ class BeliefPropagation(abc.ABC):
 
     def __call__(self, design: Design, evidence: Evidence, model: Model, /) -> Posterior:
         propagation, shared, inputs = prepare(self, design, Inputs.of(evidence, model))
-        return propagation.apply(propagation, shared, inputs)
+        return propagation.apply(propagation.for_posterior(inputs.prior), shared, inputs)
 
     @abc.abstractmethod
     def _prepare(self, design: Design, inputs: Inputs) -> tuple[type[Propagation], Shared]:
@@ -103,9 +105,20 @@ class Propagation(primitive.BatchFunction):
     capacity: int | None = None  # at least ``iterations``, if that is known
     slowing: bool = False  # see ``Controls.weight``
 
+    name: ClassVar[str]
+    """That of ``Posterior.decoder``."""
+
+    @abc.abstractmethod
     def apply(self, function: primitive.BatchFunction, shared: Shared, inputs: Inputs) -> PyTree:
         """Run this function, or one that is built on it."""
-        return primitive.apply(function, shared, inputs)
+
+    def for_posterior(self, prior: Prior) -> primitive.BatchFunction:
+        """What gives the decoder's posterior, which may call this function several times."""
+        return self
+
+    def for_likelihood(self, prior: Prior) -> primitive.BatchFunction | None:
+        """Likewise for the log-likelihood and its ``Verdict``; ``None`` if one run gives it."""
+        return None
 
     def without_derivatives(self) -> Propagation:
         return replace(self, capacity=None)
@@ -135,7 +148,7 @@ class Propagation(primitive.BatchFunction):
     def run(self, platform: str, shared: Shared, flat: Inputs) -> Posterior:
         values, converged, iterations = self.marginals(platform, shared, flat)
         consistent = possible(platform, shared.design, flat) & flat.controls.valid[:, 0]
-        return _posterior(values, Verdict(converged, consistent, iterations))
+        return self._posterior(values, Verdict(converged, consistent, iterations))
 
     def marginals(self, platform: str, shared: Shared, flat: Inputs) -> portable.Answers:
         return marginals_of(self.algorithm(platform, shared, flat), flat)
@@ -145,7 +158,12 @@ class Propagation(primitive.BatchFunction):
         values = portable.replay(
             own, platform, flat, lambda *x: own.marginals(*x[:2]), flags.iterations
         )
-        return _posterior(values, flags)
+        return self._posterior(values, flags)
+
+    def _posterior(self, values: Marginals, verdict: Verdict) -> Posterior:
+        name = DecoderName.like(verdict.iterations, self.name)
+        members, families, cts = values
+        return Posterior(members, families, *verdict, ct=cts, decoder=name)
 
     def summarise(self, platform: str, shared: Shared, flat: Inputs, summary: Summary) -> PyTree:
         """Decode a flat batch, and give the ``summary`` of each population."""
@@ -169,9 +187,11 @@ class Verdict(NamedTuple):
     iterations: Array
 
     @classmethod
-    def of(cls, leaves: list[Array], flat: Inputs) -> Verdict:
-        return cls(*(jnp.broadcast_to(x, batch.count(flat)) for x in leaves))
+    def shapes(cls) -> Verdict:
+        """Those of one population."""
+        return cls(*(jax.ShapeDtypeStruct((), x) for x in (bool, bool, jnp.int32)))  # type: ignore[arg-type]
 
-
-def _posterior(values: Marginals, record: Verdict) -> Posterior:
-    return Posterior(values.member_logits, values.family_logits, *record, ct=values.ct)
+    @classmethod
+    def of(cls, record: list[Array], flat: Inputs) -> Verdict:
+        """A posterior's record has the decoder's name after these."""
+        return cls(*(jnp.broadcast_to(x, batch.count(flat)) for x in record[: len(cls._fields)]))

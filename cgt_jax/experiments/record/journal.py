@@ -53,6 +53,11 @@ class Journal:
         key = next(key for key in self.chunks if key[0] == old)
         self.record((cell, *key[1:]), self.chunks[key], about | {"adopts": old})
 
+    def origin(self, cell: str) -> dict[str, Any]:
+        """The first entry of the cell that computed this one's oldest counts."""
+        entry = self.cells[cell]
+        return self.origin(entry["adopts"]) if entry.get("adopts") in self.cells else entry
+
     def _enter(self, entry: dict[str, Any]) -> None:
         cell = entry["cell"]
         self.chunks[cell, entry["chunk"], entry["trials"]] = _moments(entry)

@@ -10,6 +10,7 @@ from __future__ import annotations
 import re
 import warnings
 from collections.abc import Collection, Mapping
+from typing import Any
 
 import jax
 
@@ -24,7 +25,31 @@ def software() -> str:
     return f"cgt_jax {VERSION}, jax {jax.__version__}"
 
 
-def adopt(journal: Journal, program: Program, taken: Collection[str]) -> None:
+def stored_before(entry: Mapping[str, Any], release: tuple[int, int]) -> bool:
+    """Whether a cell's first entry was written by a version below this major and minor one."""
+    found = re.match(r"cgt_jax (\d+)\.(\d+)", entry.get("software", ""))
+    return found is None or (int(found[1]), int(found[2])) < release
+
+
+def resumed(journal: Journal, program: Program, taken: Collection[str]) -> Program:
+    """The program to go on with, which has been given any older counts that are its own."""
+    if (with_lbp := program.with_lbp()) is not None:
+        _adopt(journal, with_lbp, taken, quietly=True)
+        if with_lbp.id in journal.cells and stored_before(journal.origin(with_lbp.id), (0, 4)):
+            warnings.warn(
+                f"the journal holds the cell {program.cell.parameters} with the decoder LBP, so it "
+                "goes on with LBP, which can miss a positive household in such a design; set "
+                'decoder = "family-bp" to compute it with the default decoder',
+                stacklevel=2,
+            )
+            return with_lbp
+    _adopt(journal, program, taken)
+    return program
+
+
+def _adopt(
+    journal: Journal, program: Program, taken: Collection[str], quietly: bool = False
+) -> None:
     """Give ``program`` the counts of an equal older cell whose id is not ``taken``."""
     if program.as_released or program.id in journal.cells:
         return
@@ -48,7 +73,7 @@ def adopt(journal: Journal, program: Program, taken: Collection[str]) -> None:
         journal.adopt(
             program.id, same[0], about(program.with_tilt(journal.cells[same[0]].get("tilt")))
         )
-    elif differing:
+    elif differing and not quietly:
         warnings.warn(
             f"the journal's counts for {labels} are from other code or another seed, so are not "
             f"used",

@@ -12,12 +12,16 @@ from jaxtyping import ArrayLike
 
 from cgt_jax import encoders
 from cgt_jax.assays.base import Assay
+from cgt_jax.assays.dispatch import traits_of
+from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import STATIC, pytree
 from cgt_jax.decoders.decode import Decoder
 from cgt_jax.decoders.default import default_decoder
+from cgt_jax.decoders.family.decoder import FamilyBP
+from cgt_jax.decoders.lbp.decoder import LBP
 from cgt_jax.encoders import Encoder, optimized
 from cgt_jax.experiments.run.importance import Tilt
-from cgt_jax.models.base import Model, Population, population_size
+from cgt_jax.models.base import Model, Population, population_size, prior_of
 from cgt_jax.pooling.design import Design, check_design
 
 RANDOM_ENCODERS = (
@@ -46,17 +50,22 @@ class NonAdaptive:
         check_design(design)
         return design
 
-    def first_design(self, seed: int, noise: Assay) -> Design | None:
-        """That of the first chunk; or ``None`` if the encoder is blind to families."""
-        if self.encoder in RANDOM_ENCODERS or not self.prior.n_families:
-            return None
-        return self.design(Keys.of(seed, 0).strategy, noise)
+    def default_decoder(self, seed: int, noise: Assay) -> type[LBP | FamilyBP]:
+        """The one that ``decode`` chooses for the first chunk's design.
+
+        One decoder serves the whole cell, so that its row can name it. The random encoders share
+        pools only by chance, which says nothing of their other designs, and so keep ``LBP``.
+        """
+        if self.encoder in RANDOM_ENCODERS:
+            return LBP
+        design = self.design(Keys.of(seed, 0).strategy, noise)
+        kind = default_decoder(design, prior_of(self.prior), traits_of(self.assumed or noise))
+        if kind is None:
+            raise UsageError("a sweep cannot run inside jit")
+        return kind
 
     def with_default_decoder(self, seed: int, noise: Assay) -> NonAdaptive:
-        """With the decoder that ``decode`` would choose for such a design."""
-        if (design := self.first_design(seed, noise)) is None:
-            return self
-        return replace(self, decoder=default_decoder(design, self.prior, noise)())
+        return replace(self, decoder=self.default_decoder(seed, noise)())
 
     def with_design(self, design: Design) -> NonAdaptive:
         return replace(self, encoder=Fixed(design), settings=())
@@ -89,6 +98,9 @@ class Cell:
     """For importance sampling."""
     brief: bool = False
     """Whether so few trials are run that it pays to compile with less optimisation."""
+    with_lbp: Cell | None = None
+    """If ``FamilyBP`` is this cell's decoder by default: the cell with ``LBP``, which is how
+    journals before version 0.4 hold it."""
 
     @property
     def members(self) -> int:

@@ -115,8 +115,7 @@ def run_cells(
             with naming(cell.parameters):
                 programs.append(Program(cell, traces))
                 taken.add(programs[-1].id)
-        for program in programs:
-            migration.adopt(record, program, taken)
+        programs = [migration.resumed(record, program, taken) for program in programs]
         jobs = {program.id: _Job(program, stop, record) for program in programs}
         waiting = [job for job in jobs.values() if job.reason is None]
         for job in waiting:
@@ -127,8 +126,8 @@ def run_cells(
                 _work(waiting, workers, progress)
     blank = dict.fromkeys(name for cell in cells for name in cell.parameters | cell.defaults)
     return [
-        blank | cell.parameters | cell.defaults | jobs[own.id].row()
-        for cell, own in zip(cells, programs, strict=True)
+        blank | program.cell.parameters | program.cell.defaults | jobs[program.id].row()
+        for program in programs
     ]
 
 

@@ -75,6 +75,13 @@ class Program:
         program.id = self.id
         return program
 
+    def with_lbp(self) -> Program | None:
+        """See ``Cell.with_lbp``."""
+        if self.cell.with_lbp is None:
+            return None
+        with self.flags.applied():
+            return Program(self.cell.with_lbp, self._known)
+
     def _pilot_round(self, tilt: Tilt, number: int) -> tuple[np.ndarray, np.ndarray]:
         count = -(-_PILOT_TRIALS // self.cell.chunk_size)
         first = _FIRST_PILOT_CHUNK + number * count

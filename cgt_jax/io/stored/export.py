@@ -53,9 +53,8 @@ def export_decoder(
     def program(results: Array) -> dict[str, Array]:
         posterior = decode(design, SoftResults(results) if soft else results, model, noise, decoder)
         names = [*(x.name for x in dataclasses.fields(posterior)), "members", "families", "calls"]
-        return {
-            name: getattr(posterior, name) for name in names if getattr(posterior, name) is not None
-        }
+        values = {name: getattr(posterior, name) for name in names}
+        return {name: value for name, value in values.items() if isinstance(value, jax.Array)}
 
     nobody = np.zeros(design.n_members, bool)
     reading = jax.eval_shape(lambda: measure(jax.random.key(0), design, nobody, noise))
