@@ -16,7 +16,7 @@ import numpy as np
 from jax.experimental import topologies
 
 import cgt_jax as cgt
-from benchmarks import households, workloads
+from benchmarks import workloads
 from benchmarks.hlo import Program
 from benchmarks.sweep import noisy_sweep
 from benchmarks.timing import in_new_process, print_table, race
@@ -48,22 +48,17 @@ gpu_device_info {
 
 
 def program() -> None:
-    """What the default decoder does on 4,096 populations of noisy, compiled for an A100."""
+    """What belief propagation does on 4,096 populations, compiled for an A100."""
     if _has_plugin():
-        print_table(["count", "value"], in_new_process(_counts))
+        cases = [(cgt.LBP, "noisy"), *((cgt.FamilyBP, x) for x in ("families", "mixed", "blocks"))]
+        columns = [in_new_process(_counts, *case) for case in cases]
+        header = ["count", *(f"{kind.__name__}, {name}" for kind, name in cases)]
+        print_table(
+            header, [[row[0][0], *(x[1] for x in row)] for row in zip(*columns, strict=True)]
+        )
     else:
         print("The counts need the cuda extra, though no GPU.\n")
     print_table(["populations in a tile", "time over that of the useful passes"], [_waiting()])
-
-
-def family() -> None:
-    """The same counts for FamilyBP on two designs that it knows, and for LBP beside it."""
-    if not _has_plugin():
-        print("The counts need the cuda extra, though no GPU.\n")
-        return
-    for name in ("blocks", "noisy"):
-        ours, lbp = (in_new_process(_counts, x, name) for x in (cgt.FamilyBP, cgt.LBP))
-        print_table([name, "FamilyBP", "LBP"], [[*x, y[1]] for x, y in zip(ours, lbp, strict=True)])
 
 
 def sweep() -> None:
@@ -127,13 +122,9 @@ def compile_for(device: jax.sharding.Sharding, function: Callable[..., Any], *va
     return jax.jit(function).lower(*jax.tree.map(described, values)).compile()
 
 
-def _counts(kind: type[cgt.LBP | cgt.FamilyBP] = cgt.LBP, name: str = "noisy") -> list[list[str]]:
+def _counts(kind: type[cgt.LBP | cgt.FamilyBP], name: str) -> list[list[str]]:
     device = describe_a100()
-    work = (
-        workloads.build(name, POPULATIONS)
-        if name != "blocks"
-        else households.build(households.BLOCKS, POPULATIONS)
-    )
+    work = workloads.build(name, POPULATIONS)
 
     def compiled(decoder: cgt.LBP | cgt.FamilyBP) -> Program:
         function = functools.partial(cgt.decode, decoder=decoder)
@@ -157,10 +148,7 @@ def _counts(kind: type[cgt.LBP | cgt.FamilyBP] = cgt.LBP, name: str = "noisy") -
             factors = algorithm.factors(tile)
 
             def one_pass(k: jax.Array, state: Any) -> Any:
-                def step(factors: Any, state: Any, damping: jax.Array) -> Any:
-                    return algorithm.step(factors, state, k, damping)
-
-                return over_lanes(step, POPULATIONS, factors, state, tile.controls.weight(k))
+                return algorithm.step(factors, state, k, tile.controls.weight(k))
 
             return jax.lax.fori_loop(
                 0, count, one_pass, over_lanes(algorithm.init, POPULATIONS, factors)

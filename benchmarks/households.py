@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Callable
 
@@ -10,7 +11,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 import cgt_jax as cgt
-from benchmarks import workloads
+from benchmarks import ct, workloads
 from benchmarks.timing import print_table, race
 from cgt_jax.decoders.default import needs_family_bp
 from cgt_jax.models.base import prior_of
@@ -127,13 +128,18 @@ def rule() -> None:
 
 
 def speed() -> None:
-    """FamilyBP's time over that of the portable LBP, on 1,024 populations."""
-    works = {name: build(name, 1024) for name in [*[*DESIGNS][1::2], BLOCKS]}
-    works |= {name: workloads.build(name, 1024) for name in ("noisy", "classes")}
-    works["sharing 100%"] = mixed(1, 1024)
+    """FamilyBP's speed on 2,048 populations, or 128 with Ct values; and that of others over it."""
+    works = {name: workloads.build(name, 2048) for name in workloads.FAMILY_DESIGNS}
+    for name in ("families", "mixed"):
+        works[f"{name}, with Ct values"] = workloads.simulate(*works[name][:2], ct.realistic(), 128)
+    decoders = cgt.FamilyBP(), cgt.FamilyBP(kernel="portable"), cgt.LBP(), cgt.FamilyBP.fast()
     rows = []
     for name, work in works.items():
-        decoders = cgt.FamilyBP(), cgt.LBP(kernel="portable")
-        ours, lbp = race(*(lambda x=x, work=work: work.decode(x) for x in decoders))
-        rows.append([name, f"{1024 / ours.seconds:,.0f}", f"{ours.seconds / lbp.seconds:.2f}"])
-    print_table(["design", "populations/s", "time over the portable LBP's"], rows)
+        ours, *others = race(*(functools.partial(work.decode, x) for x in decoders), repeats=2)
+        usual, fast = (work.error_rate(work.decode(x).calls) for x in decoders[::3])
+        speeds = (f"{ours.seconds / other.seconds:.2f}" for other in others)
+        rows.append(
+            [name, f"{len(work.results) / ours.seconds:,.0f}", *speeds, f"{fast / usual:.3f}"]
+        )
+    header = ["workload", "populations/s", "portable", "LBP()", "fast()", "errors of fast()"]
+    print_table(header, rows)

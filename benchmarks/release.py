@@ -14,16 +14,20 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+from benchmarks.timing import Timing, print_table, race
+
 # This module is the first that a worker loads, so it must not import the package at its top.
 
 ROOT = Path(__file__).parents[1]
-_LAST_RELEASE = "7f07c02"
+_LAST_RELEASE = "d0d7880"
 _TURNS = 7
 _CASES = [
     *(("decode", name) for name in ("noisy", "threes", "twelves", "plate", "ragged")),
     ("decode inside jit", "noisy"),
+    ("decode inside vmap", "noisy"),
     ("gradient", "noisy"),
 ]
+_FAMILY_CASES = [("decode", x) for x in ("families", "mixed", "blocks", "homes", "schoolrooms")]
 _prepared: dict[tuple[str, str], Callable[[], object]] = {}
 
 
@@ -42,9 +46,16 @@ def baseline() -> Iterator[Path]:
 
 def compare() -> None:
     """Speed over that of the commit in BASELINE, by default the last release: median and range."""
-    import statistics
+    _compare(_CASES)
 
-    from benchmarks.timing import print_table
+
+def families() -> None:
+    """The same for designs that keep families together."""
+    _compare(_FAMILY_CASES)
+
+
+def _compare(cases: list[tuple[str, str]]) -> None:
+    import statistics
 
     context, rows = multiprocessing.get_context("spawn"), []
     with (
@@ -53,14 +64,16 @@ def compare() -> None:
         ProcessPoolExecutor(1, context) as new,
     ):
         old.submit(_use, str(folder)).result()
-        for case in _CASES:
-            turns = [
-                [p.submit(_seconds, *case).result() for p in (old, new)] for _ in range(_TURNS)
-            ]
-            ratios = [before / after for before, after in turns]
+        for case in cases:
+            turns = [[p.submit(_timing, *case).result() for p in (old, new)] for _ in range(_TURNS)]
+            ratios = [before.seconds / after.seconds for before, after in turns]
             spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
-            rows.append([*case, f"{statistics.median(ratios):.2f}", spread])
-    print_table(["task", "workload", "speed over the baseline", "range of turns"], rows)
+            compiling = " and ".join(f"{x.compile_seconds:.1f}" for x in turns[0])
+            before, after = (p.submit(_error_rate, case[1]).result() for p in (old, new))
+            speed = f"{statistics.median(ratios):.2f}"
+            rows.append([*case, speed, spread, compiling, f"{after / before:.3f}"])
+    header = ["task", "workload", "speed over the baseline", "range of turns"]
+    print_table([*header, "compile s, before and after", "errors over the baseline's"], rows)
 
 
 def _use(folder: str) -> None:
@@ -68,12 +81,21 @@ def _use(folder: str) -> None:
     sys.path.insert(0, folder)
 
 
-def _seconds(task: str, name: str) -> float:
-    from benchmarks.timing import race
+def _error_rate(name: str) -> float:
+    from benchmarks import workloads
 
+    work = workloads.build(name, _populations("decode", name))
+    return work.error_rate(work.decode().calls)
+
+
+def _populations(task: str, name: str) -> int:
+    return 512 if task == "gradient" or name == "ragged" else 2048
+
+
+def _timing(task: str, name: str) -> Timing:
     if (task, name) not in _prepared:
         _prepared[task, name] = _prepare(task, name)
-    return race(_prepared[task, name], repeats=1)[0].seconds
+    return race(_prepared[task, name], repeats=1)[0]
 
 
 def _prepare(task: str, name: str) -> Callable[[], object]:
@@ -82,11 +104,16 @@ def _prepare(task: str, name: str) -> Callable[[], object]:
     import cgt_jax as cgt
     from benchmarks import gradient, workloads
 
-    work = workloads.build(name, 512 if task == "gradient" or name == "ragged" else 2048)
+    work = workloads.build(name, _populations(task, name))
     if task == "decode":
         return work.decode
     if task == "gradient":
         both = jax.jit(jax.value_and_grad(gradient.loss(work, cgt.LBP())))
         return lambda: both((work.model, work.noise), work.results, work.infected)
+    if task == "decode inside vmap":  # 64 designs of 32 populations each
+        stack = jax.tree.map(lambda x: jax.numpy.stack([x] * 64), work.design)
+        mapped = jax.jit(jax.vmap(cgt.decode, (0, 0, None, None)))
+        results = work.results.reshape(64, 32, -1)
+        return lambda: mapped(stack, results, work.model, work.noise)
     jitted = jax.jit(cgt.decode)
     return lambda: jitted(work.design, work.results, work.model, work.noise)

@@ -34,6 +34,7 @@ SHAPES = {
 }
 MAIN = ("noisy", "noiseless", "classes", "linear")
 UNTUNED = ("threes", "twelves", "plate")
+FAMILY_DESIGNS = ("families", "mixed", "blocks", "homes", "schoolrooms")
 
 
 class Workload(NamedTuple):
@@ -54,6 +55,8 @@ def build(name: str, populations: int, seed: int = 0) -> Workload:
     design_key = jax.random.split(jax.random.key(seed), 3)[0]
     if name == "ragged":
         design, model, noise = _ragged(design_key, np.random.default_rng(seed))
+    elif name in FAMILY_DESIGNS:
+        design, model, noise = _by_family(name, design_key, np.random.default_rng(seed))
     else:
         shape = SHAPES[name]
         community = cgt.Community.from_sizes([shape.size] * shape.families)
@@ -69,6 +72,28 @@ def simulate(
     _, model_key, noise_key = jax.random.split(jax.random.key(seed), 3)
     infected = model.sample(model_key, (populations,))
     return Workload(design, model, noise, infected, cgt.measure(noise_key, design, infected, noise))
+
+
+def _by_family(
+    name: str, key: jax.Array, rng: np.random.Generator
+) -> tuple[cgt.Design, cgt.ProbabilisticModel, cgt.Noise]:
+    """1,000 members in designs that keep families together; see ``docs/performance.md``."""
+    labels, q, p = np.arange(1000) // 5, 0.04, 0.8
+    if name == "homes":
+        labels = np.repeat(np.arange(1000), rng.integers(1, 9, 1000))[:1000]
+    if name == "schoolrooms":
+        labels, q, p = np.arange(1000) // 25, 0.08, 0.4
+    model = cgt.ProbabilisticModel(cgt.Community.from_labels(labels), q, p)
+    if name == "blocks":
+        return cgt.encoders.block_design(model, 40), model, cgt.Noise(0.05, 0.01)
+    family_key, member_key = jax.random.split(key)
+    pools = 20 if name == "schoolrooms" else 100
+    whole = cgt.encoders.constant_column_weight(family_key, model.n_families, pools, 3)
+    design = cgt.Design.from_matrix(whole.to_scipy().toarray()[:, labels])
+    if name in ("mixed", "schoolrooms"):
+        alone = cgt.encoders.constant_column_weight(member_key, model, 100, 1)
+        design = cgt.Design.stack(design, alone)
+    return design, model, cgt.Noise(0.05, 0.01)
 
 
 def _ragged(

@@ -15,6 +15,7 @@ DECODERS: dict[str, Callable[..., object]] = {
     "lbp-paper": LBP.paper,
     "lbp-fast": LBP.fast,
     "family-bp": FamilyBP,
+    "family-bp-fast": FamilyBP.fast,
     "comp": COMP,
     "dd": DD,
     "scomp": SCOMP,

@@ -89,7 +89,7 @@ def log_likelihood(
     if decoder is None and (kind := default_decoder(design, prior, evidence.traits)) is not None:
         decoder = kind(*_PATIENT)
     if decoder is None:
-        decoders = LBP(*_PATIENT, kernel="portable"), FamilyBP(*_PATIENT)
+        decoders = LBP(*_PATIENT, kernel="portable"), FamilyBP(*_PATIENT, kernel="portable")
         value, record = by_rule(design, inputs, decoders, _function_of)
     else:
         value, record = _with(decoder, design, inputs)
@@ -109,12 +109,9 @@ def log_likelihood(
 
 def _with(decoder: LBP | FamilyBP, design: Design, inputs: Inputs) -> tuple[Array, Verdict]:
     checks.instance("decoder", decoder, LBP | FamilyBP, "an LBP or a FamilyBP")
-    if isinstance(decoder, LBP):
-        if decoder.kernel == "cpu":
-            raise UsageError(
-                "log_likelihood runs on the portable kernel, so leave out kernel='cpu'"
-            )
-        decoder = replace(decoder, kernel="portable")
+    if decoder.kernel == "cpu":
+        raise UsageError("log_likelihood runs on the portable kernel, so leave out kernel='cpu'")
+    decoder = replace(decoder, kernel="portable")
     propagation, shared, inputs = prepare(decoder, design, inputs)
     return propagation.apply(_function_of(propagation, inputs.prior), shared, inputs)
 

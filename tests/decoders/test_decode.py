@@ -8,7 +8,7 @@ import pytest
 
 import cgt_jax as cgt
 from benchmarks import workloads
-from cgt_jax.decoders.lbp.cpu import arithmetic
+from cgt_jax.decoders.cpu import arithmetic
 
 
 @pytest.fixture(scope="module")

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass, field, fields
+from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Int, PyTree
 
 from cgt_jax.assays.evidence import Traits
@@ -14,18 +15,24 @@ from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.numerics import opaque
 from cgt_jax.base.pytree import STATIC, assign, pytree
-from cgt_jax.decoders.family import graph
+from cgt_jax.decoders.cpu import lanes
+from cgt_jax.decoders.cpu.tile import State
+from cgt_jax.decoders.family import cpu, graph
 from cgt_jax.decoders.family.clamping import Clamped, ClampedLikelihood
 from cgt_jax.decoders.family.passes import Conditioned
 from cgt_jax.decoders.family.sharing import Crossing, few_crossing
 from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.decoders.launch import launch_if_traced
+from cgt_jax.decoders.passing.algorithm import Marginals
+from cgt_jax.decoders.passing.portable import Answers
 from cgt_jax.decoders.passing.propagation import (
     LONG_ROW,
     BeliefPropagation,
+    KernelName,
     Propagation,
     Shared,
 )
+from cgt_jax.engine import batch
 from cgt_jax.engine.primitive import BatchFunction
 from cgt_jax.engine.segments import Segments
 from cgt_jax.models.prior import Prior
@@ -65,6 +72,8 @@ class FamilyBP(BeliefPropagation):
         clamp: Decode again for each joint state of this many of the likeliest families, and mix
             the answers by their likelihoods. It mends false certainty where large families share
             several pools, and costs up to 1 + 2**clamp runs.
+        kernel: As for ``LBP``. The CPU kernel is for yes-or-no tests, and for disjoint families
+            without a background rate. Derivatives and clamped runs use the portable one.
 
     Examples:
         >>> import cgt_jax as cgt
@@ -81,6 +90,8 @@ class FamilyBP(BeliefPropagation):
     _: KW_ONLY
     damp_after: int | Int[Array, ""] | None = 4
     clamp: int = field(default=0, metadata=STATIC, repr=False)
+    kernel: KernelName = field(default="auto", metadata=STATIC, repr=False)
+    _coarse: bool = field(default=False, metadata=STATIC, repr=False)
     # Fitting reads the messages of one run, so it clamps nothing.
     _one_run: bool = field(default=False, metadata=STATIC, repr=False)
 
@@ -93,9 +104,36 @@ class FamilyBP(BeliefPropagation):
         shown = [x.name for x in fields(self) if x.repr or getattr(self, x.name) != x.default]
         return f"FamilyBP({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
 
+    @classmethod
+    def fast(cls, iterations: int = 30, tolerance: float = 0.03) -> FamilyBP:
+        """For studies that count calls. Its probabilities are rougher than the default's.
+
+        It stops by the rule of ``LBP.fast``, and with Ct values takes two thirds of the ``levels``.
+
+        Args:
+            iterations: As for the class.
+            tolerance: The change that is allowed at a probability of one half.
+
+        Returns:
+            The decoder.
+
+        Examples:
+            >>> import cgt_jax as cgt
+            >>> model = cgt.ProbabilisticModel(cgt.Community.from_sizes([2, 1]), q=0.05, p=0.8)
+            >>> design = cgt.Design.from_pools([[0, 1], [2]], 3)
+            >>> cgt.decode(design, [1, 0], model, decoder=FamilyBP.fast()).calls.tolist()
+            [True, True, False]
+        """
+        return cls(iterations, tolerance, _coarse=True)
+
     def _prepare(self, design: Design, inputs: Inputs) -> tuple[type[Propagation], Shared]:
         if (refusal := unsupported(inputs.evidence.traits)) is not None:
             raise UsageError(f"FamilyBP does not support {refusal}; use MCMC(), or LBP()")
+        if self.kernel == "cpu" and (inputs.prior.overlapping or inputs.evidence.traits.states > 1):
+            raise UsageError(
+                "kernel='cpu' takes yes-or-no tests and disjoint families without a background "
+                "rate; use FamilyBP()"
+            )
         concrete = graph.is_concrete(design, inputs.prior.community)
         tables = _tables(self, design, inputs.prior) if concrete else None
         return _ByFamily, Shared(design, tables)
@@ -134,17 +172,56 @@ class _ByFamily(Propagation):
     def apply(self, function: BatchFunction, shared: Shared, inputs: Inputs) -> PyTree:
         return launch_if_traced(function, shared, inputs)
 
+    def uses_cpu_kernel(self, platform: str, flat: Inputs) -> bool:
+        return super().uses_cpu_kernel(platform, flat) and not flat.prior.overlapping
+
     def algorithm(self, platform: str, shared: Shared, flat: Inputs) -> Conditioned:
-        design, traits = shared.design, flat.evidence.traits
-        tables = shared.tables or _tables(self.settings, design, flat.prior)
-        tables = jax.tree.map(opaque, tables)
-        cases = 1 if tables.overlap is None else 2 ** tables.overlap.variables.shape[1]
-        entries = sum(x.size for x in jax.tree.leaves(tables)) + 4 * design.n_members
-        floats = (entries + (self.settings.blocks + 5) * design.n_tests) * traits.states
-        lane_bytes = floats * cases * jnp.result_type(float).itemsize
-        one_lane = platform == "cpu" and (design.n_members >= LONG_ROW or traits.states > 1)
-        schedule = self.schedule(platform, flat, lane_bytes, one_lane)
-        blocks = graph.Block.stack(tables, platform)
-        most_copies = tables.longest.first_copies
+        design, tables = shared.design, self._tables(shared, flat)
+        lane_bytes = _lane_bytes(tables, flat)
+        long_rows = design.n_members >= LONG_ROW or flat.evidence.traits.states > 1
+        schedule = self.schedule(platform, flat, lane_bytes, platform == "cpu" and long_rows)
+        blocks, most_copies = graph.Block.stack(tables, platform), tables.longest.first_copies
         copies = Segments.of(tables.first_copies, design.n_tests, most_copies, platform)
         return Conditioned(schedule, design, tables.layout, blocks, copies, lane_bytes)
+
+    def marginals(self, platform: str, shared: Shared, flat: Inputs) -> Answers:
+        if not self.uses_cpu_kernel(platform, flat):
+            return super().marginals(platform, shared, flat)
+        tables = self._tables(shared, flat)
+        schedule = self.schedule(platform, flat, _lane_bytes(tables, flat), one_lane=False)
+
+        def read(kernel: cpu.Kernel, state: State, *_: object) -> tuple[Marginals, Array]:
+            return kernel.marginals(state), kernel.underflowed(state)
+
+        answers = lanes.run(schedule, flat, partial(cpu.Kernel.load, tables), read)
+        marginals, underflowed = answers.values
+        answers, shared = answers._replace(values=marginals), shared._replace(tables=tables)
+        return self._again_in_log_space(platform, shared, flat, answers, underflowed)
+
+    def _again_in_log_space(
+        self, platform: str, shared: Shared, flat: Inputs, answers: Answers, chosen: Array
+    ) -> Answers:
+        """Replace the answers of the chosen populations, which are rare, one at a time."""
+
+        def again(carry: tuple[Answers, Array]) -> tuple[Answers, Array]:
+            answers, left = carry
+            population = jnp.argmax(left)
+            one = jax.tree.map(jnp.transpose, batch.take(flat, population[None]))
+            new = Propagation.marginals(self, platform, shared, one)
+            answers = jax.tree.map(lambda every, x: every.at[population].set(x[0]), answers, new)
+            return answers, left.at[population].set(False)
+
+        return lax.while_loop(lambda carry: carry[1].any(), again, (answers, chosen))[0]
+
+    def _tables(self, shared: Shared, flat: Inputs) -> graph.FamilyTables:
+        return jax.tree.map(
+            opaque, shared.tables or _tables(self.settings, shared.design, flat.prior)
+        )
+
+
+def _lane_bytes(tables: graph.FamilyTables, flat: Inputs) -> int:
+    """Roughly, the working memory of one population, in either kernel."""
+    pools = (len(tables.layout.members) + 5) * tables.first_copies.size
+    entries = sum(x.size for x in jax.tree.leaves(tables)) + 4 * flat.prior.n_members + pools
+    cases = 1 if tables.overlap is None else 2 ** tables.overlap.variables.shape[1]
+    return entries * cases * flat.evidence.traits.states * jnp.result_type(float).itemsize

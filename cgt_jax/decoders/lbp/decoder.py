@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
 from typing import Literal
 
 import jax
@@ -12,13 +13,16 @@ from jaxtyping import PyTree
 
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import STATIC, pytree
+from cgt_jax.decoders.cpu import lanes
+from cgt_jax.decoders.cpu.tile import State
 from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.decoders.launch import launch
 from cgt_jax.decoders.lbp import loopy
-from cgt_jax.decoders.lbp.cpu import families, gradient, kernel, lanes
+from cgt_jax.decoders.lbp.cpu import families, gradient, kernel
+from cgt_jax.decoders.lbp.cpu.blocks import cut
 from cgt_jax.decoders.lbp.graph import Graph
 from cgt_jax.decoders.lbp.shared import SharedLinks
-from cgt_jax.decoders.passing.algorithm import Probabilities
+from cgt_jax.decoders.passing.algorithm import Marginals, Probabilities
 from cgt_jax.decoders.passing.portable import Answers
 from cgt_jax.decoders.passing.propagation import (
     LONG_ROW,
@@ -30,13 +34,8 @@ from cgt_jax.decoders.passing.propagation import (
     marginals_of,
 )
 from cgt_jax.decoders.passing.schedule import Schedule
-from cgt_jax.engine import batch
 from cgt_jax.engine.primitive import BatchFunction
 from cgt_jax.pooling.design import Design
-
-_FAST_MARGIN = 0.7
-# With yes-or-no results, a population that takes longer has many cases, and may rest on a plateau.
-_MARGIN_PASSES = 6
 
 
 @pytree
@@ -86,8 +85,6 @@ class LBP(BeliefPropagation):
         super().__post_init__()
         if self.schedule not in ("blocks", "flooding"):
             raise UsageError(f"schedule must be 'blocks' or 'flooding', got {self.schedule!r}")
-        if self.kernel not in ("auto", "portable", "cpu"):
-            raise UsageError(f"kernel must be 'auto', 'portable' or 'cpu', got {self.kernel!r}")
 
     @classmethod
     def paper(
@@ -139,9 +136,6 @@ class LBP(BeliefPropagation):
             raise UsageError(
                 f"kernel='cpu' and the paper's schedule do not support {traits.name}; use LBP()"
             )
-        sizes = batch.batch_shape(inputs)
-        if self.kernel == "cpu" and not all(isinstance(size, int) for size in sizes):
-            raise UsageError("a symbolic batch size needs kernel='portable' or 'auto'")
         return _EitherKernel, Shared(design)
 
 
@@ -163,8 +157,8 @@ class _EitherKernel(Propagation):
         return loopy.Loopy(schedule, graph, size, flat.prior.overlapping, schedule.margin > 0)
 
     def marginals(self, platform: str, shared: Shared, flat: Inputs) -> Answers:
-        if self._uses_cpu_kernel(platform, flat):
-            return lanes.run(self._resolve(platform, shared.design, flat), shared.design, flat)
+        if self.uses_cpu_kernel(platform, flat):
+            return self._on_cpu(platform, shared.design, flat, _logits)
         own = self.algorithm(platform, shared, flat)
         if (
             own.coarse
@@ -185,42 +179,43 @@ class _EitherKernel(Propagation):
         wanted: tuple[bool, ...],
     ) -> list[Array]:
         in_damping = jax.tree.unflatten(jax.tree.structure(flat), wanted).controls.damping
-        if in_damping or self.capacity is None or not self._uses_cpu_kernel(platform, flat):
+        if in_damping or self.capacity is None or not self.uses_cpu_kernel(platform, flat):
             return super().pull_back(platform, shared, flat, record, cotangents, wanted)
         schedule = self._resolve(platform, shared.design, flat)
         passes = Verdict.of(record, flat).iterations
         return gradient.pull_back(schedule, shared.design, flat, passes, cotangents, wanted)
 
     def summarise(self, platform: str, shared: Shared, flat: Inputs, summary: Summary) -> PyTree:
-        if not self._uses_cpu_kernel(platform, flat):
+        if not self.uses_cpu_kernel(platform, flat):
             return super().summarise(platform, shared, flat, summary)
 
-        def read(own: kernel.Kernel, state: kernel.State, clock: Array, inputs: Inputs) -> PyTree:
+        def read(own: kernel.Kernel, state: State, clock: Array, inputs: Inputs) -> PyTree:
             return summary(_probabilities(own, state, clock), inputs)
 
-        schedule = self._resolve(platform, shared.design, flat)
-        return lanes.run(schedule, shared.design, flat, read).values
+        return self._on_cpu(platform, shared.design, flat, read).values
 
-    def _uses_cpu_kernel(self, platform: str, flat: Inputs) -> bool:
-        if self.settings.kernel == "auto":
-            fixed = isinstance(batch.count(flat), int)
-            return platform == "cpu" and flat.evidence.traits.hit_or_clean and fixed
-        return self.settings.kernel == "cpu"
+    def _on_cpu(
+        self, platform: str, design: Design, flat: Inputs, read: lanes.Reader[kernel.Kernel]
+    ) -> Answers:
+        schedule = self._resolve(platform, design, flat)
+        blocks = cut(design, flat.prior, schedule.blocks)
+        return lanes.run(schedule, flat, partial(kernel.Kernel.load, schedule, blocks), read)
 
     def _resolve(self, platform: str, design: Design, flat: Inputs) -> Schedule:
         flooding = self.settings.schedule == "flooding"
         blocks = 1 if flooding else self.settings.blocks
         long_rows = design.n_members >= LONG_ROW or flat.evidence.traits.states > 1
-        one_lane = platform == "cpu" and long_rows and not self._uses_cpu_kernel(platform, flat)
+        one_lane = platform == "cpu" and long_rows and not self.uses_cpu_kernel(platform, flat)
         size = loopy.lane_bytes(design, flat.evidence, blocks)
         schedule = self.schedule(platform, flat, size, one_lane)
-        margin = _FAST_MARGIN if self.settings._coarse else 0.0  # noqa: SLF001
-        if margin and flat.evidence.traits.hit_or_clean:
-            schedule = schedule._replace(margin_passes=_MARGIN_PASSES)
-        return schedule._replace(blocks=blocks, flooding=flooding, margin=margin)
+        return schedule._replace(blocks=blocks, flooding=flooding)
 
 
-def _probabilities(own: kernel.Kernel, state: kernel.State, clock: Array) -> Probabilities:
+def _logits(own: kernel.Kernel, state: State, clock: Array, inputs: Inputs) -> Marginals:
+    return Marginals(*own.read(state.carry, state.buffers["beliefs"]))
+
+
+def _probabilities(own: kernel.Kernel, state: State, clock: Array) -> Probabilities:
     members, groups = map(jax.nn.sigmoid, own.read(state.carry, state.buffers["beliefs"]))
     shares = None
     if isinstance(layer := own.layer, families.Overlapping):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import abc
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,11 @@ from cgt_jax.pooling.posterior import Posterior, posterior_shapes
 LONG_ROW = 256  # from here, a CPU vectorises the portable kernel better over members than lanes
 _TRACED_CAPACITY = 1024  # the passes that a derivative covers, if ``iterations`` is traced
 _MAX_BLOCKS = 16  # each turn joins all blocks' shares of a pool
+_FAST_MARGIN = 0.7
+# With yes-or-no results, a population that takes longer has many cases, and may rest on a plateau.
+_MARGIN_PASSES = 6
+
+KernelName = Literal["auto", "portable", "cpu"]
 
 Summary = Callable[[Probabilities, Inputs], PyTree]
 """A function of a tile, whose results have lanes last."""
@@ -48,6 +53,14 @@ class BeliefPropagation(abc.ABC):
     damp_after: int | Int[Array, ""] | None = 8
     damping: float | Float[Array, ""] = 0.5
     tile: int | None = field(default=None, metadata=STATIC)
+
+    if TYPE_CHECKING:  # each decoder lists these last among its fields
+
+        @property
+        def kernel(self) -> KernelName: ...
+
+        @property
+        def _coarse(self) -> bool: ...
 
     def __post_init__(self) -> None:
         checks.integer("blocks", self.blocks, 1, _MAX_BLOCKS)
@@ -67,6 +80,8 @@ class BeliefPropagation(abc.ABC):
                 )
                 assign(self, **{name: own})
         checks.every("damping", self.damping, is_damping, "below 1")
+        if self.kernel not in ("auto", "portable", "cpu"):
+            raise UsageError(f"kernel must be 'auto', 'portable' or 'cpu', got {self.kernel!r}")
 
     def __call__(self, design: Design, evidence: Evidence, model: Model, /) -> Posterior:
         propagation, shared, inputs = prepare(self, design, Inputs.of(evidence, model))
@@ -90,6 +105,9 @@ def prepare(
     """The decoder as a function of a batch, with that function's arguments."""
     settings = decoder.iterations, decoder.tolerance, decoder.damp_after, decoder.damping
     inputs = inputs._replace(controls=Controls.of(*settings, design.n_members))
+    sizes = batch.batch_shape(inputs)
+    if decoder.kernel == "cpu" and not all(isinstance(size, int) for size in sizes):
+        raise UsageError("a symbolic batch size needs kernel='portable' or 'auto'")
     kind, shared = decoder._prepare(design, inputs)  # noqa: SLF001
     capacity = None
     if not is_traced(decoder.iterations):  # in steps, so that most changes compile no derivative
@@ -133,7 +151,19 @@ class Propagation(primitive.BatchFunction):
         lanes = batch.tile_width(populations, lane_bytes, jnp.result_type(float).itemsize, platform)
         if isinstance(populations, int):
             lanes = min(populations, own.tile or (1 if one_lane else lanes))
-        return Schedule(own.blocks, False, lanes, self.slowing, self.capacity or _TRACED_CAPACITY)
+        capacity = self.capacity or _TRACED_CAPACITY
+        schedule = Schedule(own.blocks, False, lanes, self.slowing, capacity)
+        if own._coarse:  # noqa: SLF001
+            schedule = schedule._replace(margin=_FAST_MARGIN)
+            if flat.evidence.traits.hit_or_clean:
+                schedule = schedule._replace(margin_passes=_MARGIN_PASSES)
+        return schedule
+
+    def uses_cpu_kernel(self, platform: str, flat: Inputs) -> bool:
+        if self.settings.kernel == "auto":
+            fixed = isinstance(batch.count(flat), int)
+            return platform == "cpu" and flat.evidence.traits.hit_or_clean and fixed
+        return self.settings.kernel == "cpu"
 
     def shapes(self, shared: Shared, flat: Inputs) -> Posterior:
         with_ct = flat.evidence.traits.reports_ct

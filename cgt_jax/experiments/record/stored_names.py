@@ -63,7 +63,12 @@ STORED: dict[object, Stored] = {
     NonAdaptive: Stored("NonAdaptive", "encoder settings tests decoder prior", {"assumed": None}),
     Fixed: Stored("Fixed", "design"),
     LBP: Stored("LBP", f"{_PASSES} schedule", {"kernel": "auto", "damping": 0.5, "_coarse": False}),
-    FamilyBP: Stored("FamilyBP", f"{_PASSES} damping", {"clamp": 0}, ignored="_one_run"),
+    FamilyBP: Stored(
+        "FamilyBP",
+        f"{_PASSES} damping",
+        {"clamp": 0, "kernel": "auto", "_coarse": False},
+        ignored="_one_run",
+    ),
     COMP: Stored("COMP"),
     DD: Stored("DD"),
     SCOMP: Stored("SCOMP"),

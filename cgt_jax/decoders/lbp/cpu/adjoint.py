@@ -17,9 +17,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cgt_jax.decoders.lbp.cpu import memory, pools, storage
-from cgt_jax.decoders.lbp.cpu.arithmetic import at_least
-from cgt_jax.decoders.lbp.cpu.kernel import Kernel, State
+from cgt_jax.decoders.cpu import memory, pools, storage
+from cgt_jax.decoders.cpu.arithmetic import at_least
+from cgt_jax.decoders.cpu.tile import State
+from cgt_jax.decoders.lbp.cpu.kernel import Kernel
 from cgt_jax.decoders.lbp.cpu.tape import Tape
 from cgt_jax.engine import rows
 from cgt_jax.pooling.bounds import MAX_ODDS, MAX_PRODUCT, TINY

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from cgt_jax.base.pytree import STATIC, pytree
-from cgt_jax.decoders.lbp.cpu import storage
-from cgt_jax.decoders.lbp.cpu.arithmetic import at_least, at_most, divide, log, per_lane
+from cgt_jax.decoders.cpu import storage
+from cgt_jax.decoders.cpu.arithmetic import at_least, at_most, divide, log, per_lane
+from cgt_jax.decoders.cpu.memory import Memory
 from cgt_jax.decoders.lbp.cpu.blocks import Blocks
-from cgt_jax.decoders.lbp.cpu.memory import Memory
 from cgt_jax.decoders.lbp.messages import either, logit
 from cgt_jax.engine import rows
 from cgt_jax.models.prior import Prior

@@ -16,10 +16,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cgt_jax.base.pytree import as_function_of
+from cgt_jax.decoders.cpu.tile import State
 from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.decoders.lbp.cpu.adjoint import Adjoints, Record, Seeds, differentiable, undo_pass
 from cgt_jax.decoders.lbp.cpu.blocks import cut
-from cgt_jax.decoders.lbp.cpu.kernel import Kernel, State
+from cgt_jax.decoders.lbp.cpu.kernel import Kernel
 from cgt_jax.decoders.lbp.cpu.tape import Tape
 from cgt_jax.decoders.passing.schedule import Schedule
 from cgt_jax.engine import batch, rows

@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cgt_jax.decoders.cpu import memory, pools, storage
+from cgt_jax.decoders.cpu.arithmetic import at_least, log, per_lane, towards
+from cgt_jax.decoders.cpu.memory import Memory
+from cgt_jax.decoders.cpu.tile import State, joined, kept, restarted, with_share
 from cgt_jax.decoders.inputs import Inputs
-from cgt_jax.decoders.lbp.cpu import families, memory, pools, storage
-from cgt_jax.decoders.lbp.cpu.arithmetic import at_least, at_most, log, per_lane, towards
+from cgt_jax.decoders.lbp.cpu import families
 from cgt_jax.decoders.lbp.cpu.blocks import Blocks
 from cgt_jax.decoders.lbp.cpu.families import Turn
-from cgt_jax.decoders.lbp.cpu.memory import Memory
 from cgt_jax.decoders.passing.controls import Controls
 from cgt_jax.decoders.passing.schedule import Schedule
 from cgt_jax.engine import rows
-from cgt_jax.pooling.bounds import MAX_ODDS, MAX_PRODUCT, TINY
+from cgt_jax.pooling.bounds import MAX_PRODUCT, TINY
 
 
 class Carry(NamedTuple):
@@ -26,11 +27,6 @@ class Carry(NamedTuple):
     shares: Array  # (blocks, pools): the odds that each block hits a pool; last, any overflow's
     families: Any
     overflow_replies: Array
-
-
-class State(NamedTuple):
-    carry: Carry
-    buffers: dict[str, Array]
 
 
 class Start(NamedTuple):
@@ -42,7 +38,7 @@ class Start(NamedTuple):
 
 
 class Kernel(NamedTuple):
-    """The graph and one tile's inputs."""
+    """A ``TileKernel``, whose state has a ``Carry``."""
 
     controls: Controls
     schedule: Schedule
@@ -91,9 +87,8 @@ class Kernel(NamedTuple):
         Edges of the overflow list are answered before the turns, and send their odds after them.
         """
         blocks, (shares, families, replies), log_overflow = self.blocks, state.carry, None
-        kept = per_lane(_kept(age), shares)
-        shares = shares * kept + self.first_shares * (1 - kept)
-        pool_odds = _joined(shares)  # carried, or XLA would work them out again for every edge
+        shares = restarted(shares, self.first_shares, age)
+        pool_odds = joined(shares)  # carried, or XLA would work them out again for every edge
         if blocks.overflow_pools.size:
             beliefs = rows.gather(state.buffers["beliefs"], blocks.overflow_places)
             odds = self.last_odds(beliefs, replies, age)
@@ -109,10 +104,10 @@ class Kernel(NamedTuple):
             ratio = pools.combine(view.reply_slots, len(slots), more)
             rates = self.layer.block_rates(block)
             families, belief = self.believe(before, view, block, rates, ratio, age)
-            shares = _with_share(shares, block, slots, pools.send(belief[None], reply))
+            shares = with_share(shares, block, slots, pools.send(belief[None], reply))
             last = {name: view.last(name) for name in self.layer.shapes()}
             start = Start(pool_odds, before, last)
-            return (block + 1, shares, _joined(shares), families, view.buffers), start
+            return (block + 1, shares, joined(shares), families, view.buffers), start
 
         families = self.layer.restart(families, age <= 0)
         first = jnp.int32(0), shares, pool_odds, families, state.buffers
@@ -121,7 +116,7 @@ class Kernel(NamedTuple):
         )
         if blocks.overflow_pools.size:
             odds = pools.send(rows.gather(buffers["beliefs"], blocks.overflow_places), replies)
-            shares = _with_share(shares, len(blocks.layout.slots), blocks.overflow_pools, odds)
+            shares = with_share(shares, len(blocks.layout.slots), blocks.overflow_pools, odds)
         return State(Carry(shares, families, replies), buffers), starts
 
     def view(self, buffers: dict[str, Array], clock: Array, block: Array) -> memory.InPlace:
@@ -131,7 +126,7 @@ class Kernel(NamedTuple):
         self, families: Any, view: Memory, block: Array, rates: Any, ratio: Array, age: Array
     ) -> tuple[Any, Array]:
         """The families' next state and a block's beliefs, from its pools' likelihood ratios."""
-        families, belief = self.layer.update(families, Turn(block, rates, view, _kept(age)), ratio)
+        families, belief = self.layer.update(families, Turn(block, rates, view, kept(age)), ratio)
         return families, view.keep("beliefs", self._damp(view.last("beliefs"), belief, age))
 
     def log_overflow(self, replies: Array) -> Array:
@@ -149,36 +144,14 @@ class Kernel(NamedTuple):
 
     def pools_hit(self, carry: Carry) -> Array:
         """The probability that each pool holds an infected member."""
-        odds, ratio = _joined(carry.shares)[:-1], self.clean_ratios[:-1]
+        odds, ratio = joined(carry.shares)[:-1], self.clean_ratios[:-1]
         return jnp.where(ratio > 0, odds / (odds + ratio + TINY), 0.0)
-
-    def moved(self, before: Array, after: Array, ages: Array) -> Array:
-        """Whether a probability differs by more than the tolerance between each lane's beliefs."""
-        one, other = (at_most(beliefs, MAX_ODDS) for beliefs in (before, after))
-        allowed = self.controls.tolerance * (1 + one) * (1 + other)
-        if self.schedule.margin:
-            allowed += self.schedule.margin_at(ages)[None] * (1 + one) * jnp.abs(other - 1)
-        return (jnp.abs(one - other) > allowed).any(0)
 
     def last_odds(self, belief: Array, reply: Array, age: Array) -> Array:
         """What members last sent. Lanes are restarted here, by arithmetic: a select is slower."""
-        odds, kept = pools.send(belief, reply), _kept(age)
-        return odds * per_lane(kept, odds) + per_lane((1 - kept) * self.first_odds, odds)
+        odds, weight = pools.send(belief, reply), kept(age)
+        return odds * per_lane(weight, odds) + per_lane((1 - weight) * self.first_odds, odds)
 
     def _damp(self, old: Array, new: Array, age: Array) -> Array:
         """Average the log-odds of lanes that have not converged in their first passes."""
         return towards(at_least(new, 1 / MAX_PRODUCT), old, self.controls.weight(age)[None])
-
-
-def _kept(age: Array) -> Array:
-    return (age > 0).astype(float)
-
-
-def _joined(shares: Array) -> Array:
-    """The odds that each pool is hit."""
-    return functools.reduce(pools.join, list(shares))
-
-
-def _with_share(shares: Array, block: Any, edges: Array, odds: Array) -> Array:
-    """A block's share is worked out afresh on each turn, so that rounding does not build up."""
-    return storage.write(shares, block, storage.collect_odds(shares.shape[1], edges, odds))

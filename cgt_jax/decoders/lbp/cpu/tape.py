@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cgt_jax.base.pytree import STATIC, pytree
-from cgt_jax.decoders.lbp.cpu import storage
+from cgt_jax.decoders.cpu import storage
 
 
 @pytree

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cgt_jax.assays.evidence import Observed
-from cgt_jax.decoders.lbp.cpu.arithmetic import at_least, at_most, divide, log
+from cgt_jax.decoders.cpu.arithmetic import at_least, at_most, divide, log
 from cgt_jax.engine import rows
 from cgt_jax.pooling.bounds import LOG_ZERO, MAX_ODDS, MAX_PRODUCT, MAX_RATIO, TINY
 
@@ -23,10 +23,10 @@ MAX_POOL_ODDS = 1e26  # leaves a pool surely hit even without its strongest memb
 _FACTORS = 4  # ratios multiplied before one logarithm
 
 
-def clean_ratios(evidence: Observed) -> Array:
+def clean_ratios(evidence: Observed, least: float = 1 / MAX_RATIO) -> Array:
     """P(result | clean) / P(result | hit) for each pool and the spare one; 0 if it is clean."""
     if_clean, if_hit = evidence.likelihoods()
-    ratio = at_least(divide(if_clean, at_least(if_hit, if_clean / MAX_RATIO + TINY)), 1 / MAX_RATIO)
+    ratio = at_least(divide(if_clean, at_least(if_hit, if_clean / MAX_RATIO + TINY)), least)
     # A result that is impossible either way says nothing.
     return rows.with_spare(jnp.where(if_hit > 0, ratio, jnp.where(if_clean > 0, 0.0, 1.0)), 1.0)
 
@@ -39,12 +39,20 @@ def join(a: Array, b: Array) -> Array:
     return at_most(a * b + (a + b), MAX_POOL_ODDS)
 
 
+def times(a: Array, b: Array) -> Array:
+    """A product of replies, which stays within float32 and is 0 only if one of them is."""
+    bounded = at_most(at_least(a * b, 1 / MAX_PRODUCT), MAX_PRODUCT)
+    return jnp.where(at_most(a, b) > 0, bounded, 0.0)
+
+
 def joined_copies(odds: Array, count: Array) -> Array:
     """The ``join`` of ``count`` equal odds."""
     return jnp.expm1(at_most(count * jnp.log1p(odds), math.log(MAX_POOL_ODDS)))
 
 
-def replies(pool_odds: Array, clean_ratio: Array, pools: Array, odds: Array) -> Array:
+def replies(
+    pool_odds: Array, clean_ratio: Array, pools: Array, odds: Array, least: float = 1 / MAX_RATIO
+) -> Array:
     """The messages back along the edges that carried ``odds`` into ``pools``.
 
     If the others leave a pool clean with probability c = (1 + odds) / (1 + pool odds), its reply
@@ -52,12 +60,14 @@ def replies(pool_odds: Array, clean_ratio: Array, pools: Array, odds: Array) -> 
     """
     whole, ratio = rows.gather(pool_odds, pools), rows.gather(clean_ratio, pools)
     healthy = (whole - odds) + ratio * (1 + odds)
-    return divide(jnp.where(ratio > 0, at_least(healthy, reply_floor(whole)), 0.0), 1 + whole)
+    return divide(
+        jnp.where(ratio > 0, at_least(healthy, reply_floor(whole, least)), 0.0), 1 + whole
+    )
 
 
-def reply_floor(pool_odds: Array) -> Array:
+def reply_floor(pool_odds: Array, least: float = 1 / MAX_RATIO) -> Array:
     """Taking a member's odds out of a pool's cancels if they dominate, so bound what is left."""
-    return pool_odds * float(jnp.finfo(pool_odds.dtype).eps) + 1 / MAX_RATIO
+    return pool_odds * float(jnp.finfo(pool_odds.dtype).eps) + least
 
 
 def send(belief: Array, reply: Array) -> Array:

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cgt_jax.base.internals import scatter_with
-from cgt_jax.decoders.lbp.cpu.pools import MAX_POOL_ODDS, join
+from cgt_jax.decoders.cpu.pools import MAX_POOL_ODDS, join, times
+from cgt_jax.pooling.bounds import MAX_PRODUCT
 
 
 def collect(count: int, index: Array, rows: Array) -> Array:
@@ -25,12 +26,22 @@ def collect_odds(count: int, index: Array, odds: Array) -> Array:
     return jnp.minimum(jnp.expm1(collect(count, index, jnp.log1p(odds))), MAX_POOL_ODDS)
 
 
-def _scatter(count: int, index: Array, rows: Array) -> tuple[Any, Array, Array, Array]:
+def collect_products(count: int, index: Array, rows: Array) -> Array:
+    """Likewise with ``pools.times``, into rows of ones."""
+    if (products := scatter_with(times, *_scatter(count, index, rows, 1))) is not None:
+        return products.reshape(count, -1)
+    logs = collect(count, index, jnp.log(rows))
+    return jnp.where(logs > -jnp.inf, jnp.clip(jnp.exp(logs), 1 / MAX_PRODUCT, MAX_PRODUCT), 0.0)
+
+
+def _scatter(
+    count: int, index: Array, rows: Array, fill: int = 0
+) -> tuple[Any, Array, Array, Array]:
     # The table is flat because XLA fills and copies short rows one number at a time.
     lanes = rows.shape[-1]
     axes = lax.ScatterDimensionNumbers((index.ndim,), (), (0,))
     add = functools.partial(lax.scatter_add, dimension_numbers=axes, mode="promise_in_bounds")
-    return add, jnp.zeros(count * lanes, rows.dtype), index[..., None] * lanes, rows
+    return add, jnp.full(count * lanes, fill, rows.dtype), index[..., None] * lanes, rows
 
 
 def read(stack: Array, index: Any) -> Array:

@@ -3,19 +3,20 @@
 A buffer holds the blocks' values end to end. XLA copies a whole array unless every read of it is
 ordered before or after the write. So:
 
-- ``replies`` and ``beliefs`` are overwritten by a loop that reads the same place.
+- A value that is ``overwritten`` is written after its reads, or by a loop that reads it in place.
 - Everything else lives in a ring with one more slot than there are blocks. A turn writes its new
   value first, and then finds the old one in the next slot.
 """
 
 from __future__ import annotations
 
+from collections.abc import Container, Mapping
 from typing import Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cgt_jax.decoders.lbp.cpu import storage
+from cgt_jax.decoders.cpu import storage
 
 OVERWRITTEN = ("replies", "beliefs")
 
@@ -30,10 +31,12 @@ class Memory(Protocol):
         """Store a value for the next turn, and give it back."""
 
 
-def allocate(shapes: dict[str, tuple[int, ...]], blocks: int) -> dict[str, Array]:
+def allocate(
+    shapes: Mapping[str, tuple[int, ...]], blocks: int, overwritten: Container[str] = OVERWRITTEN
+) -> dict[str, Array]:
     """Buffers for all blocks, given the shape of what one block keeps under each name."""
     return {
-        name: jnp.zeros((_slots(name, blocks) * length, *rest))
+        name: jnp.zeros(((blocks + (name not in overwritten)) * length, *rest))
         for name, (length, *rest) in shapes.items()
     }
 
@@ -41,7 +44,15 @@ def allocate(shapes: dict[str, tuple[int, ...]], blocks: int) -> dict[str, Array
 class InPlace:
     """The view of ``block`` of ``count`` in pass ``clock``. ``buffers`` holds what it has kept."""
 
-    def __init__(self, buffers: dict[str, Array], count: int, clock: Array, block: Array) -> None:
+    def __init__(
+        self,
+        buffers: dict[str, Array],
+        count: int,
+        clock: Array,
+        block: Array,
+        overwritten: Container[str] = OVERWRITTEN,
+    ) -> None:
+        self._overwritten = overwritten
         self.buffers, self._count, self._block = dict(buffers), count, block
         # Each pass moves the ring back by one slot.
         self._ring = lax.rem(clock, jnp.int32(count + 1)) * count + block
@@ -64,10 +75,10 @@ class InPlace:
         return storage.read_run(beliefs.reshape(self._count, -1, beliefs.shape[1]), self._block, 1)
 
     def _length(self, name: str) -> int:
-        return len(self.buffers[name]) // _slots(name, self._count)
+        return len(self.buffers[name]) // (self._count + (name not in self._overwritten))
 
     def _start(self, name: str, old: int) -> Array:
-        if name in OVERWRITTEN:
+        if name in self._overwritten:
             return self._block * self._length(name)
         return lax.rem(self._ring + old, jnp.int32(self._count + 1)) * self._length(name)
 
@@ -85,7 +96,3 @@ class Plain:
     def keep(self, name: str, value: Array) -> Array:
         self.kept[name] = value
         return value
-
-
-def _slots(name: str, blocks: int) -> int:
-    return blocks + (name not in OVERWRITTEN)

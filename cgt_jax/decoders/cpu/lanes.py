@@ -7,32 +7,31 @@ waste most of the work. Each population gets the passes that it would get alone.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
+from cgt_jax.decoders.cpu import storage
+from cgt_jax.decoders.cpu.arithmetic import at_most
+from cgt_jax.decoders.cpu.tile import State, TileKernel
 from cgt_jax.decoders.inputs import Inputs
-from cgt_jax.decoders.lbp.cpu import storage
-from cgt_jax.decoders.lbp.cpu.blocks import cut
-from cgt_jax.decoders.lbp.cpu.kernel import Kernel, State
-from cgt_jax.decoders.passing.algorithm import Marginals
+from cgt_jax.decoders.passing.controls import Controls
 from cgt_jax.decoders.passing.portable import Answers
 from cgt_jax.decoders.passing.schedule import Schedule
 from cgt_jax.engine import batch, rows
-from cgt_jax.pooling.design import Design
+from cgt_jax.pooling.bounds import MAX_ODDS
 
 _SORTED = 4096  # in a larger batch, the idle lanes at its end cost next to nothing
 _GROUPS = 8  # in which answers leave a tile; few lanes are done at any one test of convergence
 
 
-Reader = Callable[[Kernel, State, Array, Any], Any]
+K = TypeVar("K", bound=TileKernel)
+
+Reader = Callable[[K, State, Array, Inputs], PyTree]
 """Gives arrays with lanes last from a tile's state, the number of its last pass and its inputs."""
-
-
-def _logits(kernel: Kernel, state: State, clock: Array, inputs: Inputs) -> Marginals:
-    return Marginals(*kernel.read(state.carry, state.buffers["beliefs"]))
 
 
 class _Tile(NamedTuple):
@@ -45,10 +44,11 @@ class _Tile(NamedTuple):
     answers: Answers
 
 
-def run(schedule: Schedule, design: Design, flat: Inputs, read: Reader = _logits) -> Answers:
-    """Decode every population of a flat batch."""
+def run(
+    schedule: Schedule, flat: Inputs, kernel_of: Callable[[Inputs], K], read: Reader[K]
+) -> Answers:
+    """Decode every population of a flat batch. ``kernel_of`` loads a tile of its inputs."""
     total, lanes, stride = batch.count(flat), schedule.lanes, flat.controls.stride()
-    blocks = cut(design, flat.prior, schedule.blocks)
 
     # Many positive pools mean many passes. Those start first, so that few lanes idle at the end.
     order = None
@@ -58,9 +58,9 @@ def run(schedule: Schedule, design: Design, flat: Inputs, read: Reader = _logits
     def queued(places: Array) -> Array:
         return places if order is None else order.at[places].get(mode="fill", fill_value=total)
 
-    def load(populations: Array) -> tuple[Kernel, Any]:
+    def load(populations: Array) -> tuple[K, Inputs]:
         inputs = batch.take(flat, jnp.minimum(populations, total - 1))
-        return Kernel.load(schedule, blocks, inputs), inputs
+        return kernel_of(inputs), inputs
 
     def advance(tile: _Tile) -> _Tile:
         kernel, inputs = load(tile.populations)
@@ -72,7 +72,8 @@ def run(schedule: Schedule, design: Design, flat: Inputs, read: Reader = _logits
         start = tile.state, tile.before
         state, before = lax.fori_loop(zero, stride, one_pass, start)
         ages = tile.ages + stride
-        converged = ~kernel.moved(before, state.buffers["beliefs"], ages) & (ages > 1)
+        moved = _moved(schedule, inputs.controls, before, state.buffers["beliefs"], ages)
+        converged = ~moved & (ages > 1)
         done = inputs.controls.finished(converged, ages)
         values = read(kernel, state, tile.clock + stride - 1, inputs)
         answers = _copy_out(tile.answers, Answers(values, converged, ages), tile.populations, done)
@@ -89,6 +90,17 @@ def run(schedule: Schedule, design: Design, flat: Inputs, read: Reader = _logits
     before = state.buffers["beliefs"]
     tile = _Tile(first, jnp.zeros_like(first), state, before, zero, jnp.int32(lanes), answers)
     return lax.while_loop(lambda tile: (tile.populations < total).any(), advance, tile).answers
+
+
+def _moved(
+    schedule: Schedule, controls: Controls, before: Array, after: Array, ages: Array
+) -> Array:
+    """Whether a probability differs by more than the tolerance between each lane's beliefs."""
+    one, other = (at_most(beliefs, MAX_ODDS) for beliefs in (before, after))
+    allowed = controls.tolerance * (1 + one) * (1 + other)
+    if schedule.margin:
+        allowed += schedule.margin_at(ages)[None] * (1 + one) * jnp.abs(other - 1)
+    return (jnp.abs(one - other) > allowed).any(0)
 
 
 def _copy_out(answers: Answers, tile: Answers, populations: Array, done: Array) -> Answers:

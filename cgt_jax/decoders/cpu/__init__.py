@@ -1,0 +1,1 @@
+"""What the CPU kernels of LBP and FamilyBP share: messages in odds, buffers, and lanes."""

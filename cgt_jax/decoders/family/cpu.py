@@ -1,0 +1,209 @@
+"""The passes of ``FamilyBP`` for yes-or-no tests and disjoint families, in odds, for a CPU.
+
+Both graphs use the messages of ``cpu/pools.py``. A subset is a pool of its members, whose clean
+ratio rho is the product of its pools' replies. With T the joined odds of its members' messages m,
+and r a subset's reply to a member, the Bethe approximation of the likelihood ratio of V is the
+product over a family's subsets and members of
+
+    (rho + T) / (rho (1 + T))    and    ((1 - p) prod r + p) prod (1 + m) / (r + m).
+
+In that form no term grows with a member's odds, so bounding those does no harm. Each term takes one
+logarithm. Every table has a spare last row, to which padding points.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from cgt_jax.decoders.cpu import memory, pools, storage
+from cgt_jax.decoders.cpu.arithmetic import at_least, at_most, log, towards
+from cgt_jax.decoders.cpu.tile import Ages, State, joined, restarted, with_share
+from cgt_jax.decoders.family.graph import Edges, FamilyTables, Layout
+from cgt_jax.decoders.family.passes import family_rates
+from cgt_jax.decoders.family.turn import INNER_PASSES
+from cgt_jax.decoders.inputs import Inputs
+from cgt_jax.decoders.lbp.messages import logit
+from cgt_jax.decoders.passing.algorithm import Marginals
+from cgt_jax.decoders.passing.controls import Controls
+from cgt_jax.engine import rows
+from cgt_jax.pooling.bounds import MAX_BELIEF, MAX_FAMILY_LOGIT, MAX_ODDS, MAX_PRODUCT, TINY
+
+_LEAST = 1 / MAX_PRODUCT  # of a clean ratio or a reply that is not 0
+_MOST_RATIO = 1e20  # of a subset's clean ratio, so that its product with a message stays finite
+_MOST_LOGIT = 80.0  # whose exponential is still a normal float32
+_UNDERFLOW = 1e-26  # pools that are hit at lower odds have been weighed with too few digits
+
+
+class _Messages(NamedTuple):
+    """What a block keeps from one turn to its next, apart from its beliefs."""
+
+    to_pools: Float[Array, "outer_edges lanes"]
+    replies: Float[Array, "inner_edges lanes"]  # from subsets
+    to_subsets: Float[Array, "inner_edges lanes"]
+    subset_odds: Float[Array, "subsets lanes"]  # T
+
+
+class _Block(NamedTuple):
+    """The tables and rates of one block, or of all with blocks first."""
+
+    edges: Edges
+    member_families: Int[Array, " size"]
+    family_logits: Float[Array, "families lanes"]
+    p: Float[Array, "size lanes"]
+
+    @property
+    def prior_odds(self) -> Float[Array, "size lanes"]:
+        """Of each member, given V = 1."""
+        return self.p / at_least(1 - self.p, self.p / MAX_ODDS)
+
+    def first(self) -> _Messages:
+        """What the prior says."""
+        edges, n_subsets = self.edges, len(self.edges.subset_families)
+        to_subsets = rows.gather(self.prior_odds, edges.inner_members)
+        odds = storage.collect_odds(n_subsets, edges.inner_subsets, to_subsets)
+        against = rows.gather(_against(self.family_logits), edges.subset_families)
+        hit = rows.gather(_both(against, 1 / at_least(odds, TINY)), edges.outer_subsets)
+        return _Messages(pools.send(hit, jnp.ones(())), jnp.ones_like(to_subsets), to_subsets, odds)
+
+
+class Kernel(NamedTuple):
+    """A ``TileKernel``."""
+
+    controls: Controls
+    layout: Layout
+    blocks: _Block
+    clean_ratios: Float[Array, "pools lanes"]  # of a pool and its copies together
+    first: _Messages
+    first_shares: Float[Array, "blocks pools lanes"]
+
+    @classmethod
+    def load(cls, tables: FamilyTables, tile: Inputs) -> Kernel:
+        layout, n_pools = tables.layout, tables.first_copies.size + 1
+        n_families = layout.family_groups.shape[1]
+
+        def with_spare(table: Array, fill: float) -> Array:
+            return jax.vmap(lambda one: rows.with_spare(one, fill))(table)
+
+        q, p = family_rates(layout, tile.prior)
+        edges = tables.edges
+        blocks = _Block(
+            edges._replace(subset_families=with_spare(edges.subset_families, n_families)),
+            with_spare(layout.member_families, n_families),
+            logit(with_spare(q, 0)),
+            with_spare(p, 0),
+        )
+
+        def from_prior(block: _Block) -> tuple[_Messages, Array]:
+            first = block.first()
+            return first, storage.collect_odds(n_pools, block.edges.outer_pools, first.to_pools)
+
+        each = pools.clean_ratios(tile.evidence, _LEAST)[:-1]
+        ratios = at_most(storage.collect_products(n_pools, tables.first_copies, each), _MOST_RATIO)
+        return cls(tile.controls, layout, blocks, ratios, *lax.map(from_prior, blocks))
+
+    def start(self) -> State:
+        lanes = self.clean_ratios.shape[1]
+        lengths = {name: x.shape[1] for name, x in self.first._asdict().items()}
+        lengths |= {
+            "beliefs": self.blocks.p.shape[1],
+            "families": self.blocks.family_logits.shape[1],
+        }
+        shapes = {name: (length, lanes) for name, length in lengths.items()}
+        shares = jnp.zeros((*self.first_shares.shape[:2], lanes))
+        return State(shares, memory.allocate(shapes, len(shares), overwritten=shapes))
+
+    def step(self, state: State, clock: Array, age: Ages) -> tuple[State, None]:
+        count, damping = len(self.first_shares), self.controls.weight(age)[None]
+
+        def turn(number: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+            (shares, buffers), pool_odds = carry
+            view = memory.InPlace(buffers, count, clock, number, overwritten=buffers)
+            block, first = jax.tree.map(
+                lambda x: storage.read(x, number), (self.blocks, self.first)
+            )
+            old = _Messages(
+                *(restarted(view.last(name), x, age) for name, x in first._asdict().items())
+            )
+            to_pools = self._turn(block, view, old, pool_odds, damping)
+            shares = with_share(shares, number, block.edges.outer_pools, to_pools)
+            return State(shares, view.buffers), joined(shares)
+
+        shares = restarted(state.carry, self.first_shares, age)
+        start = State(shares, state.buffers), joined(shares)
+        return lax.fori_loop(jnp.int32(0), jnp.int32(count), turn, start)[0], None
+
+    def _turn(
+        self, block: _Block, view: memory.InPlace, old: _Messages, pool_odds: Array, damping: Array
+    ) -> Array:
+        """Keep the block's new messages and beliefs, and give its messages to the pools."""
+        edges, n_members, n_subsets = block.edges, len(block.p), len(old.subset_odds)
+        from_pools = pools.replies(
+            pool_odds, self.clean_ratios, edges.outer_pools, old.to_pools, _LEAST
+        )
+        ratios = storage.collect_products(n_subsets, edges.outer_subsets, from_pools)
+        ratios = at_most(ratios, _MOST_RATIO)
+
+        _, replies, to_subsets, odds = old
+        for _ in range(INNER_PASSES):
+            new = pools.replies(odds, ratios, edges.inner_subsets, to_subsets, _LEAST)
+            replies = jnp.where(new > 0, towards(at_least(new, TINY), replies, damping), 0.0)
+            heard = storage.collect_products(n_members, edges.inner_members, replies)
+            beliefs = jnp.where(heard > 0, at_most(block.prior_odds / heard, MAX_BELIEF), 0.0)
+            to_subsets = at_most(rows.gather(beliefs, edges.inner_members) * replies, MAX_ODDS)
+            odds = storage.collect_odds(n_subsets, edges.inner_subsets, to_subsets)
+        replies, to_subsets = view.keep("replies", replies), view.keep("to_subsets", to_subsets)
+        odds = view.keep("subset_odds", odds)
+
+        overlaps = (1 + to_subsets) / at_least(replies + to_subsets, _LEAST)
+        overlaps = storage.collect_products(n_members, edges.inner_members, overlaps)
+        members = jnp.where(heard > 0, ((1 - block.p) * heard + block.p) * overlaps, 1 - block.p)
+        subsets = jnp.where(ratios > 0, (ratios + odds) / (1 + odds) / ratios, 1.0)
+        n_families = len(block.family_logits)
+        logits = block.family_logits + storage.collect(
+            n_families, block.member_families, _log(members)
+        )
+        logits += storage.collect(n_families, edges.subset_families, _log(subsets))
+        against = rows.stored(_against(view.keep("families", logits)))
+
+        posterior = _both(rows.gather(against, block.member_families), 1 / at_least(beliefs, TINY))
+        view.keep("beliefs", at_least(at_most(posterior, MAX_BELIEF), _LEAST))
+        clean = jnp.where(ratios > 0, ratios / at_least(odds, TINY), 1 / TINY)
+        hit = rows.stored(_both(rows.gather(against, edges.subset_families), clean))
+        to_pools = pools.send(rows.gather(hit, edges.outer_subsets), from_pools)
+        return view.keep("to_pools", towards(to_pools, old.to_pools, damping))
+
+    def marginals(self, state: State) -> Marginals:
+        layout = self.layout
+
+        def unpadded(name: str, places: Array, length: int) -> Array:
+            """Each block has one more row here than in the layout."""
+            return rows.gather(state.buffers[name], places + places // length)
+
+        members = unpadded("beliefs", layout.places, layout.members.shape[1])
+        families = unpadded("families", layout.group_places, layout.family_groups.shape[1])
+        return Marginals(log(members), jnp.clip(families, -MAX_FAMILY_LOGIT, MAX_FAMILY_LOGIT))
+
+    def underflowed(self, state: State) -> Bool[Array, " lanes"]:
+        """Whether a pool must be hit, but only at odds that are too small to tell apart."""
+        ratios = self.clean_ratios
+        return ((ratios > 0) & (ratios + joined(state.carry) < _UNDERFLOW)).any(0)
+
+
+def _against(logits: Array) -> Array:
+    """The odds that a family is not infected."""
+    return jnp.exp(-at_most(at_least(logits, -_MOST_LOGIT), _MOST_LOGIT))
+
+
+def _both(against_family: Array, against_part: Array) -> Array:
+    """The odds that a family is infected and then a part of it is, from the odds against each."""
+    return 1 / (against_family + against_part * (1 + against_family))
+
+
+def _log(x: Array) -> Array:
+    """That of 0 is far enough down that no evidence outweighs it."""
+    return jnp.where(x > 0, log(at_most(at_least(x, TINY), 1 / TINY)), -1e9)
