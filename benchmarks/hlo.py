@@ -8,8 +8,17 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 _INSTRUCTION = re.compile(r"\s+(?:ROOT )?%?([\w.\-]+) = (.*?) ([a-z][\w\-]*)\((.*?)\)(?:, (.*))?$")
-_FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"}
+_FREE = {
+    "parameter",
+    "constant",
+    "tuple",
+    "get-tuple-element",
+    "bitcast",
+    "opt-barrier",
+    "fusion-done",
+}
 _SLICES = {"gather", "slice", "dynamic-slice"}
+_UPDATE = "dynamic-update-slice"
 _VIEWS = {"bitcast", "reshape", "transpose", "copy"}
 
 
@@ -61,6 +70,9 @@ class Program:
                     yield kernel, times * (int(known[1]) if known else 1), size
             elif one.operation == "fusion":
                 yield one, 1, self._fusion_bytes(one)
+            elif one.operation == "fusion-start":  # whose shape also lists its operands
+                root = [*self.computations[one.called("calls")].values()][-1]
+                yield one, 1, self._fusion_bytes(one._replace(shape=root.shape))
             elif one.operation not in _FREE:
                 yield one, 1, one.bytes + sum(own[x].bytes for x in one.operands if x in own)
 
@@ -73,16 +85,21 @@ class Program:
                     yield one, [x.operation for x in combiner if x.operation != "parameter"]
 
     def _fusion_bytes(self, fusion: Instruction) -> int:
-        """It writes its output, and reads each input once; of a sliced input, only the slices."""
+        """It writes its output, and reads each input once; of a sliced input, only the slices.
+
+        An array that is updated in place is written only where it changes, and is not read.
+        """
         inside = self.computations[fusion.called("calls")]
 
         def read(value: Instruction) -> int:
-            total = 0
-            for user in (x for x in inside.values() if value.name in x.operands):
+            total, users = 0, [x for x in inside.values() if value.name in x.operands]
+            for user in users:
                 if user.operation in _SLICES and user.operands[0] == value.name:
                     total += user.bytes
-                else:
+                elif user.operation != _UPDATE or user.operands[0] != value.name:
                     total += read(user) if user.operation in _VIEWS else value.bytes
-            return min(total or value.bytes, value.bytes)
+            return min(total, value.bytes) if users else value.bytes
 
-        return fusion.bytes + sum(read(x) for x in inside.values() if x.operation == "parameter")
+        updates = [x for x in inside.values() if x.operation == _UPDATE]
+        written = fusion.bytes - sum(x.bytes - inside[x.operands[1]].bytes for x in updates)
+        return written + sum(read(x) for x in inside.values() if x.operation == "parameter")

@@ -228,3 +228,13 @@ def test_each_copy_of_a_pool_is_hit_as_the_first_is():
     missed, hit = expectations.from_results(DESIGN, inputs, ONE_BLOCK)["false_negative"]
     score = (exact(0.1 + 1e-6) - exact(0.1 - 1e-6)) / 2e-6 * 0.1 * 0.9
     assert missed[0] - 0.1 * hit[0] == pytest.approx(score, abs=1e-3)
+
+
+def test_what_is_beyond_the_cpu_kernel_is_refused():
+    groups = cgt.Groups.from_labels({"home": LABELS})
+    for model, noise in (
+        (cgt.OverlappingModel(groups, 0.1, 0.5, 0.01), None),
+        (cgt.ProbabilisticModel(COMMUNITY, 0.1, 0.5), cgt.CtAssay()),
+    ):
+        with pytest.raises(ValueError, match="kernel='cpu' takes yes-or-no tests"):
+            cgt.decode(DESIGN, np.zeros(10, bool), model, noise, cgt.FamilyBP(kernel="cpu"))

@@ -25,7 +25,7 @@ from cgt_jax.decoders.cpu.arithmetic import at_least, at_most, log, towards
 from cgt_jax.decoders.cpu.tile import Ages, State, joined, restarted, with_share
 from cgt_jax.decoders.family.graph import Edges, FamilyTables, Layout
 from cgt_jax.decoders.family.passes import family_rates
-from cgt_jax.decoders.family.turn import INNER_PASSES
+from cgt_jax.decoders.family.turn import inner_dampings
 from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.decoders.lbp.messages import logit
 from cgt_jax.decoders.passing.algorithm import Marginals
@@ -76,6 +76,7 @@ class Kernel(NamedTuple):
 
     controls: Controls
     layout: Layout
+    nested: bool  # whether a member may be in several subsets
     blocks: _Block
     clean_ratios: Float[Array, "pools lanes"]  # of a pool and its copies together
     first: _Messages
@@ -104,7 +105,8 @@ class Kernel(NamedTuple):
 
         each = pools.clean_ratios(tile.evidence, _LEAST)[:-1]
         ratios = at_most(storage.collect_products(n_pools, tables.first_copies, each), _MOST_RATIO)
-        return cls(tile.controls, layout, blocks, ratios, *lax.map(from_prior, blocks))
+        nested = tables.longest.inner_members > 1
+        return cls(tile.controls, layout, nested, blocks, ratios, *lax.map(from_prior, blocks))
 
     def start(self) -> State:
         lanes = self.clean_ratios.shape[1]
@@ -149,9 +151,9 @@ class Kernel(NamedTuple):
         ratios = at_most(ratios, _MOST_RATIO)
 
         _, replies, to_subsets, odds = old
-        for _ in range(INNER_PASSES):
+        for inner_damping in inner_dampings(damping, self.nested):
             new = pools.replies(odds, ratios, edges.inner_subsets, to_subsets, _LEAST)
-            replies = jnp.where(new > 0, towards(at_least(new, TINY), replies, damping), 0.0)
+            replies = jnp.where(new > 0, towards(at_least(new, TINY), replies, inner_damping), 0.0)
             heard = storage.collect_products(n_members, edges.inner_members, replies)
             beliefs = jnp.where(heard > 0, at_most(block.prior_odds / heard, MAX_BELIEF), 0.0)
             to_subsets = at_most(rows.gather(beliefs, edges.inner_members) * replies, MAX_ODDS)

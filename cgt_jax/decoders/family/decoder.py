@@ -182,7 +182,10 @@ class _ByFamily(Propagation):
         schedule = self.schedule(platform, flat, lane_bytes, platform == "cpu" and long_rows)
         blocks, most_copies = graph.Block.stack(tables, platform), tables.longest.first_copies
         copies = Segments.of(tables.first_copies, design.n_tests, most_copies, platform)
-        return Conditioned(schedule, design, tables.layout, blocks, copies, lane_bytes)
+        nested, unroll = tables.longest.inner_members > 1, platform != "cpu"
+        return Conditioned(
+            schedule, design, tables.layout, blocks, copies, lane_bytes, nested, unroll
+        )
 
     def marginals(self, platform: str, shared: Shared, flat: Inputs) -> Answers:
         if not self.uses_cpu_kernel(platform, flat):

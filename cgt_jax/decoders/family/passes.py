@@ -81,6 +81,8 @@ class Conditioned(NamedTuple):
     blocks: Block  # with blocks first
     copies: Segments  # of each pool, to the first with the same members
     lane_bytes: int
+    nested: bool  # whether a member may be in several subsets
+    unroll: bool  # the turns, which saves an accelerator the launches that slice the tables
 
     def factors(self, tile: Inputs) -> Factors:
         prior, evidence, layout = tile.prior, tile.evidence, self.layout
@@ -109,26 +111,27 @@ class Conditioned(NamedTuple):
         """The loop is outside the map over lanes, which would otherwise move them to the front."""
         lanes = state.shares.pools.shape[-1]
 
-        def take_turn(
-            shares: Shares, part: tuple[Array, Block, Rates, Messages]
-        ) -> tuple[Shares, Messages]:
-            number, block, rates, old = part
+        def take_turn(number: Array, state: State) -> State:
+            block, rates, old = jax.tree.map(
+                lambda x: lax.dynamic_index_in_dim(
+                    x, number, 0, False, allow_negative_indices=False
+                ),
+                (self.blocks, factors.rates, state.messages),
+            )
 
             def one(factors: Factors, old: Messages, shares: Shares, damping: Array) -> State:
                 groups = _group_logits(factors, shares)
                 turn = _turn(factors.rule, block, factors.rates, groups, old.to_groups)
                 pool_totals = factors.rule.join(shares.pools)
-                return _with_shares(block, *turn.next(old, pool_totals, damping))
+                return _with_shares(block, *turn.next(old, pool_totals, damping, self.nested))
 
-            new = over_lanes(one, lanes, factors._replace(rates=rates), old, shares, damping)
-            # A block's share is replaced whole, so that rounding does not build up.
-            shares = jax.tree.map(lambda every, x: every.at[number].set(x), shares, new.shares)
-            return shares, new.messages
+            new = over_lanes(one, lanes, factors._replace(rates=rates), old, state.shares, damping)
+            # A block's shares are replaced whole, so that rounding does not build up.
+            return jax.tree.map(
+                lambda every, x: lax.dynamic_update_index_in_dim(every, x, number, 0), state, new
+            )
 
-        numbers = jnp.arange(len(self.layout.members), dtype=jnp.int32)
-        parts = numbers, self.blocks, factors.rates, state.messages
-        shares, new = lax.scan(take_turn, state.shares, parts)
-        return State(new, shares)
+        return lax.fori_loop(0, len(self.layout.members), take_turn, state, unroll=self.unroll)
 
     def beliefs(self, state: State) -> list[Array]:
         members = state.messages.members

@@ -23,7 +23,13 @@ from cgt_jax.decoders.lbp.messages import Members, Route
 from cgt_jax.decoders.passing.controls import damped
 from cgt_jax.pooling.bounds import LOG_ZERO, MAX_BELIEF, MAX_ODDS, MAX_PRODUCT
 
-INNER_PASSES = 2  # in a turn; the inner messages are kept from one turn to the next
+
+def inner_dampings(damping: Array, nested: bool) -> list[Array]:
+    """One for each inner pass of a turn. The inner messages are kept from one turn to the next.
+
+    Unless some member is in several subsets, a second pass would compute the same messages again.
+    """
+    return [damping, damping] if nested else [damping * damping]
 
 
 class Messages(NamedTuple):
@@ -51,16 +57,16 @@ class Turn(NamedTuple):
         return self._answer(from_pools, from_subsets, None, jnp.zeros(()))
 
     def next(
-        self, old: Messages, pool_totals: Array, damping: Float[Array, ""]
+        self, old: Messages, pool_totals: Array, damping: Float[Array, ""], nested: bool
     ) -> tuple[Messages, Array]:
         from_pools = self.rule.from_pools(self.block.outer_pools, pool_totals, old.to_pools)
         gains = self.block.outer_subsets.sum(from_pools)
 
         def inner_passes(chance: Route, from_subsets: States) -> States:
-            for _ in range(INNER_PASSES):
+            for inner_damping in inner_dampings(damping, nested):
                 *_, to_subsets, totals = self._members(chance, from_subsets)
                 new = self.rule.from_subsets(self.block.inner_subsets, gains, totals, to_subsets)
-                from_subsets = damped(new, from_subsets, damping)
+                from_subsets = damped(new, from_subsets, inner_damping)
             return from_subsets
 
         from_subsets = jax.vmap(inner_passes)(self.prior.chances(self.block), old.from_subsets)

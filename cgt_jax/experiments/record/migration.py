@@ -93,7 +93,12 @@ def _parts(journal: Journal, cell: str) -> list[tuple[int, int]]:
 
 def _agrees(journal: Journal, program: Program, old: str, parts: list[tuple[int, int]]) -> bool:
     program = program.with_tilt(journal.cells[old].get("tilt"))
-    return all(program.count([x])[0].plain == journal.chunks[old, *x].plain for x in parts)
+    # FamilyBP's kernels damp a little differently, and earlier versions had only the portable one.
+    return any(
+        all(one.count([x])[0].plain == journal.chunks[old, *x].plain for x in parts)
+        for one in (program, program.on_portable_kernel())
+        if one is not None
+    )
 
 
 def _plain(labels: Mapping[str, object]) -> dict[str, object]:

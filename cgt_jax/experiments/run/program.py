@@ -16,6 +16,7 @@ from jax import Array
 
 from cgt_jax.assays.dispatch import traits_of
 from cgt_jax.base.pytree import combine, partition
+from cgt_jax.decoders.family.decoder import FamilyBP
 from cgt_jax.engine import batch
 from cgt_jax.experiments.record import tally
 from cgt_jax.experiments.record.fingerprint import Fingerprint, digest, fingerprint
@@ -81,6 +82,15 @@ class Program:
             return None
         with self.flags.applied():
             return Program(self.cell.with_lbp, self._known)
+
+    def on_portable_kernel(self) -> Program | None:
+        """The same cell on that kernel, if its decoder is a ``FamilyBP`` that would choose one."""
+        strategy = self.cell.strategy
+        decoder = strategy.decoder if isinstance(strategy, NonAdaptive) else None
+        if not isinstance(decoder, FamilyBP) or decoder.kernel != "auto":
+            return None
+        portable = dataclasses.replace(decoder, kernel="portable")
+        return self._changed(strategy=dataclasses.replace(strategy, decoder=portable))
 
     def _pilot_round(self, tilt: Tilt, number: int) -> tuple[np.ndarray, np.ndarray]:
         count = -(-_PILOT_TRIALS // self.cell.chunk_size)
