@@ -41,7 +41,7 @@ def accuracy() -> None:
 
 def speed() -> None:
     """``cgt.decode`` against the textbook kernel, each workload in a new process."""
-    names = (*workloads.MAIN, "ragged", *workloads.UNTUNED)
+    names = (*workloads.MAIN, "ragged", *workloads.UNTUNED, "families", "blocks")
     header = ["workload", "populations/s", "textbook", "ratio", "inside a plain jit"]
     header += ["compile s", "textbook's", "peak MB"]
     print_table(header, [in_new_process(_speed, name) for name in names])

@@ -24,8 +24,8 @@ _DESIGN = {"design": "constant-column-weight", "tests": 200}
 
 
 def against_mcmc() -> None:
-    """LBP's errors over the Bayes error on 1,024 populations of noisy, with 95% intervals."""
-    work = workloads.build("noisy", 1024)
+    """LBP's errors over the Bayes error on 256 populations of noisy, with 95% intervals."""
+    work = workloads.build("noisy", 256)
     one, other = (
         np.asarray(work.decode(cgt.MCMC(150, 0.0, chains=4, replicas=8, seed=seed)).members)
         for seed in (1, 2)

@@ -21,12 +21,20 @@ _SETTINGS = [(10, 0.5, 1e-4), (20, 0.5, 1e-4), (20, 0.5, 1e-9), (20, 0.0, 1e-4)]
 
 
 def compare() -> None:
-    """512 populations of noisy. A NaN counts as a negative call."""
+    """512 populations of a random design, and of one that pools families whole.
+
+    A NaN counts as a negative call.
+    """
     if importlib.util.find_spec("pgmax") is None:
         print("PGMax is not installed.\n")
         return
-    work = workloads.build("noisy", _POPULATIONS)
-    rivals = {"LBP()": lambda: work.decode().members}
+    for name in ("noisy", "families"):
+        _compare(name)
+
+
+def _compare(workload: str) -> None:
+    work = workloads.build(workload, _POPULATIONS)
+    rivals = {"the default": lambda: work.decode().members}
     for iterations, damping, zero in _SETTINGS:
         name = f"PGMax, {iterations} iterations, damping {damping:g}, {zero:g} for 0"
         rivals[name] = functools.partial(decoder(work, iterations, damping, zero), work.results)
@@ -42,7 +50,7 @@ def compare() -> None:
                 f"{np.isnan(members).mean():.1%}",
             ]
         )
-    print_table(["decoder", "time", "members called wrongly", "NaN"], rows)
+    print_table([workload, "time", "members called wrongly", "NaN"], rows)
 
 
 def decoder(work: workloads.Workload, iterations: int, damping: float, zero: float) -> Any:
@@ -55,7 +63,7 @@ def decoder(work: workloads.Workload, iterations: int, damping: float, zero: flo
     from pgmax import fgraph, fgroup, infer, vgroup
 
     labels, matrix = work.model.community.labels, work.design.to_scipy()
-    q, p, z = map(float, jax.tree.leaves((work.model, work.noise.false_negative)))
+    q, p, z, alarm = map(float, jax.tree.leaves((work.model, work.noise)))
     pools, members, families = (
         vgroup.NDVarArray(num_states=2, shape=(size,))
         for size in (*work.design.shape, work.model.n_families)
@@ -77,7 +85,9 @@ def decoder(work: workloads.Workload, iterations: int, damping: float, zero: flo
     prior = jnp.log(jnp.tile(jnp.array([1 - q, q]), (work.model.n_families, 1)))
 
     def one(results: jax.Array) -> jax.Array:
-        chances = jnp.where(results[:, None], jnp.array([zero, 1 - z]), jnp.array([1, z]))
+        chances = jnp.where(
+            results[:, None], jnp.array([max(alarm, zero), 1 - z]), jnp.array([1 - alarm, z])
+        )
         start = bp.init(evidence_updates={pools: jnp.log(chances), families: prior})
         end = bp.run(start, num_iters=iterations, damping=damping, temperature=1.0)
         return infer.get_marginals(bp.get_beliefs(end))[members][:, 1]

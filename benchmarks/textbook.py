@@ -22,11 +22,11 @@ def decoder(workload: Workload, iterations: int = 20) -> Any:
     pools, members = (jnp.asarray(x) for x in workload.design.pairs())
     tests, n = workload.design.shape
     labels, families = workload.model.community.labels, workload.model.n_families
-    q, p, z = map(float, jax.tree.leaves((workload.model, workload.noise.false_negative)))
+    q, p, z, alarm = map(float, jax.tree.leaves((workload.model, workload.noise)))
 
     def one(results: Array) -> Array:
         if_hit = jnp.where(results, 1 - z, z)[pools]
-        if_clean = jnp.where(results, 0.0, 1.0)[pools]
+        if_clean = jnp.where(results, alarm, 1 - alarm)[pools]
 
         def iteration(_: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
             to_pools, from_pools, from_family, _ = state
