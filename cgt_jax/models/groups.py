@@ -289,13 +289,12 @@ def is_missing(labels: np.ndarray) -> np.ndarray:
 
 def member_table(community: Structure) -> np.ndarray:
     """Each group's members, padded with the spare: (groups + 1, largest)."""
+    sizes = community.sizes  # first, since that is where a traced community is refused
     labels, n = np.atleast_2d(community.labels), community.n_members
     groups, members = labels.ravel(), np.tile(np.arange(n), len(labels))
-    order = np.argsort(groups, kind="stable")[: community.sizes.sum()]
-    places = np.arange(order.size) - np.repeat(
-        np.cumsum(community.sizes) - community.sizes, community.sizes
-    )
-    table = np.full((community.n_families + 1, max(1, community.sizes.max())), n, np.int32)
+    order = np.argsort(groups, kind="stable")[: sizes.sum()]
+    places = np.arange(order.size) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    table = np.full((community.n_families + 1, max(1, sizes.max())), n, np.int32)
     table[groups[order], places] = members[order]
     return table
 

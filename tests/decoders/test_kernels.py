@@ -1,6 +1,7 @@
 """The portable kernel and the CPU kernel agree with each other and with the reference."""
 
 import functools
+import re
 
 import chex
 import jax
@@ -154,14 +155,19 @@ def test_auto_chooses_by_the_platform_compiled_for():
     assert text("auto", "cuda") == text("portable", "cuda")
 
 
-def test_the_gpu_program_scatters_only_integer_additions():
+@pytest.mark.parametrize(
+    ("decoder", "allowed"),
+    [(cgt.LBP(), r"add .*<i32>"), (None, r"(add .*<u?i32>|minimum .*<i32>)")],
+    ids=["LBP", "the default, with the hash tables of its rule"],
+)
+def test_the_gpu_program_scatters_only_with_atomics_on_integers(decoder, allowed):
     work = overlapping_and_ragged(64)
 
     def simulate(key, design):
         results = cgt.measure(key, design, work.infected, work.noise)
-        return cgt.decode(design, results, work.model, work.noise)
+        return cgt.decode(design, results, work.model, work.noise, decoder)
 
     traced = jax.jit(simulate).trace(jax.random.key(0), work.design)
     lines = traced.lower(lowering_platforms=("cuda",)).as_text().splitlines()
     combiners = [lines[k + 2] for k, line in enumerate(lines) if '"stablehlo.scatter"' in line]
-    assert combiners and all("stablehlo.add" in x and "<i32>" in x for x in combiners)
+    assert combiners and all(re.search(f"stablehlo.{allowed}", x) for x in combiners)

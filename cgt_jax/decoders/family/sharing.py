@@ -127,10 +127,16 @@ def _sharing(design: Design, labels: Int[Table, " members"], n_families: int) ->
     unlikely = whole & (size * xp.log(pool_size / n_members) < xp.log(_CHANCE / cells))
     share = (together - 1).sum() / xp.maximum((size - 1).sum(), 1)
 
+    def by_family(values: Table, unit: float) -> Table:
+        """Summed in whole units, since a GPU adds floats in no fixed order."""
+        units = xp.round(values / unit).astype(np.uint32)
+        return sums_by(n_families, families, units).astype(float) * unit
+
     # A relative would join a member's pool about as often as an outsider does.
-    outsiders = (pool_size - together) / xp.maximum(n_members - size, 1)
-    seen_by_family = sums_by(n_families, families, (together - 1) / together)
-    expected_by_family = sums_by(n_families, families, (size - 1) * outsiders / 2)
+    relatives, others = family_sizes.astype(float) - 1, n_members - family_sizes.astype(float)
+    seen_by_family = by_family((together - 1) / together, 1 / 840)
+    outsiders_met = by_family(pool_size - together, 1)
+    expected_by_family = outsiders_met * xp.maximum(relatives, 0) / xp.maximum(others, 1) / 2
     overall = _surprise(seen_by_family.sum(), expected_by_family.sum()) > -math.log(_CHANCE)
     in_one = _surprise(seen_by_family, expected_by_family) > -math.log(_CHANCE / n_families)
     return _Sharing((dominant | unlikely).any() | (share > 0.5) | overall | in_one.any(), share)
