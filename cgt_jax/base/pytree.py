@@ -21,6 +21,11 @@ OMIT_EMPTY = {"omit_empty": True}
 """Field metadata: an array with an empty last axis is no leaf, since checkpoints cannot hold one.
 The class's ``__getattr__`` makes it again."""
 
+OPTIONAL = {"optional": True}
+"""Field metadata: an array that may be absent. Orbax skips what a checkpoint holds wherever the
+tree that it restores into has ``None``. So a node that has the array gets one more child, which is
+no leaf; a tree without it then has another structure, and Orbax refuses."""
+
 
 def pytree(cls: type[T]) -> type[T]:
     """Register a dataclass with JAX.
@@ -34,6 +39,8 @@ def pytree(cls: type[T]) -> type[T]:
 
     omitted = {field.name for field in fields if field.metadata.get("omit_empty")}
 
+    optional = [field.name for field in fields if field.metadata.get("optional")]
+
     def child(node: T, name: str) -> Any:
         value = vars(node).get(name)
         if name in omitted and getattr(value, "shape", ())[-1:] == (0,):
@@ -45,10 +52,18 @@ def pytree(cls: type[T]) -> type[T]:
 
     def flatten(node: T) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
         children = [(jax.tree_util.GetAttrKey(name), child(node, name)) for name in leaves]
-        return children, tuple(getattr(node, name) for name in static)
+        # A rebuilt node keeps its markers, so that its structure does not depend on its leaves.
+        markers = vars(node).get("_markers")
+        if markers is None:
+            markers = dict.fromkeys(name for name in optional if child(node, name) is not None)
+        children += [(jax.tree_util.GetAttrKey(f"_has_{name}"), x) for name, x in markers.items()]
+        return children, (*(getattr(node, name) for name in static), tuple(markers))
 
     def unflatten(structure: tuple[Any, ...], children: Iterable[Any]) -> T:
-        values = dict(zip(static + leaves, (*structure, *children), strict=True))
+        (*settings, marked), children = structure, [*children]
+        values = dict(zip(static + leaves, (*settings, *children[: len(leaves)]), strict=True))
+        if optional:
+            values["_markers"] = dict(zip(marked, children[len(leaves) :], strict=True))
         kept = {name: x for name, x in values.items() if x is not None or name not in omitted}
         return assign(object.__new__(cls), **kept)
 
@@ -93,7 +108,7 @@ def partition(tree: Any) -> tuple[list[Any], Hashable]:
     """Split any object into its numbers and arrays, and a hashable rest for ``jit``.
 
     A user's object that is no pytree is all rest. It is told apart from others by equality if it
-    is hashable, and else by identity.
+    is hashable, and else by identity. That says nothing of its state; see ``engine/foreign.py``.
     """
     leaves, structure = jax.tree.flatten(detached(tree))
     dynamic = [isinstance(x, jax.Array | np.ndarray | np.number | int | float) for x in leaves]
@@ -109,16 +124,14 @@ def combine(arrays: list[Any], rest: Any) -> Any:
 
 
 class _Constant:
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
-        # A mutable object's settings may change between calls, and each then needs its own code.
-        self._settings = repr(getattr(value, "__dict__", None))
 
     def __hash__(self) -> int:
-        return hash((type(self.value), self._settings))
+        return hash(type(self.value))
 
-    def __eq__(self, other: Any) -> bool:
-        if not isinstance(other, _Constant) or self._settings != other._settings:
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Constant):
             return False
         try:
             return self.value is other.value or (

@@ -66,7 +66,7 @@ def check_inputs(
     if soft and noise is not None:
         raise UsageError("SoftResults already allow for test errors, so noise must be None")
     valid = storage_of(design).valid
-    flags = [valid.all()] if is_traced(valid) or not jax.device_get(valid).all() else []
+    flags = [jnp.asarray(valid)] if is_traced(valid) or not valid else []
     if isinstance(community := prior_of(model).community, TracedCommunity):
         flags.append(community.tables.valid)
     model = validity.screen(checks.rates(model), validity.is_rate, 0.5, flags)

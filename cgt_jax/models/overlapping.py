@@ -13,7 +13,7 @@ from jax import Array
 
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
-from cgt_jax.base.pytree import STATIC, assign, is_traced, pytree
+from cgt_jax.base.pytree import OPTIONAL, STATIC, assign, is_traced, pytree
 from cgt_jax.base.types import Rate
 from cgt_jax.models.base import Model, prior_of
 from cgt_jax.models.groups import Community, Groups
@@ -49,7 +49,7 @@ class OverlappingModel(Model):
     q: Rate | Mapping[str, Rate]
     p: Rate | Mapping[str, Rate]
     background: Rate = 0.0
-    risk: Rate | None = None
+    risk: Rate | None = field(default=None, metadata=OPTIONAL)
 
     def __post_init__(self) -> None:
         checks.instance("groups", self.groups, Groups, "Groups (see Groups.from_labels)")

@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.numerics import IMPOSSIBLE, safe_log, safe_log1m
-from cgt_jax.base.pytree import STATIC, assign, pytree
+from cgt_jax.base.pytree import OPTIONAL, STATIC, assign, pytree
 from cgt_jax.base.types import Rate
 from cgt_jax.engine import rows
 from cgt_jax.models.base import Model
@@ -62,7 +62,7 @@ class ProbabilisticModel(Model):
     community: Community = field(metadata=STATIC)
     q: Rate
     p: Rate
-    risk: Rate | None = None
+    risk: Rate | None = field(default=None, metadata=OPTIONAL)
 
     def __post_init__(self) -> None:
         check_community(self.community)

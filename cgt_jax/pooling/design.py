@@ -14,7 +14,7 @@ from jaxtyping import Bool, Int
 
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
-from cgt_jax.base.pytree import OMIT_EMPTY, STATIC, assign, pytree
+from cgt_jax.base.pytree import OMIT_EMPTY, STATIC, assign, is_traced, pytree
 from cgt_jax.base.types import Counts, Matrix, Table
 from cgt_jax.engine import rows
 from cgt_jax.engine.matching import library_for
@@ -46,14 +46,19 @@ class Design:
     _overflow_pools: Table = field(metadata=OMIT_EMPTY)
     _overflow_members: Table = field(metadata=OMIT_EMPTY)
     n_tests: int = field(metadata=STATIC)
-    # False if a traced matrix was not valid. With one entry for each test, it also keeps a
-    # checkpoint from being restored into a design of another size.
+    # The last entry is false if a traced matrix was not valid. The array also guards checkpoints,
+    # whose leaves are fixed by those of earlier releases. With one entry for each test, it does
+    # not fit a design of another size. And its first entry is false if there is an overflow list,
+    # which Orbax drops in silence if it restores into a design without one.
     _valid: Array = field(default=True)  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         xp = library_for(self._slots, self._valid)
         arrays = {name: getattr(self, name) for name in _ARRAYS}
-        arrays["_valid"] = xp.full(self.n_tests, self._valid)
+        is_marker = np.arange(self.n_tests) < (
+            self.n_tests > 1 and arrays["_overflow_pools"].size > 0
+        )
+        arrays["_valid"] = xp.ravel(self._valid)[-1] & ~is_marker
         # Constants stay concrete inside ``jit``, so that a decoder can analyse them as it traces.
         with jax.ensure_compile_time_eval():
             assign(self, **{name: jnp.asarray(array) for name, array in arrays.items()})
@@ -174,7 +179,7 @@ class Design:
             return xp.concatenate(parts)
 
         members = xp.concatenate([design._overflow_members for design in designs])
-        valid = xp.concatenate([design._valid for design in designs])
+        valid = xp.stack([xp.asarray(design._valid)[-1] for design in designs]).all()
         return cls(renumbered("_slots"), renumbered("_overflow_pools"), members, starts[-1], valid)
 
     @property
@@ -227,7 +232,13 @@ class Storage(NamedTuple):
     slots: Int[Array, "width members"]
     overflow_pools: Int[Array, " extra"]
     overflow_members: Int[Array, " extra"]
-    valid: Bool[Array, " tests"]
+    flags: Bool[Array, " tests"]
+
+    @property
+    def valid(self) -> Bool[Table, ""]:
+        """False if a traced matrix was not valid, or if the overflow list has been lost."""
+        flags = library_for(self.flags).asarray(self.flags)
+        return flags[-1] if self.overflow_pools.size else flags.all()
 
     @property
     def size(self) -> int:
@@ -309,6 +320,15 @@ def check_design(design: Any) -> None:
         raise UsageError(
             f"the arrays of a design of {tests} tests were put into one of {design.n_tests}"
         )
+    if not design._overflow_pools.size and not is_traced(design._valid):
+        first, last = np.asarray(design._valid)[[0, -1]]
+        if last and not first:
+            raise UsageError(
+                "this design has lost pairs: a checkpoint of one in which some members are in more "
+                "pools than the rest was restored into one that is stored without such a list. "
+                "Restore into a design that was built from the same matrix, or give both the same "
+                "max_pools_per_member"
+            )
 
 
 def check_axis(design: Design, name: str, shape: tuple[int, ...], unit: str) -> None:

@@ -66,7 +66,7 @@ def _in_slots(design: Design, width: int) -> Design:
         )
     entries = xp.where((places < width) & (members < n), places * n + members, width * n)
     slots = placed(width * n, entries, pools, tests).reshape(width, n)
-    valid = xp.asarray(storage_of(design).valid) & ~over.any()
+    valid = storage_of(design).valid & ~over.any()
     return replace(from_slots(slots, tests), _valid=valid)
 
 

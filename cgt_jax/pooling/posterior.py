@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from cgt_jax.base import checks
-from cgt_jax.base.pytree import OMIT_EMPTY, assign, is_traced, pytree
+from cgt_jax.base.pytree import OMIT_EMPTY, OPTIONAL, assign, is_traced, pytree
 from cgt_jax.base.types import Rate, Setting, Statuses
 from cgt_jax.pooling.decoder_name import DecoderName
 
@@ -27,7 +27,7 @@ class Posterior:
 
     member_logits: Float[Array, "*batch members"]
     """Log-odds that each member is infected."""
-    family_logits: Float[Array, "*batch families"] = field(metadata=OMIT_EMPTY)
+    family_logits: Float[Array, "*batch families"] = field(metadata=OMIT_EMPTY | OPTIONAL)
     """Log-odds that each family is infected; empty for a model without families."""
     converged: Bool[Array, "*batch"]
     """Whether the decoder converged."""
@@ -35,9 +35,9 @@ class Posterior:
     """False where the results are impossible under the model and the noise."""
     iterations: Int[Array, "*batch"]
     """Passes that an iterative decoder made, else 0."""
-    standard_errors: Float[Array, "*batch members"] | None = None
+    standard_errors: Float[Array, "*batch members"] | None = field(default=None, metadata=OPTIONAL)
     """Of each member's probability, from a decoder that samples; else ``None``."""
-    ct: Float[Array, "*batch members"] | None = None
+    ct: Float[Array, "*batch members"] | None = field(default=None, metadata=OPTIONAL)
     """Under a ``CtAssay``, each member's expected Ct if it is infected and tested alone."""
     decoder: DecoderName = None  # type: ignore[assignment]
     """Which decoder ran. Outside ``jit`` it prints as, and equals, a name such as ``"lbp"`` or

@@ -15,7 +15,7 @@ from jaxtyping import Float, Int, PyTree
 from cgt_jax.assays.evidence import Evidence
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
-from cgt_jax.base.pytree import STATIC, assign, is_traced
+from cgt_jax.base.pytree import OPTIONAL, STATIC, assign, is_traced
 from cgt_jax.decoders.consistency import possible
 from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.decoders.passing import portable
@@ -47,7 +47,7 @@ class BeliefPropagation(abc.ABC):
     """The settings of ``LBP`` and ``FamilyBP``, which describe them."""
 
     iterations: int | Int[Array, ""] = 50
-    tolerance: float | Float[Array, ""] | None = None
+    tolerance: float | Float[Array, ""] | None = field(default=None, metadata=OPTIONAL)
     _: KW_ONLY
     blocks: int = field(default=4, metadata=STATIC)
     damp_after: int | Int[Array, ""] | None = 8
