@@ -7,15 +7,47 @@ that work.
 from __future__ import annotations
 
 import contextlib
+import functools
+import glob
 import importlib
+import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
 from jax import Array, lax
+from jax.sharding import AbstractMesh, NamedSharding
 
 _TESTED = "0.10.2 to 0.12.1"
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+Aval: TypeAlias = Any
+"""JAX's type of an array, which ``jax.typeof`` gives."""
+LoweringContext: TypeAlias = Any
+
+
+def _incompatible(error: Exception) -> ImportError:
+    return ImportError(
+        f"cgt_jax does not work with JAX {jax.__version__} ({error}); install a version from "
+        f"{_TESTED}, or a newer cgt_jax"
+    )
+
+
+def _guarded(function: Callable[P, T]) -> Callable[P, T]:
+    """For a function that runs no code but JAX's, so that such an error means JAX changed."""
+
+    @functools.wraps(function)
+    def guarded(*arguments: P.args, **keywords: P.kwargs) -> T:
+        try:
+            return function(*arguments, **keywords)
+        except (AttributeError, TypeError) as error:
+            raise _incompatible(error) from error
+
+    return guarded
 
 
 def _needed(module: str, *names: str) -> ModuleType:
@@ -24,15 +56,12 @@ def _needed(module: str, *names: str) -> ModuleType:
         for name in names:
             getattr(found, name)
     except (ImportError, AttributeError) as error:
-        raise ImportError(
-            f"cgt_jax does not work with JAX {jax.__version__} ({error}); install a version from "
-            f"{_TESTED}, or a newer cgt_jax"
-        ) from error
+        raise _incompatible(error) from error
     return found
 
 
 _core = _needed("jax.extend.core", "Primitive", "jaxpr_as_fun")
-ad = _needed(
+_ad = _needed(
     "jax.interpreters.ad",
     "Zero",
     "instantiate_zeros",
@@ -40,10 +69,153 @@ ad = _needed(
     "primitive_jvps",
     "primitive_transposes",
 )
-batching = _needed("jax.interpreters.batching", "fancy_primitive_batchers")
-mlir = _needed("jax.interpreters.mlir", "lower_fun", "register_lowering")
-Primitive, jaxpr_as_fun = _core.Primitive, _core.jaxpr_as_fun
+_batching = _needed("jax.interpreters.batching", "fancy_primitive_batchers")
+_mlir = _needed("jax.interpreters.mlir", "lower_fun", "register_lowering")
+is_linear_input, with_zeros = _ad.is_undefined_primal, _ad.instantiate_zeros
 Tracer = _needed("jax.core", "Tracer").Tracer
+
+
+@_guarded
+def new_primitive(
+    name: str,
+    *,
+    eager: Callable[..., Any],
+    abstract: Callable[..., Any],
+    batch: Callable[..., Any],
+    jvp: Callable[..., Any],
+    transpose: Callable[..., Any],
+    lower: Callable[..., Any],
+) -> Callable[..., list[Array]]:
+    """What binds a primitive with several results. ``lower`` is first told the platform."""
+    primitive = _core.Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_impl(eager)
+    primitive.def_abstract_eval(abstract)
+    _batching.fancy_primitive_batchers[primitive] = batch
+    _ad.primitive_jvps[primitive] = jvp
+    _ad.primitive_transposes[primitive] = transpose
+    _mlir.register_lowering(primitive, functools.partial(lower, "accelerator"))
+    _mlir.register_lowering(primitive, functools.partial(lower, "cpu"), platform="cpu")
+    return primitive.bind
+
+
+def is_zero(tangent: object) -> bool:
+    """Whether JAX knows, without computing it, that a tangent is zero."""
+    return type(tangent) is _ad.Zero
+
+
+@_guarded
+def zero_tangent(primal: Array) -> object:
+    return _ad.Zero(jax.typeof(primal).to_tangent_aval())
+
+
+@_guarded
+def type_of(operand: Any) -> Aval:
+    """That of an operand of a transposition, which may be a linear input without a value."""
+    return operand.aval if is_linear_input(operand) else jax.typeof(operand)
+
+
+@_guarded
+def type_like(
+    like: Aval, shape: tuple[int, ...], dtype: object, sharding: NamedSharding | None
+) -> Aval:
+    """A type on the mesh of ``like``, which is replicated unless it is given a ``sharding``."""
+    sharding = like.sharding.update(spec=jax.P()) if sharding is None else sharding
+    return like.update(shape=shape, dtype=dtype, weak_type=False, sharding=sharding)
+
+
+@_guarded
+def varying_axes(value: Array) -> frozenset[str]:
+    """Inside ``shard_map``, the mesh axes along which a traced value differs by device."""
+    return jax.typeof(value).manual_axis_type.varying
+
+
+@_guarded
+def operand_types(context: LoweringContext) -> Sequence[Aval]:
+    return context.avals_in
+
+
+def ambient_mesh(context: LoweringContext) -> AbstractMesh | None:
+    """The mesh of the program that is being lowered. Without it, a batch is merely not split."""
+    axes = getattr(getattr(context, "module_context", None), "axis_context", None)
+    return getattr(axes, "abstract_mesh", None)
+
+
+def lower_as(
+    function: Callable[..., list[Array]], context: LoweringContext, values: Sequence[object]
+) -> object:
+    """Lower a JAX function in place of a primitive."""
+    return _mlir.lower_fun(function, multiple_results=True)(_invariant(context), *values)
+
+
+@_guarded
+def _invariant(context: LoweringContext) -> LoweringContext:
+    """Inside ``shard_map``, the function needs no knowledge of which values differ by device."""
+    types = [x.update(manual_axis_type=type(x.manual_axis_type)()) for x in context.avals_in]
+    return context.replace(avals_in=types)
+
+
+@_guarded
+def result_shapes(stage: jax.stages.Traced | jax.stages.Compiled) -> Any:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), stage.out_info)
+
+
+@_guarded
+def constants_of(traced: jax.stages.Traced) -> list[Array]:
+    """The arrays that a traced function closes over."""
+    return [*traced.jaxpr.consts]
+
+
+@_guarded
+def as_function(traced: jax.stages.Traced) -> Callable[..., list[Array]]:
+    """A traced program as a function of its arguments' leaves, which runs no Python of its own."""
+    return _core.jaxpr_as_fun(traced.jaxpr)
+
+
+def program_text(traced: jax.stages.Traced) -> str:
+    """The program for one CPU device. It is the same only within one version of JAX."""
+    return traced.lower(lowering_platforms=("cpu",)).as_text()
+
+
+def calls_back(text: str) -> bool:
+    """Whether a ``program_text`` calls into Python."""
+    return re.search(r"custom_call @\w*callback", text) is not None
+
+
+def unreadable_cache_entry(warning: str) -> str | None:
+    """The pattern of the files of which JAX warns. A reworded warning is simply shown."""
+    found = re.match(r"Error reading persistent compilation cache entry for '([^']+)'", warning)
+    return None if found is None else f"{glob.escape(found[1])}-*-cache"
+
+
+CPU_KERNEL_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+"""512-bit vectors, and one thread a call."""
+CPU_SWEEP_OPTIONS = CPU_KERNEL_OPTIONS | {"xla_llvm_disable_expensive_passes": True}
+"""Those passes take a tenth of the time to compile, and gain nothing."""
+BRIEF_OPTIONS = {"xla_backend_optimization_level": 0}
+
+
+def accepted(options: Mapping[str, object]) -> dict[str, Any]:
+    """Those of some compiler options that this XLA knows. All of ours affect only speed."""
+    return {name: value for name, value in options.items() if _accepts(name, value)}
+
+
+@functools.cache
+def _accepts(name: str, value: object) -> bool:
+    program = jax.jit(lambda x: x + 1, compiler_options={name: value})
+    try:
+        program.trace(jax.ShapeDtypeStruct((), "int32")).lower().compile()
+    except Exception as error:  # its type differs between versions
+        warnings.warn(
+            f"the XLA of JAX {jax.__version__} refuses the option {name} ({error}), so cgt_jax "
+            f"leaves it out, and may be slower than with versions {_TESTED}",
+            stacklevel=2,
+        )
+        return False
+    return True
 
 
 def partitionable() -> bool:

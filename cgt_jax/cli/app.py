@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import glob
 import os
-import re
 import sys
 import traceback
 import warnings
@@ -100,10 +98,13 @@ def _keep_compiled_code() -> None:
 
 def _forget_damaged_code(warning: str) -> bool:
     """Remove a program from the cache if JAX cannot read it, since JAX never writes over one."""
-    found = re.match(r"Error reading persistent compilation cache entry for '([^']+)'", warning)
-    if found is None or not (folder := os.environ.get("JAX_COMPILATION_CACHE_DIR")):
+    if "jax" not in sys.modules or not (folder := os.environ.get("JAX_COMPILATION_CACHE_DIR")):
         return False
-    entries = [*Path(folder).glob(f"{glob.escape(found[1])}-*-cache")]
+    from cgt_jax.base.internals import unreadable_cache_entry
+
+    if (pattern := unreadable_cache_entry(warning)) is None:
+        return False
+    entries = [*Path(folder).glob(pattern)]
     try:
         for entry in entries:
             entry.unlink(missing_ok=True)

@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from cgt_jax.base import internals
 from cgt_jax.base.pytree import is_traced
 from cgt_jax.engine import batch
 
@@ -29,7 +30,8 @@ _MIN_THREAD_WORK = 2**17  # in members; below it a thread costs more than it sav
 def compiler_options() -> dict[str, Any]:
     """XLA options that suit this package's kernels, for ``jax.jit(f, compiler_options=...)``.
 
-    On a CPU they ask for 512-bit vectors and one thread a call. Elsewhere there are none.
+    On a CPU they ask for 512-bit vectors and one thread a call. Elsewhere there are none. An option
+    that this version of XLA refuses is left out, with a warning.
 
     Returns:
         The options.
@@ -37,12 +39,9 @@ def compiler_options() -> dict[str, Any]:
     Examples:
         >>> double = jax.jit(lambda x: 2 * x, compiler_options=compiler_options())
     """
-    if jax.default_backend() != "cpu":
-        return {}
-    return {
-        "xla_cpu_prefer_vector_width": 512,
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    }
+    return (
+        internals.accepted(internals.CPU_KERNEL_OPTIONS) if jax.default_backend() == "cpu" else {}
+    )
 
 
 def cores() -> int:
@@ -83,8 +82,10 @@ def over_cores(kernel: Callable[..., T], static: Any, shared: Any, flat: Any, n:
         return jax.tree.map(lambda x: x if x.shape[0] == 1 else x[start : start + size], flat)
 
     executable = compiled(kernel, tuned=True).lower(static, shared, chunk(0)).compile()
-    out = jax.tree.map(lambda x: _aligned((total, *x.shape[1:]), x.dtype), executable.out_info)
-    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    out = jax.tree.map(
+        lambda x: _aligned((total, *x.shape[1:]), x.dtype), internals.result_shapes(executable)
+    )
+    x64 = jax.numpy.result_type(float) == np.float64
 
     def work(start: int) -> None:
         start = min(start, total - size)

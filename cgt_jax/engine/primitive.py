@@ -26,7 +26,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from cgt_jax.base.internals import Primitive, ad, batching, mlir
+from cgt_jax.base import internals
 from cgt_jax.base.pytree import as_function_of, detached
 from cgt_jax.engine import batch, dispatch, sharding
 
@@ -144,7 +144,7 @@ def _bind(
     results, tree = jax.tree.flatten(function.shapes(shared, inputs))
     x64 = jnp.result_type(float) == jnp.float64
     call = _Call(function, structure, tuple(core_ranks), rank, tuple(results), x64)
-    return jax.tree.unflatten(tree, _primitive.bind(*sharding.vary_alike(operands), call=call))
+    return jax.tree.unflatten(tree, _bind_operands(*sharding.vary_alike(operands), call=call))
 
 
 def _evaluate(call: _Call, platform: str, *operands: Array) -> list[Array]:
@@ -202,7 +202,7 @@ def _eager(*operands: Array, call: _Call) -> list[Array]:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _compiled_bind(call: _Call, split: sharding.Split | None, *operands: Array) -> list[Array]:
-    bind = functools.partial(_primitive.bind, call=call)
+    bind = functools.partial(_bind_operands, call=call)
     return bind(*operands) if split is None else split.map(bind, call.core_ranks, *operands)
 
 
@@ -210,18 +210,15 @@ def _abstract(*avals: Any, call: _Call) -> list[Any]:
     shape, like = call.batch_shape(avals), avals[call.n_shared]
     split = sharding.of_types(avals, call.core_ranks, call.rank)
     return [
-        like.update(
-            shape=shape + x.shape,
-            dtype=x.dtype,
-            weak_type=False,
-            sharding=split.sharding(x.ndim) if split else like.sharding.update(spec=jax.P()),
+        internals.type_like(
+            like, shape + x.shape, x.dtype, split.sharding(x.ndim) if split else None
         )
         for x in call.results
     ]
 
 
 def _lower(platform: str, context: Any, *values: Any, call: _Call) -> Any:
-    avals = context.avals_in
+    avals = internals.operand_types(context)
     split = sharding.of_types(avals, call.core_ranks, call.rank) or sharding.over_automatic_axes(
         context, call.batch_shape(avals)
     )
@@ -230,17 +227,15 @@ def _lower(platform: str, context: Any, *values: Any, call: _Call) -> Any:
         one_device = functools.partial(_evaluate, call, platform)
         return split.map(one_device, call.core_ranks, *operands) if split else one_device(*operands)
 
-    # Inside ``shard_map``, the function needs no knowledge of which values differ by device.
-    context = context.replace(avals_in=[sharding.invariant(aval) for aval in avals])
     with jax.enable_x64(call.x64):
-        return mlir.lower_fun(local, multiple_results=True)(context, *values)
+        return internals.lower_as(local, context, values)
 
 
 def _batch(
     axis_data: Any, operands: Sequence[Array], axes: Sequence[int | None], *, call: _Call
 ) -> tuple[list[Array], list[int | None]]:
     if all(axis is None for axis in axes):
-        return _primitive.bind(*operands, call=call), [None] * len(call.results)
+        return _bind_operands(*operands, call=call), [None] * len(call.results)
 
     def in_front(x: Array, axis: int | None, core: int) -> Array:
         if axis is None:
@@ -250,7 +245,7 @@ def _batch(
         return jnp.expand_dims(x, range(1, 1 + missing)) if missing else x
 
     operands = [in_front(*each) for each in zip(operands, axes, call.core_ranks, strict=True)]
-    results = _primitive.bind(*operands, call=dataclasses.replace(call, rank=call.rank + 1))
+    results = _bind_operands(*operands, call=dataclasses.replace(call, rank=call.rank + 1))
     return results, [0] * len(results)
 
 
@@ -337,8 +332,8 @@ class _Reverse(_Derivative):
 def _jvp(
     operands: Sequence[Array], tangents: Sequence[Any], *, call: _Call
 ) -> tuple[list[Array], list[Any]]:
-    results = _primitive.bind(*operands, call=call)
-    wanted = tuple(type(x) is not ad.Zero and _is_float(x) for x in tangents)
+    results = _bind_operands(*operands, call=call)
+    wanted = tuple(not internals.is_zero(x) and _is_float(x) for x in tangents)
     floats = [_is_float(x) for x in call.results]
     others = [not flag for flag in floats]
     slopes: list[Array] = []
@@ -356,7 +351,7 @@ def _jvp(
             call.rank,
         )
     return results, [
-        slopes.pop(0) if flag and slopes else ad.Zero(jax.typeof(x).to_tangent_aval())
+        slopes.pop(0) if flag and slopes else internals.zero_tangent(x)
         for x, flag in zip(results, floats, strict=True)
     ]
 
@@ -364,9 +359,9 @@ def _jvp(
 def _transpose(cotangents: Sequence[Any], *operands: Any, call: _Call) -> list[Array | None]:
     forward = call.function
     fixed = len(operands) - sum(forward.wanted) if isinstance(forward, _Forward) else len(operands)
-    if not isinstance(forward, _Forward) or any(map(ad.is_undefined_primal, operands[:fixed])):
+    if not isinstance(forward, _Forward) or any(map(internals.is_linear_input, operands[:fixed])):
         raise NotImplementedError("only a derivative of the decoder can be transposed")
-    avals = [x.aval if ad.is_undefined_primal(x) else jax.typeof(x) for x in operands[fixed:]]
+    avals = [internals.type_of(x) for x in operands[fixed:]]
     shapes = tuple(
         jax.ShapeDtypeStruct(x.shape[x.ndim - core :], x.dtype)
         for x, core in zip(avals, call.core_ranks[fixed:], strict=True)
@@ -375,12 +370,12 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, call: _Call) -> list[A
     gradients = _bind(
         _Reverse(forward.function, forward.wanted, shapes),
         shared,
-        _Operands(inputs, record, [ad.instantiate_zeros(x) for x in cotangents]),
+        _Operands(inputs, record, [internals.with_zeros(x) for x in cotangents]),
         [*call.core_ranks[:fixed], *(x.ndim for x in call.results)],
         call.rank,
     )
     return [None] * fixed + [
-        _sum_to(gradient, aval) if ad.is_undefined_primal(x) else None
+        _sum_to(gradient, aval) if internals.is_linear_input(x) else None
         for gradient, aval, x in zip(gradients, avals, operands[fixed:], strict=True)
     ]
 
@@ -392,12 +387,12 @@ def _sum_to(gradient: Array, aval: Any) -> Array:
     return sharding.like(gradient.sum(axes, keepdims=True).reshape(aval.shape), aval)
 
 
-_primitive = Primitive("over_populations")
-_primitive.multiple_results = True
-_primitive.def_impl(_eager)
-_primitive.def_abstract_eval(_abstract)
-batching.fancy_primitive_batchers[_primitive] = _batch
-ad.primitive_jvps[_primitive] = _jvp
-ad.primitive_transposes[_primitive] = _transpose
-mlir.register_lowering(_primitive, functools.partial(_lower, "accelerator"))
-mlir.register_lowering(_primitive, functools.partial(_lower, "cpu"), platform="cpu")
+_bind_operands = internals.new_primitive(
+    "over_populations",
+    eager=_eager,
+    abstract=_abstract,
+    batch=_batch,
+    jvp=_jvp,
+    transpose=_transpose,
+    lower=_lower,
+)

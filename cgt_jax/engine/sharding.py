@@ -10,6 +10,7 @@ import jax
 from jax import Array, lax
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding
 
+from cgt_jax.base import internals
 from cgt_jax.base.pytree import is_traced
 
 MeshAxes = str | tuple[str, ...] | None
@@ -67,13 +68,13 @@ def of_arrays(arrays: Sequence[Any], core_ranks: Sequence[int], rank: int) -> Sp
     return _merged(automatic, [x.ndim - c for x, c in zip(arrays, core_ranks, strict=True)], rank)
 
 
-def over_automatic_axes(context: Any, shape: tuple[int, ...]) -> Split | None:
+def over_automatic_axes(context: internals.LoweringContext, shape: tuple[int, ...]) -> Split | None:
     """A split for a program that is being lowered, whose automatic shardings are not yet known.
 
     The longest batch axis is split over every automatic mesh axis that divides it.
     """
-    meshes = [aval.sharding.mesh for aval in context.avals_in]
-    meshes.append(getattr(context.module_context.axis_context, "abstract_mesh", None))
+    meshes = [aval.sharding.mesh for aval in internals.operand_types(context)]
+    meshes.append(internals.ambient_mesh(context))
     mesh = next((m for m in meshes if m is not None and not m.empty), None)
     if mesh is None or not shape or not all(isinstance(size, int) for size in shape):
         return None
@@ -89,20 +90,12 @@ def over_automatic_axes(context: Any, shape: tuple[int, ...]) -> Split | None:
 
 def vary_alike(operands: Sequence[Any]) -> list[Any]:
     """Inside ``shard_map``, mark every operand as differing by device wherever one of them does."""
-    traced = [jax.typeof(x) if is_traced(x) else None for x in operands]
-    own: list[frozenset[str]] = [
-        aval.manual_axis_type.varying if aval else frozenset() for aval in traced
-    ]
-    every = frozenset().union(*own)
+    varying = [internals.varying_axes(x) if is_traced(x) else frozenset() for x in operands]
+    every = frozenset[str]().union(*varying)
     return [
         lax.pcast(x, tuple(every - axes), to="varying") if every - axes else x
-        for x, axes in zip(operands, own, strict=True)
+        for x, axes in zip(operands, varying, strict=True)
     ]
-
-
-def invariant(aval: Any) -> Any:
-    """The type without its record of the manual axes along which the value differs."""
-    return aval.update(manual_axis_type=type(aval.manual_axis_type)())
 
 
 def like(x: Array, aval: Any) -> Array:

@@ -1,5 +1,8 @@
 """Designs and communities as data; and what has no gradient."""
 
+import re
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +11,7 @@ from jax.experimental.sparse import BCOO
 
 import cgt_jax as cgt
 from cgt_jax.base import internals
+from cgt_jax.engine import dispatch
 from tests.reference import enumerate_posterior, one_hot, random_forest
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -93,6 +97,23 @@ def test_a_gradient_that_would_be_zero_is_refused(k, message):
         with pytest.raises(TypeError, match=f"no gradient in.*{message}"):
             jax.grad(function, k)(*inputs)
     assert jax.grad(jax.jit(loss), 3)(*inputs) > 0
+
+
+def test_a_compiler_option_that_xla_refuses_is_left_out(monkeypatch):
+    monkeypatch.setitem(internals.CPU_KERNEL_OPTIONS, "xla_cpu_since_renamed", True)
+    dispatch.compiled.cache_clear()
+    with pytest.warns(UserWarning, match="refuses the option xla_cpu_since_renamed"):
+        assert cgt.sum_to_pools(cgt.Design.from_pools([[0, 1]], 2), [1, 2]).tolist() == [3]
+    assert len(cgt.compiler_options()) == 2
+    with pytest.raises(ImportError, match=r"install a version from 0\.10\.2 to"):
+        internals.operand_types(object())
+
+
+def test_only_internals_uses_the_unstable_parts_of_jax():
+    unstable = r"jax\.(_src|interpreters|extend|core)\b|\"xla_|"
+    unstable += r"\.jaxpr\b|avals_in|manual_axis_type|out_info"
+    files = Path(cgt.__file__).parent.rglob("*.py")
+    assert [x.name for x in files if re.search(unstable, x.read_text())] == ["internals.py"]
 
 
 def test_a_jax_without_the_internals_falls_back_or_is_named(monkeypatch):

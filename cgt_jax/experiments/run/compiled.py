@@ -10,7 +10,6 @@ import collections
 import contextlib
 import functools
 import hashlib
-import re
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future
@@ -24,10 +23,10 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from cgt_jax.base.internals import jaxpr_as_fun, partitionable, threefry_form
+from cgt_jax.base import internals
+from cgt_jax.base.internals import partitionable, threefry_form
 from cgt_jax.base.pytree import combine, partition
 from cgt_jax.engine import batch
-from cgt_jax.engine.dispatch import compiler_options
 from cgt_jax.experiments.record.fingerprint import fingerprint
 from cgt_jax.experiments.run.cell import Keys
 from cgt_jax.experiments.run.importance import Tilt
@@ -35,7 +34,6 @@ from cgt_jax.experiments.run.steps import Step
 
 T = TypeVar("T")
 
-_BRIEF: dict[str, Any] = {"xla_backend_optimization_level": 0}
 _MOST_MAPPINGS = 40_000
 
 
@@ -95,9 +93,7 @@ class Trace:
         self.flags, self._key, self._function = JaxFlags.current(), key, function
         self._arguments = np.uint32(0), np.uint32(0), arrays, earlier
         self._traced = self._trace()
-        self.results = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), self._traced.out_info
-        )
+        self.results = internals.result_shapes(self._traced)
 
     @classmethod
     def of(
@@ -131,19 +127,19 @@ class Trace:
         """The program with its constants, as it is for one CPU device, whatever this host has."""
         with batch.assuming("cpu"):
             traced = self._traced if jax.default_backend() == "cpu" else self._trace()
-            return traced.lower(lowering_platforms=("cpu",)).as_text()
+            return internals.program_text(traced)
 
     @functools.cached_property
     def digest(self) -> str | None:
         """Of a step that runs a user's code."""
         if self._key is not None:
             return None
-        constants = fingerprint([*self._traced.jaxpr.consts]).digest
+        constants = fingerprint(internals.constants_of(self._traced)).digest
         return hashlib.sha256((self._text + constants).encode()).hexdigest()
 
     @functools.cached_property
     def calls_back(self) -> bool:
-        return self._key is None and re.search(r"custom_call @\w*callback", self._text) is not None
+        return self._key is None and internals.calls_back(self._text)
 
     def executable(self, size: int, together: bool, brief: bool) -> jax.stages.Compiled:
         """``lower``, compiled for the local devices."""
@@ -152,7 +148,7 @@ class Trace:
         def make() -> jax.stages.Compiled:
             with self.flags.applied():
                 return self.lower(jax.local_devices(), size, together).compile(
-                    _BRIEF if brief else None
+                    internals.accepted(internals.BRIEF_OPTIONS) if brief else None
                 )
 
         return _executables.get((same, size, together, brief), make)
@@ -163,7 +159,7 @@ class Trace:
         It takes the seed, the chunks' numbers (size, devices), how many of each device's to run,
         the arrays, and the leaves of the earlier launches' results.
         """
-        function = jaxpr_as_fun(self._traced.jaxpr)
+        function = internals.as_function(self._traced)
 
         def local(
             seed: Array, chunks: Array, wanted: Array, arrays: list[Array], earlier: list[Array]
@@ -204,8 +200,8 @@ class Trace:
         )
         sharded = jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
         options = None
-        if devices[0].platform == "cpu":  # those passes take a tenth of the time, and gain nothing
-            options = compiler_options() | {"xla_llvm_disable_expensive_passes": True}
+        if devices[0].platform == "cpu":
+            options = internals.accepted(internals.CPU_SWEEP_OPTIONS)
         return jax.jit(sharded, compiler_options=options).lower(*arguments)
 
 
