@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Int, PRNGKeyArray
+from jaxtyping import Bool, Int, PRNGKeyArray, PyTree
 
 from cgt_jax.adaptive.protocol import Stage, Staged, Stepwise, Strategy, check_strategy, results_for
 from cgt_jax.adaptive.specimens import Specimens, collect
@@ -20,7 +22,8 @@ from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import combine, partition
 from cgt_jax.base.types import Statuses
 from cgt_jax.engine import batch
-from cgt_jax.engine.dispatch import over_populations
+from cgt_jax.engine.dispatch import inside_jit, over_populations
+from cgt_jax.engine.foreign import has_users_code, program_digest
 
 _LOADS = 2**31 - 1  # the step whose key draws the loads, which no strategy reaches
 _ROUNDS_PER_ITEM = 64  # twice what bisecting for every single item can take
@@ -84,8 +87,15 @@ def run(
     numbers = np.arange(math.prod(shape), dtype=np.int32).reshape(*shape, 1)
     flat = batch.flatten((numbers, infected, present), shape)
     arrays, structure = partition((strategy, noise))
-    outcome = over_populations(_kernel, structure, (key, arrays), flat, n)
-    return batch.unflatten(outcome, shape)
+    shared, digest = (key, arrays), None
+    if has_users_code((strategy, noise)) and not inside_jit():
+        one_population = jax.tree.map(lambda x: x[:1], flat)
+        digest = program_digest(
+            functools.partial(_kernel, (structure, None)), shared, one_population
+        )
+        if digest is None:  # the user's object holds traced values, which no cache may keep
+            return batch.unflatten(_kernel((structure, None), shared, flat), shape)
+    return batch.unflatten(over_populations(_kernel, (structure, digest), shared, flat, n), shape)
 
 
 def population_keys(key: Array, number: Any) -> Array:
@@ -93,9 +103,10 @@ def population_keys(key: Array, number: Any) -> Array:
     return jax.random.split(jax.random.fold_in(key, number))
 
 
-def _kernel(structure: Any, shared: Any, flat: Any) -> Outcome:
+def _kernel(static: tuple[Hashable, str | None], shared: PyTree, flat: PyTree) -> Outcome:
+    """``static`` is the parts' structure, and the digest of any code of the user's."""
     key, arrays = shared
-    strategy, noise = combine(arrays, structure)
+    strategy, noise = combine(arrays, static[0])
     _, infected, _ = flat
     n = infected.shape[1]
 
