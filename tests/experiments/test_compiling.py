@@ -1,5 +1,7 @@
 """What a grid compiles and keeps, and what it survives."""
 
+import errno
+import fcntl
 import gc
 import os
 import subprocess
@@ -112,3 +114,15 @@ def test_model_i_draws_the_same_populations_by_ranking_as_by_sorting(
     ranked = prior.draw(key, shape)
     monkeypatch.setattr("cgt_jax.models.combinatorial._FEW", 0)
     np.testing.assert_array_equal(ranked, prior.draw(key, shape))
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_without_flock_a_sweep_resumes_after_a_run_on_another_host(tmp_path, monkeypatch, code):
+    def flock(*_):
+        raise OSError(code, os.strerror(code))
+
+    rows = sweep(COMP, journal=tmp_path / "journal")
+    (tmp_path / "journal.lock").write_text("4242\nanother-host\n")  # as a killed run leaves it
+    monkeypatch.setattr(fcntl, "flock", flock)
+    with pytest.warns(UserWarning, match="has no locks"):
+        assert sweep(COMP, journal=tmp_path / "journal", progress=pytest.fail) == rows

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import json
 import os
+import sys
 import time
 import warnings
 import zlib
@@ -20,6 +22,7 @@ from cgt_jax.experiments.record.tally import Moments
 VERSION = 1
 _HEADER = json.dumps({"format": "cgt-journal", "version": VERSION}).encode() + b"\n"
 _SYNC_SECONDS = 2.0
+_NO_LOCKS = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL
 
 Key = tuple[str, int, int]  # a cell's id, a chunk's number, and how many of its trials count
 
@@ -108,19 +111,22 @@ def open_journal(path: str | os.PathLike[str] | None) -> Iterator[Journal]:
     path = Path(path).resolve()
     if not path.parent.is_dir():
         raise UsageError(f"the journal's folder {path.parent} does not exist")
-    with _locked(path), path.open("ab", buffering=0) as file:
+    with path.open("ab", buffering=0) as file, _locked(path, file):
         yield Journal(file)
         os.fsync(file.fileno())
 
 
 @contextlib.contextmanager
-def _locked(path: Path) -> Iterator[None]:
+def _locked(path: Path, file: BinaryIO) -> Iterator[None]:
     lock = filelock.FileLock(f"{path}.lock")
     try:
+        _try_flock(file)
         lock.acquire(blocking=False)
     except filelock.Timeout:
         raise UsageError(f"another run is using the journal {path}; wait for it to end") from None
-    except NotImplementedError:
+    except (NotImplementedError, OSError) as error:
+        if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
+            raise
         warnings.warn(
             f"the file system of {path} has no locks, so make sure that no other run uses it",
             stacklevel=2,
@@ -131,6 +137,20 @@ def _locked(path: Path) -> Iterator[None]:
         with contextlib.suppress(OSError):
             os.unlink(lock.lock_file)
         lock.release()
+
+
+def _try_flock(file: BinaryIO) -> None:
+    """Raise if the file system has no ``flock``.
+
+    The library would then take a file's existence for the lock. That outlives a killed run, and
+    another host cannot tell that the run is dead.
+    """
+    if sys.platform != "win32":
+        import fcntl
+
+        with contextlib.suppress(BlockingIOError):  # another run is making the same test
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(file, fcntl.LOCK_UN)
 
 
 def _check_header(name: str, line: bytes) -> None:
