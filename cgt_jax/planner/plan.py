@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any, NamedTuple
 
-from cgt_jax import theory
 from cgt_jax.assays.base import Assay
 from cgt_jax.assays.dispatch import check_assay, is_built_in
 from cgt_jax.base import checks
@@ -18,9 +17,10 @@ from cgt_jax.engine.dispatch import cores
 from cgt_jax.experiments.run.cell import Cell, NonAdaptive, default_chunk_size
 from cgt_jax.experiments.run.compiled import JaxFlags
 from cgt_jax.experiments.run.driver import Progress, Stop, run_cells
-from cgt_jax.models.base import Model, check_model, prior_of
+from cgt_jax.models.base import Model, check_model
 from cgt_jax.planner.candidates import Candidate, Candidates
 from cgt_jax.planner.forecast import trials_for
+from cgt_jax.theory.bounds import known_bound
 
 Row = dict[str, Any]
 
@@ -73,7 +73,7 @@ def plan(
         goal = _Goal(tests := checks.integer("budget", budget, low=1), None)
     else:
         goal = _Goal(None, error := checks.scalar_rate("target_error", target_error))
-        floor = 1 if prior_of(model).overlapping else float(theory.lower_bound(model)) / 2
+        floor = 1 if (bound := known_bound(model)) is None else float(bound) / 2
         tests = fewest_tests(model, noise, offer.limits, error, floor)
 
     groups = {"one round": offer.one_round(tests)}

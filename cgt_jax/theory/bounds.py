@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
-from cgt_jax.base.types import Rate, Real
+from cgt_jax.base.types import Rate, Real, Table
 from cgt_jax.models.base import Model, check_model
 from cgt_jax.models.combinatorial import CombinatorialModel, member_counts
 from cgt_jax.models.independent import IndependentModel
@@ -65,15 +67,34 @@ def lower_bound(model: Model, success: Rate = 1.0) -> Real:
         Nikolopoulos et al., "Group testing for connected communities", Theorems 1 and 2.
     """
     check_model(model)
-    success = checks.rate("success", success)
-    if isinstance(model, CombinatorialModel):
-        ways = log_binomial(model.community.sizes, member_counts(model))
-        bits = (numerics.log_elementary(ways, model.infected_families) + log(success)) / np.log(2)
-        return numerics.namespace(success).maximum(bits, 0.0) * (success > 0)
-    if isinstance(model, IndependentModel):
-        return success * counting_bound(model)
-    if not isinstance(model, ProbabilisticModel):
-        raise UsageError("the entropy of overlapping communities has no closed form")
+    if (bound := known_bound(model, checks.rate("success", success))) is None:
+        raise UsageError(
+            f"no lower bound is known for this {type(model).__name__}; the entropy of "
+            "overlapping communities has no closed form"
+        )
+    return bound
+
+
+@functools.singledispatch
+def known_bound(model: object, success: Rate = 1.0) -> Real | None:
+    """A model's own ``lower_bound``, which it registers here; ``None`` if it has none."""
+    return None
+
+
+@known_bound.register(CombinatorialModel)
+def _log_patterns(model: CombinatorialModel, success: Table = 1.0) -> Real:
+    ways = log_binomial(model.community.sizes, member_counts(model))
+    bits = (numerics.log_elementary(ways, model.infected_families) + log(success)) / np.log(2)
+    return numerics.namespace(success).maximum(bits, 0.0) * (success > 0)
+
+
+@known_bound.register(IndependentModel)
+def _members_entropy(model: IndependentModel, success: Table = 1.0) -> Real:
+    return success * counting_bound(model)
+
+
+@known_bound.register(ProbabilisticModel)
+def _patterns_entropy(model: ProbabilisticModel, success: Table = 1.0) -> Real:
     xp, labels = numerics.namespace(model), model.community.labels
     q, p = numerics.member_rates(model)
     log_none = segment_sum(log1m(p), labels, model.n_families)

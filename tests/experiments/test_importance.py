@@ -10,6 +10,8 @@ import pytest
 
 import cgt_jax as cgt
 from cgt_jax.experiments import sweep
+from cgt_jax.experiments.record.tally import Moments, Tally
+from cgt_jax.experiments.run.driver import Stop
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -85,10 +87,44 @@ def test_it_agrees_with_plain_sampling(change):
 def test_it_resumes_exactly_at_the_stored_rates(tmp_path):
     journal = Path(shutil.copy(FIXTURES / "importance-v1.journal", tmp_path))
     stored = journal.read_text()
-    rows = sweep(RANDOM | {"trials": 128}, journal=journal)
-    assert journal.read_text() == stored and json.loads(stored.splitlines()[1][9:])["tilt"]["q"] > Q
-    assert rows == sweep(RANDOM | {"trials": 128})
-    assert sweep(RANDOM | {"trials": 300}, journal=journal) == sweep(RANDOM | {"trials": 300})
+    entries = [json.loads(line[9:]) for line in stored.splitlines()[1:]]
+    (row,) = sweep(RANDOM | {"trials": 128}, journal=journal)
+    assert journal.read_text() == stored and entries[0]["tilt"]["q"] > Q
+    assert row["infected"] == round(sum(entry["weighted"][2] for entry in entries))
+    # Chunks that are run again come out as they were stored.
+    journal.write_text("".join(stored.splitlines(keepends=True)[:2]))
+    assert sweep(RANDOM | {"trials": 128}, journal=journal) == [pytest.approx(row)]
+    sweep(RANDOM | {"trials": 128}, journal=tmp_path / "new")
+    assert sweep(RANDOM | {"trials": 300}, journal=tmp_path / "new") == sweep(
+        RANDOM | {"trials": 300}
+    )
+
+
+ALONE = {"population": {"families": 30, "size": 1}, "model": {"prevalence": 0.05}}
+ALONE |= {"noise": {"false_negative": 2e-3, "false_positive": 1e-5}, "sampling": "importance"}
+ALONE |= {"strategy": {"design": "doubly-regular", "tests": 30, "weight": 1, "decoder": "comp"}}
+
+
+@pytest.mark.slow
+def test_intervals_cover_where_one_kind_of_error_is_far_rarer():
+    error = 0.05 * 2e-3 + 0.95 * 1e-5
+    exact = {"error_rate": error, "exact_recovery_rate": (1 - error) ** 30}
+    exact |= {"false_positive_rate": 1e-5, "false_negative_rate": 2e-3}
+    exact["any_false_positive_rate"] = 1 - (1 - 0.95e-5) ** 30
+    rows = [sweep(ALONE | {"trials": 4096, "seed": seed})[0] for seed in range(60)]
+    for name, value in exact.items():
+        assert np.mean([covers(row, name, value) for row in rows]) >= 0.9, name
+
+
+def test_a_few_events_give_no_interval_and_do_not_stop_a_cell():
+    spec = RANDOM | {"trials": 8, "trials_per_design": 1}
+    with pytest.warns(UserWarning, match="fewer than 10 events of .*false_positive_rate"):
+        (row,) = sweep(spec)
+    assert row["false_positive_rate"] > 0 and row["false_positive_rate_high"] is None
+    tally = Tally(6, False, 10.0)
+    for missed in (1, *[0] * 9):
+        tally.add(Moments.of(np.array([[1, 0, missed, 1 - missed, 0, 0, 4, 1]]), np.ones(1)))
+    assert Stop(100, interval_width=0.9).reason(tally) is None
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,9 @@ def sweep(
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")
     ] = None,
+    recompute_suspect: Annotated[
+        bool, typer.Option("--recompute-suspect", help="Run again the cells marked as suspect.")
+    ] = False,
 ) -> None:
     """Simulate a grid of settings. Run it again to resume or to extend it."""
     import cgt_jax as cgt
@@ -32,7 +35,11 @@ def sweep(
     try:
         with search_in(file.parent), progress_bar() as progress:
             rows = cgt.experiments.sweep(
-                spec, journal=journal, scheduler=scheduler, progress=progress
+                spec,
+                journal=journal,
+                scheduler=scheduler,
+                progress=progress,
+                recompute_suspect=recompute_suspect,
             )
     except KeyboardInterrupt:
         say("interrupted" + ("; run the same command to go on" if journal else ""))

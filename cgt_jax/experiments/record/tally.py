@@ -19,6 +19,8 @@ VARIABLES = (
     "rounds",
 )
 CONFIDENCE = 0.95
+FEW_EVENTS = 10
+"""Weights vary so much that fewer events than this say too little of their own variance."""
 
 _PLAIN = len(VARIABLES) + 1  # the columns of a trial: 1, and the variables
 _BASIS = np.eye(_PLAIN + 1, dtype=int).astype(object)  # 1, the weight, and it times each variable
@@ -99,7 +101,7 @@ class Tally:
         return self._seen @ (_ONE - _EXACT)
 
     def error_rate(self) -> Estimate:
-        return self._share(_FLAGGED + _MISSED, self.n_members * _ONE)
+        return self._rate(_FLAGGED + _MISSED, self.n_members * _ONE)
 
     def row(self) -> dict[str, Any]:
         """The counts, then each metric with the ends of its interval."""
@@ -113,11 +115,11 @@ class Tally:
         row |= dict(zip(VARIABLES, totals, strict=False))
         metrics = {
             "error_rate": self.error_rate(),
-            "false_positive_rate": self._share(_FLAGGED, self.n_members * _WEIGHT - _INFECTED),
-            "false_negative_rate": self._share(_MISSED, _INFECTED),
-            "exact_recovery_rate": self._share(_ONE - (_WEIGHT - _EXACT), _ONE),
-            "any_false_positive_rate": self._share(_ANY, _ONE),
-            "not_converged_rate": self._share(_NOT_CONVERGED, _ONE),
+            "false_positive_rate": self._rate(_FLAGGED, self.n_members * _WEIGHT - _INFECTED),
+            "false_negative_rate": self._rate(_MISSED, _INFECTED),
+            "exact_recovery_rate": self._rate(_ONE - (_WEIGHT - _EXACT), _ONE, self.failures),
+            "any_false_positive_rate": self._rate(_ANY, _ONE),
+            "not_converged_rate": self._rate(_NOT_CONVERGED, _ONE),
             "mean_tests": self._mean(_TESTS),
             "mean_rounds": self._mean(_ROUNDS),
         }
@@ -146,6 +148,13 @@ class Tally:
             if units > 1
         ]
         return float(max(widths, default=0.0))
+
+    def _rate(self, top: np.ndarray, bottom: np.ndarray, events: int | None = None) -> Estimate:
+        """Under importance sampling, a few ``events`` give no interval. With none it is a bound."""
+        estimate, events = self._share(top, bottom), self._seen @ top if events is None else events
+        if self._most_weight is not None and 0 < events < FEW_EVENTS:
+            return estimate[0], None, None
+        return estimate
 
     def _share(self, top: np.ndarray, bottom: np.ndarray) -> Estimate:
         """A Clopper-Pearson interval at the effective sample size."""

@@ -98,6 +98,8 @@ class Cell:
     """For importance sampling."""
     brief: bool = False
     """Whether so few trials are run that it pays to compile with less optimisation."""
+    afresh: bool = False
+    """Whether it has an id of its own, apart from suspect counts of the same cell."""
     with_lbp: Cell | None = None
     """If ``FamilyBP`` is this cell's decoder by default: the cell with ``LBP``, which is how
     journals before version 0.4 hold it."""

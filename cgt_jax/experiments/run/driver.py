@@ -7,16 +7,17 @@ its rule. Its counts therefore do not depend on workers, devices or interruption
 from __future__ import annotations
 
 import contextlib
+import math
 import os
 import time
+import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass
 from typing import Any
 
-from cgt_jax import theory
 from cgt_jax.base.errors import UsageError, UsageTypeError
-from cgt_jax.experiments.record import migration
+from cgt_jax.experiments.record import migration, suspect
 from cgt_jax.experiments.record.journal import Journal, open_journal
 from cgt_jax.experiments.record.tally import Moments, Tally
 from cgt_jax.experiments.run.cell import Cell, NonAdaptive
@@ -24,7 +25,7 @@ from cgt_jax.experiments.run.compiled import Trace, release_if_crowded
 from cgt_jax.experiments.run.importance import UNTILTED
 from cgt_jax.experiments.run.program import Program
 from cgt_jax.experiments.run.workers import Workers, open_workers
-from cgt_jax.models.base import Model, prior_of
+from cgt_jax.theory.bounds import known_bound
 
 Progress = Callable[[int, int], None]
 """Is told the trials that are done, and the most that there will be."""
@@ -47,10 +48,11 @@ class Stop:
         if self.failures is not None and tally.failures >= self.failures:
             return "failures"
         if (self.interval_width or self.relative_width) and tally.chunks >= _MIN_CHUNKS_FOR_WIDTH:
-            rate, low, high = (x or 0.0 for x in tally.error_rate())
-            if high - low <= (self.interval_width or 0):
+            rate, low, high = tally.error_rate()
+            width = math.inf if low is None or high is None else high - low
+            if width <= (self.interval_width or 0):
                 return "interval_width"
-            if high - low <= (self.relative_width or 0) * rate:
+            if width <= (self.relative_width or 0) * (rate or 0):
                 return "relative_width"
         return "trials" if tally.trials >= self.trials else None
 
@@ -92,11 +94,33 @@ class _Job:
             yield parts
 
     def row(self) -> dict[str, Any]:
-        model = self.cell.model
-        known = isinstance(model, Model) and not prior_of(model).overlapping
-        bound = float(theory.lower_bound(model)) if known else None
-        rest = {"lower_bound": bound, "stopped_by": self.reason, "seed": self.cell.seed}
-        return self.tally.row() | rest
+        bound = known_bound(self.cell.model)
+        return self.tally.row() | {
+            "lower_bound": None if bound is None else float(bound),
+            "stopped_by": self.reason,
+            "seed": self.cell.seed,
+            "suspect": _fault(self.journal, self.program),
+        }
+
+
+def _fault(journal: Journal, program: Program) -> str | None:
+    stored = program.id in journal.cells
+    return suspect.fault(program.cell, journal.origin(program.id)) if stored else None
+
+
+def _trusted(journal: Journal, program: Program, recompute: bool) -> Program:
+    """If its stored counts are suspect, the same cell under a new id; or else a warning."""
+    if (fault := _fault(journal, program)) is None:
+        return program
+    afresh = program.afresh()
+    if recompute or afresh.id in journal.cells:
+        return afresh
+    warnings.warn(
+        f"the journal's counts for {program.cell.parameters} are suspect: {fault}. They are used, "
+        "and their row is marked; --recompute-suspect (recompute_suspect=True) runs them again",
+        stacklevel=2,
+    )
+    return program
 
 
 def run_cells(
@@ -105,6 +129,7 @@ def run_cells(
     journal: str | os.PathLike[str] | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
+    recompute_suspect: bool = False,
 ) -> list[dict[str, Any]]:
     """One row a cell: the parameters of all cells, then counts and metrics."""
     with open_journal(journal) as record:
@@ -116,6 +141,7 @@ def run_cells(
                 programs.append(Program(cell, traces))
                 taken.add(programs[-1].id)
         programs = [migration.resumed(record, program, taken) for program in programs]
+        programs = [_trusted(record, program, recompute_suspect) for program in programs]
         jobs = {program.id: _Job(program, stop, record) for program in programs}
         waiting = [job for job in jobs.values() if job.reason is None]
         for job in waiting:

@@ -25,10 +25,12 @@ from cgt_jax.base.pytree import pytree
 from cgt_jax.models.base import Model, prior_of
 
 UNTILTED = 0.1
+LEAST_EVENTS = 0.1
+"""Of each kind in a tilted population. The pilot fits the errors that it has seen, so without this
+floor a rarer kind would hardly be drawn, and the intervals would miss its variance."""
 
 _ROUNDS, _MOST_ROUNDS = 3, 8  # of the pilot: those that saw errors, and all
 _ENOUGH = 5  # failed trials that are worth as much as the last tilt
-_MARGIN = 1e-4
 
 
 @pytree
@@ -79,7 +81,7 @@ def pilot(tilt: Tilt, simulate: Callable[[Tilt, int], tuple[np.ndarray, np.ndarr
     """Choose the rates by the cross-entropy method (Rubinstein and Kroese).
 
     ``simulate`` gives a round's errors in each trial, and its statistics. Each round takes the
-    rates that best fit the trials, weighted by their errors.
+    rates that best fit the trials, weighted by their errors, within the floor of ``LEAST_EVENTS``.
     """
     names, good = sorted(tilt.true), 0
     for number in range(_MOST_ROUNDS):
@@ -92,8 +94,8 @@ def pilot(tilt: Tilt, simulate: Callable[[Tilt, int], tuple[np.ndarray, np.ndarr
             good += bool(np.count_nonzero(mass) >= _ENOUGH)
         else:  # more cases make more errors
             new = np.where(np.isin(names, ("q", "prevalence")), 1.3 * old / (1 + 0.3 * old), old)
-        true = np.array([tilt.true[x] for x in names])
-        new = np.clip(new, np.minimum(true, _MARGIN), np.maximum(true, 1 - _MARGIN))
+        least = LEAST_EVENTS / np.maximum(statistics[:, 1::2].mean(0), 2 * LEAST_EVENTS)
+        new = np.clip(new, least, 1 - least)
         rounded = (float(f"{x:.4g}") for x in new)
         drawn = {
             k: x if 0 < x < 1 and 0 < tilt.true[k] < 1 else tilt.true[k]

@@ -57,6 +57,8 @@ class Program:
 
     @functools.cached_property
     def id(self) -> str:
+        if self.cell.afresh:
+            return digest([self._changed(afresh=False).id, "afresh"])
         if self.cell.tilt is not None:
             return digest([self._changed(tilt=None).id, "importance"])
         own, built_in = self._fingerprint
@@ -75,6 +77,10 @@ class Program:
         program = self._changed(tilt=tilt)
         program.id = self.id
         return program
+
+    def afresh(self) -> Program:
+        """See ``Cell.afresh``."""
+        return self._changed(afresh=True)
 
     def with_lbp(self) -> Program | None:
         """See ``Cell.with_lbp``."""

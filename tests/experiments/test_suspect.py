@@ -1,0 +1,74 @@
+"""Stored counts that are known to be unreliable, and models without a lower bound."""
+
+import shutil
+import warnings
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import pytest
+
+import cgt_jax as cgt
+from cgt_jax.base.pytree import STATIC, pytree
+from cgt_jax.experiments import sweep
+from cgt_jax.experiments.record.suspect import fault
+from cgt_jax.experiments.spec.grid import expand
+from cgt_jax.models.prior import Prior
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+@pytest.mark.slow
+def test_missed_outbreaks_are_kept_and_marked_until_they_are_computed_afresh(tmp_path, cgt_command):
+    journal = Path(shutil.copy(FIXTURES / "outbreaks-0.2.0.journal", tmp_path))
+    spec, stored = cgt.io.read_sweep(FIXTURES / "outbreaks.toml"), journal.read_text()
+    with pytest.warns(UserWarning, match="are suspect.*--recompute-suspect"):
+        (old,) = sweep(spec, journal=journal, progress=pytest.fail)
+    assert old["false_negatives"] > 20 and "miss an outbreak" in old["suspect"]
+    command = "sweep", FIXTURES / "outbreaks.toml", "--journal", journal, "--recompute-suspect"
+    assert cgt_command(*command)[0] == 0 and journal.read_text().startswith(stored)
+    with warnings.catch_warnings(action="error"):
+        (new,) = sweep(spec, journal=journal, progress=pytest.fail)
+    assert (new["false_negatives"], new["suspect"], new["infected"]) == (0, None, old["infected"])
+
+
+@pytest.mark.parametrize(
+    ("size", "strategy", "version", "tilt", "expected"),
+    [
+        (50, {"decoder": "mcmc"}, "0.2.0", None, "outbreak"),
+        (50, {"decoder": "mcmc"}, "0.3.0", None, None),
+        (5, {"decoder": "mcmc"}, "0.2.0", None, None),
+        (50, {"design": None, "algorithm": "retest", "decoder": "mcmc"}, "0.2.0", None, "outbreak"),
+        (50, {"decoder": "family-bp"}, "0.3.0", None, "underflow"),
+        (50, {"decoder": "family-bp"}, "0.4.0", None, None),
+        (50, {}, "0.2.0", None, None),
+        (5, {}, "0.3.0", {"false_positive": 1e-4}, "too narrow"),
+        (5, {}, "0.3.0", {"false_positive": 0.0, "false_negative": 0.2}, None),
+    ],
+)
+def test_only_the_cells_that_a_fault_reached_are_suspect(size, strategy, version, tilt, expected):
+    strategy = {"design": "bernoulli", "tests": "6+4" if "algorithm" in strategy else 10} | strategy
+    spec = {"trials": 1, "population": {"families": 2, "size": size}, "model": {"q": 0.1, "p": 0.5}}
+    (cell,), _ = expand(spec | {"strategy": {k: x for k, x in strategy.items() if x is not None}})
+    found = fault(cell, {"software": f"cgt_jax {version}, jax 0.10.2", "tilt": tilt})
+    assert found is None if expected is None else expected in found
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class WholeFamilies(cgt.Model):
+    community: cgt.Community = field(metadata=STATIC)
+    outbreak: float
+
+    def _prior(self):
+        return Prior(self.community.n_members, self.community, self.outbreak, 1.0)
+
+
+def test_a_new_model_without_a_background_has_no_bound_and_keeps_its_trials():
+    model = WholeFamilies(cgt.Community.from_sizes([3] * 4), 0.3)
+    spec = {"trials": 64, "population": {"families": 4, "size": 3}, "model": {"custom": model}}
+    (row,) = sweep(spec | {"strategy": {"algorithm": "individual"}})
+    assert row["lower_bound"] is None and row["infected"] > 0 == row["infected"] % 3
+    with pytest.raises(ValueError, match="no lower bound is known for this WholeFamilies"):
+        cgt.theory.lower_bound(model)
