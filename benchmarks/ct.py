@@ -50,8 +50,8 @@ def gain() -> None:
         work = build(tests, weight)
         posterior = work.decode()
         ours, theirs = (work.error_rate(x.calls) for x in (posterior, _yes_or_no(work).decode()))
-        own = np.minimum(posterior.members, 1 - posterior.members).mean()
-        rates = (f"{x:.3%}" for x in (theirs, ours, own))
+        expected = np.minimum(posterior.members, 1 - posterior.members).mean()
+        rates = (f"{x:.3%}" for x in (theirs, ours, expected))
         rows.append([tests, *rates, f"{ours / theirs:.2f}", f"{posterior.converged.mean():.0%}"])
     print_table(["tests", "yes or no", "Ct values", "own estimate", "ratio", "converged"], rows)
 
@@ -95,11 +95,11 @@ def speed() -> None:
     """With 100 tests: a pass over a portable yes-or-no pass, and the decoding rate."""
     work, fixed, rows = build(100, 3, 384), cgt.LBP(10, 0.0, kernel="portable"), []
     for levels in (12, 24):
-        own = work._replace(noise=dataclasses.replace(realistic(), levels=levels))
+        with_levels = work._replace(noise=dataclasses.replace(realistic(), levels=levels))
         ours, theirs, whole = race(
-            lambda own=own: own.decode(fixed),  # type: ignore[misc]
+            lambda with_levels=with_levels: with_levels.decode(fixed),  # type: ignore[misc]
             lambda: _yes_or_no(work).decode(fixed),
-            own.decode,
+            with_levels.decode,
             repeats=1,
         )
         rows.append([levels, f"{ours.seconds / theirs.seconds:.1f}", f"{384 / whole.seconds:.0f}"])

@@ -99,18 +99,22 @@ def table() -> None:
         "384 in 48": _Case(_families([4] * 96, 0.015, 0.7), 48, cgt.Noise(0.05, 0.01)),
         "noisy": _standard("noisy"),
     }
-    own = cgt.encoders
-    weighted = own.constant_column_weight, own.near_constant_column_weight, own.doubly_regular
+    encoders = cgt.encoders
+    weighted = (
+        encoders.constant_column_weight,
+        encoders.near_constant_column_weight,
+        encoders.doubly_regular,
+    )
     rows = [["optimized", *(f"{case.errors(case.optimized()):.2%}" for case in cases.values())]]
     for encoder in (
         *weighted,
-        own.hyper,
-        own.reed_solomon,
-        own.hypercube,
-        own.array,
-        own.kirkman_triples,
-        own.bernoulli,
-        own.community_blocks,
+        encoders.hyper,
+        encoders.reed_solomon,
+        encoders.hypercube,
+        encoders.array,
+        encoders.kirkman_triples,
+        encoders.bernoulli,
+        encoders.community_blocks,
     ):
         rows.append([encoder.__name__, *(_entry(case, encoder) for case in cases.values())])
         jax.clear_caches()  # a process can map only so many executables

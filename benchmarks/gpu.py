@@ -90,15 +90,15 @@ def _has_plugin() -> bool:
 
 def _launch() -> list[list[str]]:
     (device,) = describe_a100().device_set
-    own = Step(expand(noisy_sweep(10**6))[0][0], {})
+    program = Step(expand(noisy_sweep(10**6))[0][0], {})
     traces: list[Trace] = []
-    for step in steps_of(own.cell):
-        traces.append(Trace.of(step, own.cell.chunk_size, traces, {})[0])
-    compiled: Any = traces[-1].lower([device], own.launch_size("gpu"), together=True).compile()
+    for step in steps_of(program.cell):
+        traces.append(Trace.of(step, program.cell.chunk_size, traces, {})[0])
+    compiled: Any = traces[-1].lower([device], program.launch_size("gpu"), together=True).compile()
     text, populations = compiled.as_text(), np.prod(compiled.out_info[0].shape[:-1])
     # The widest array of messages shows how many populations really run side by side.
     shapes = {tuple(map(int, x.split(","))) for x in re.findall(r"f32\[([\d,]+)\]", text)}
-    widest = max(map(math.prod, shapes)) // int(own.cell.members)
+    widest = max(map(math.prod, shapes)) // int(program.cell.members)
     return [
         ["populations in a launch", f"{populations:,}"],
         ["the largest array of floats, over the members", f"{widest:,}"],
@@ -138,11 +138,13 @@ def _counts(kind: type[cgt.LBP | cgt.FamilyBP], name: str) -> list[list[str]]:
     def passes(count: int) -> Program:
         """One tile in a loop of known length, which the decoder's own is not."""
         evidence = check_inputs(work.design, work.results, work.model, work.noise, None).evidence
-        own, shared, inputs = prepare(kind(), work.design, Inputs(evidence, prior_of(work.model)))
+        propagation, shared, inputs = prepare(
+            kind(), work.design, Inputs(evidence, prior_of(work.model))
+        )
 
         def run(shared: Any, flat: Inputs) -> Any:
             algorithm, tile = (
-                own.algorithm("accelerator", shared, flat),
+                propagation.algorithm("accelerator", shared, flat),
                 jax.tree.map(jnp.transpose, flat),
             )
             factors = algorithm.factors(tile)
@@ -168,7 +170,10 @@ def _counts(kind: type[cgt.LBP | cgt.FamilyBP], name: str) -> list[list[str]]:
         ["bytes for one edge in one pass", f"{traffic / edges:.1f}"],
         ["launches in one pass", f"{launches:.0f}"],
         ["scatters of floats", str(sum(x.shape.startswith("f") for x, _ in scatters))],
-        ["scatters with a custom combiner", str(sum(own != ["add"] for _, own in scatters))],
+        [
+            "scatters with a custom combiner",
+            str(sum(combiner != ["add"] for _, combiner in scatters)),
+        ],
     ]
 
 

@@ -48,21 +48,21 @@ class Program:
         self.computations: dict[str, dict[str, Instruction]] = {}
         for line in re.sub(r"/\*.*?\*/", "", text).splitlines():
             if header := re.match(r"(ENTRY )?%?([\w.\-]+) \(.*\{$", line):
-                own = self.computations[header[2]] = {}
+                instructions = self.computations[header[2]] = {}
                 if header[1]:
                     self.entry = header[2]
             elif (match := _INSTRUCTION.match(line)) and self.computations:
                 name, shape, operation, operands, attributes = match.groups("")
                 names = re.findall(r"%([\w.\-]+)", operands) or [operands]
-                own[name] = Instruction(name, shape, operation, names, attributes)
+                instructions[name] = Instruction(name, shape, operation, names, attributes)
 
     def launches(self, name: str | None = None) -> Iterator[tuple[Instruction, int, int]]:
         """Each kernel, with how often it runs and the bytes of one run.
 
         A loop whose trip count is not fixed counts once.
         """
-        own = self.computations[name or self.entry]
-        for one in own.values():
+        instructions = self.computations[name or self.entry]
+        for one in instructions.values():
             if one.operation in ("while", "call"):
                 known = re.search(r'known_trip_count":\{"n":"(\d+)', one.attributes)
                 body = one.called("body" if one.operation == "while" else "to_apply")
@@ -74,12 +74,17 @@ class Program:
                 root = [*self.computations[one.called("calls")].values()][-1]
                 yield one, 1, self._fusion_bytes(one._replace(shape=root.shape))
             elif one.operation not in _FREE:
-                yield one, 1, one.bytes + sum(own[x].bytes for x in one.operands if x in own)
+                yield (
+                    one,
+                    1,
+                    one.bytes
+                    + sum(instructions[x].bytes for x in one.operands if x in instructions),
+                )
 
     def scatters(self) -> Iterator[tuple[Instruction, list[str]]]:
         """Each scatter, with the operations of its combiner."""
-        for own in self.computations.values():
-            for one in own.values():
+        for instructions in self.computations.values():
+            for one in instructions.values():
                 if one.operation == "scatter":
                     combiner = self.computations[one.called("to_apply")].values()
                     yield one, [x.operation for x in combiner if x.operation != "parameter"]

@@ -63,14 +63,14 @@ def exact(work: workloads.Workload) -> tuple[np.ndarray, np.ndarray]:
     parts, results = connected_components(links)[1], np.asarray(work.results)
     members, total = np.zeros((len(results), len(labels))), np.zeros(len(results))
     for part in np.unique(parts):
-        own = parts == part
-        pools = matrix[:, own].any(1)
-        joint = _hit_sets(matrix[pools][:, own], labels[own], *jax.tree.leaves(work.model))
+        in_part = parts == part
+        pools = matrix[:, in_part].any(1)
+        joint = _hit_sets(matrix[pools][:, in_part], labels[in_part], *jax.tree.leaves(work.model))
         hit = np.array(list(itertools.product([False, True], repeat=pools.sum())))
         positive = np.where(hit, 1 - work.noise.false_negative, work.noise.false_positive)
         chances = np.where(results[:, None, pools], positive[None], 1 - positive[None]).prod(2)
         sums = chances @ joint
-        members[:, own], total = sums[:, 1:] / sums[:, :1], total + np.log(sums[:, 0])
+        members[:, in_part], total = sums[:, 1:] / sums[:, :1], total + np.log(sums[:, 0])
     return members, total
 
 
@@ -100,17 +100,22 @@ def accuracy() -> None:
     rows = []
     for name in DESIGNS:
         work = build(name, 2048)
-        truth, own = exact(work)[0], [work.decode(x).members for x in (cgt.LBP(), cgt.FamilyBP())]
-        errors = [f"{work.error_rate(np.asarray(x) > 0.5):.3%}" for x in (*own, truth)]
-        rows.append([name, *errors, *(f"{share_off(x, truth):.1%}" for x in own)])
+        truth, decoded = (
+            exact(work)[0],
+            [work.decode(x).members for x in (cgt.LBP(), cgt.FamilyBP())],
+        )
+        errors = [f"{work.error_rate(np.asarray(x) > 0.5):.3%}" for x in (*decoded, truth)]
+        rows.append([name, *errors, *(f"{share_off(x, truth):.1%}" for x in decoded)])
     print_table(["design", "LBP", "FamilyBP", "true posterior", "LBP off", "FamilyBP off"], rows)
 
 
 def mixed(share: float, populations: int) -> workloads.Workload:
     """Noisy with 140 tests, in which a member takes each of a relative's pools with this chance."""
     work, rng = workloads.build("noisy", 1), np.random.default_rng(0)
-    own, family = (np.argsort(rng.random((n, 35, 4)), 1)[:, 0] for n in (1000, 200))
-    pools = np.where(rng.random(own.shape) < share, family.repeat(5, 0), own) + 35 * np.arange(4)
+    individual, family = (np.argsort(rng.random((n, 35, 4)), 1)[:, 0] for n in (1000, 200))
+    pools = np.where(
+        rng.random(individual.shape) < share, family.repeat(5, 0), individual
+    ) + 35 * np.arange(4)
     design = cgt.Design.from_pairs(pools.ravel(), np.arange(1000).repeat(4), 140, 1000)
     return workloads.simulate(design, work.model, work.noise, populations)
 

@@ -73,7 +73,7 @@ def decoder(work: workloads.Workload, iterations: int, damping: float, zero: flo
     graph.add_factors(
         [
             fgroup.ORFactorGroup(
-                [[*(members[i] for i in own), pools[t]] for t, own in enumerate(inside)]
+                [[*(members[i] for i in pooled), pools[t]] for t, pooled in enumerate(inside)]
             ),
             fgroup.PairwiseFactorGroup(
                 [[families[int(f)], members[i]] for i, f in enumerate(labels)],

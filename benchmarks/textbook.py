@@ -30,8 +30,8 @@ def decoder(workload: Workload, iterations: int = 20) -> Any:
 
         def iteration(_: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
             to_pools, from_pools, from_family, _ = state
-            own = -softplus(to_pools)
-            clean = jnp.minimum(segment_sum(own, pools, tests)[pools] - own, -1e-12)
+            log_healthy = -softplus(to_pools)
+            clean = jnp.minimum(segment_sum(log_healthy, pools, tests)[pools] - log_healthy, -1e-12)
             healthy = if_clean * jnp.exp(clean) - if_hit * jnp.expm1(clean)
             message = jnp.log(if_hit + 1e-30) - jnp.log(healthy + 1e-30)
             up = jnp.log1p(-p) + softplus(from_pools + jnp.log(p / (1 - p)))

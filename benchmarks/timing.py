@@ -30,11 +30,11 @@ def race(*functions: Callable[[], Any], repeats: int = 3) -> list[Timing]:
     firsts = [_seconds(function) for function in functions]
     times: list[list[float]] = [[] for _ in functions]
     for _ in range(repeats):
-        for function, own in zip(functions, times, strict=True):
+        for function, durations in zip(functions, times, strict=True):
             end = time.perf_counter() + _TURN_SECONDS
             while time.perf_counter() < end:
-                own.append(_seconds(function))
-    medians = [statistics.median(own) for own in times]
+                durations.append(_seconds(function))
+    medians = [statistics.median(durations) for durations in times]
     return [Timing(m, max(0.0, first - m)) for m, first in zip(medians, firsts, strict=True)]
 
 

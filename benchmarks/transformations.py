@@ -72,10 +72,10 @@ def kernels() -> None:
     timings = race(lambda: work.decode(cpu), lambda: work.decode(portable))
     rows = [
         [
-            own.kernel,
+            decoder.kernel,
             f"{2048 / timing.seconds:,.0f}",
-            f"{work.error_rate(work.decode(own).calls):.3%}",
+            f"{work.error_rate(work.decode(decoder).calls):.3%}",
         ]
-        for own, timing in zip((cpu, portable), timings, strict=True)
+        for decoder, timing in zip((cpu, portable), timings, strict=True)
     ]
     print_table(["kernel", "populations/s", "members called wrongly"], rows)

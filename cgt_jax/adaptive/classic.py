@@ -56,10 +56,10 @@ class FixedProtocol:
         if self.community is not None:
             check_community(self.community)
             check_items(self, self.community.n_members, active)
-            own = np.zeros(active.size, np.int32)
+            member_pools = np.zeros(active.size, np.int32)
             for size in sizes:
-                own, places = pack(self.community.labels, size, own)
-                yield jnp.asarray(own), jnp.asarray(places), int(own.max()) + 1
+                member_pools, places = pack(self.community.labels, size, member_pools)
+                yield jnp.asarray(member_pools), jnp.asarray(places), int(member_pools.max()) + 1
             return
         pool, place, count, room = jnp.int32(0), jnp.cumsum(active) - 1, 1, active.size
         for size in sizes:

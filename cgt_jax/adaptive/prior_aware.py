@@ -77,14 +77,14 @@ class PriorAware:
                 jnp.full(n, fill, jnp.asarray(values).dtype).at[position].set(values, mode="drop")
             )
 
-        own = arranged(jnp.minimum(-jnp.log1p(-p), _MAX_HAZARD), 0)
+        member_hazards = arranged(jnp.minimum(-jnp.log1p(-p), _MAX_HAZARD), 0)
         family, q = arranged(labels, n), arranged(q, 0)
-        inside = _running(own)
+        inside = _running(member_hazards)
         counts = jnp.bincount(family, length=n + 1)
         ends = jnp.cumsum(counts)[family]
         # The chance that a family is infected, if its earlier members are all healthy.
         spared = q * jnp.exp(inside[ends - counts[family]] - inside[:-1])
-        chance = spared / jnp.maximum(1 - q + spared, 1e-30) * -jnp.expm1(-own)
+        chance = spared / jnp.maximum(1 - q + spared, 1e-30) * -jnp.expm1(-member_hazards)
         outside = _running(jnp.minimum(-jnp.log1p(-chance), _MAX_HAZARD))
         line = _Line(inside, outside, ends.astype(jnp.int32), self.max_pool_size or n)
         (calls,) = yield (Stage(line, key, jnp.arange(n) < active.sum(), position),)

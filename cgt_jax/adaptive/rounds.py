@@ -104,9 +104,11 @@ class FewRounds:
 
     def _leaders(self, state: _State) -> Int[Array, " members"]:
         """The member that stands for each member's unit."""
-        own = jnp.arange(state.open.size)
-        first = jax.ops.segment_min(jnp.where(state.open, own, own.size), self.labels, own.size)
-        return jnp.where(state.whole & state.open, first[self.labels], own)
+        members = jnp.arange(state.open.size)
+        first = jax.ops.segment_min(
+            jnp.where(state.open, members, members.size), self.labels, members.size
+        )
+        return jnp.where(state.whole & state.open, first[self.labels], members)
 
     def _plan(self, state: _State) -> _State:
         """Split the families that are not worth testing whole, and choose this round's pools."""
@@ -121,11 +123,11 @@ class FewRounds:
         whole, layers = jnp.zeros_like(state.whole), jnp.zeros_like(chances)
         for kept in (1, 2):  # the rounds that are kept for the members
             rounds, later = left - kept, members_cost(shares, kept)
-            pooled, own = _layers(chances, jnp.where(rounds > 1, 1.0, later), rounds)
+            pooled, family_layers = _layers(chances, jnp.where(rounds > 1, 1.0, later), rounds)
             cost = jnp.minimum(pooled, 1) + chances * later
             better = state.whole & (rounds > 0) & (cost < least)
             whole, least = whole | better, jnp.where(better, cost, least)
-            layers = jnp.where(better, own, layers)
+            layers = jnp.where(better, family_layers, layers)
         chances = jnp.where(state.whole & ~whole, _bounded(chances * shares), chances)
         layers = jnp.where(whole, layers, jnp.where(left > 1, _layers(chances, 1.0, left)[1], 0))
         key, own_key = jax.random.split(state.key)

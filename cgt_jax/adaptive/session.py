@@ -56,9 +56,9 @@ class Session:
     ) -> None:
         check_strategy(strategy)
         everybody = jnp.ones(checks.integer("n_members", n_members, low=1), bool)
-        own = getattr(strategy, "noise", None)
-        self._needs_numbers = isinstance(own, Assay) and gives_numbers(own, everybody.size)
-        noise = own if noise is None and self._needs_numbers else noise
+        assumed = getattr(strategy, "noise", None)
+        self._needs_numbers = isinstance(assumed, Assay) and gives_numbers(assumed, everybody.size)
+        noise = assumed if noise is None and self._needs_numbers else noise
         self._assay, self._members = check_assay(noise, 1), everybody.size
         self.pools: list[list[int]] = []
         """The members of each pool to test now."""

@@ -77,15 +77,15 @@ class Observed(abc.ABC):
 
     def padded(self, n_tests: int) -> Self:
         """With further tests, which were not run. There must be several tests already."""
-        own = self.results.shape[-1]
+        real_tests = self.results.shape[-1]
 
         def widen(x: Array) -> Array:
-            if np.shape(x)[-1:] != (own,):
+            if np.shape(x)[-1:] != (real_tests,):
                 return x
-            return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, n_tests - own)], "edge")
+            return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, n_tests - real_tests)], "edge")
 
-        run = jnp.broadcast_to(self.mask, (*self.mask.shape[:-1], own))
-        mask = jnp.pad(run, [(0, 0)] * (run.ndim - 1) + [(0, n_tests - own)])
+        run = jnp.broadcast_to(self.mask, (*self.mask.shape[:-1], real_tests))
+        mask = jnp.pad(run, [(0, 0)] * (run.ndim - 1) + [(0, n_tests - real_tests)])
         return replace(jax.tree.map(widen, self), mask=mask)
 
     def pool_rule(self, coarse: bool) -> PoolRule | None:

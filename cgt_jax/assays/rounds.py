@@ -22,10 +22,10 @@ Reader = Callable[[PRNGKeyArray, Design], Shaped[Array, " tests"]]
 def reader(key: PRNGKeyArray, infected: Bool[Array, " members"], assay: Assay) -> Reader:
     """What simulates each round. Members keep their loads, if the assay draws them apart."""
     # A subclass that overrides only ``simulate`` must not be passed over.
-    own: Container[str] = next(
+    methods: Container[str] = next(
         (vars(x) for x in type(assay).__mro__ if {"simulate", "simulate_loads"} & set(vars(x))), {}
     )
-    if "simulate_loads" not in own:
+    if "simulate_loads" not in methods:
         return functools.partial(measure, infected=infected, noise=assay)
     loads = assay.draw_loads(key, infected)  # type: ignore[attr-defined]
 

@@ -39,15 +39,15 @@ def shuffled_places(key: Array, count: int, shape: tuple[int, ...]) -> Int[Array
 
     That sorts by random keys, in rounds. To follow a few entries, it is enough to rank their keys.
     """
-    own = jnp.broadcast_to(jnp.arange(shape[-1], dtype=jnp.int32), shape)
-    places = jnp.moveaxis(own[..., :count], -1, 0)[..., None]
+    positions = jnp.broadcast_to(jnp.arange(shape[-1], dtype=jnp.int32), shape)
+    places = jnp.moveaxis(positions[..., :count], -1, 0)[..., None]
     for _ in range(math.ceil(3 * math.log(max(1, math.prod(shape))) / math.log(2**32 - 1))):
         key, round_key = jax.random.split(key)
         keys = random_bits(round_key, shape)
 
         def rank(place: Array, keys: Array = keys) -> Array:
             mine = jnp.take_along_axis(keys, place, -1)
-            ahead = (keys < mine) | ((keys == mine) & (own < place))
+            ahead = (keys < mine) | ((keys == mine) & (positions < place))
             return ahead.sum(-1, jnp.int32, keepdims=True)
 
         places = lax.map(rank, places)

@@ -128,17 +128,17 @@ class Runs:
                 chunks.append(
                     jax.device_get(decode(job.batch.design, *inputs, mask=job.mask[rows]))
                 )
-            own = jax.tree.map(lambda *x, places=job.places: np.concatenate(x)[places], *chunks)
+            decoded = jax.tree.map(lambda *x, places=job.places: np.concatenate(x)[places], *chunks)
             for whole, part in zip(
                 (members, errors, cts),
-                (own.member_logits, own.standard_errors, own.ct),
+                (decoded.member_logits, decoded.standard_errors, decoded.ct),
                 strict=True,
             ):
                 whole[:, job.batch.members] = 0 if part is None else part
-            families[:, job.batch.families] = own.family_logits
-            converged &= own.converged.all(1)
-            consistent &= own.consistent.all(1)
-            iterations = np.maximum(iterations, own.iterations.max(1))
+            families[:, job.batch.families] = decoded.family_logits
+            converged &= decoded.converged.all(1)
+            consistent &= decoded.consistent.all(1)
+            iterations = np.maximum(iterations, decoded.iterations.max(1))
             approximate[job.batch.members], done = method.approximate, done + size
         extras = errors if sampled else None, cts if self._traits.reports_ct else None
         return Posterior(members, families, converged, consistent, iterations, *extras), approximate  # type: ignore[arg-type]

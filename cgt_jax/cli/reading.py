@@ -165,8 +165,10 @@ def with_reading(*names: str) -> Callable[[Callable[..., None]], Callable[..., N
             command(reading=Reading(**given), **values)  # type: ignore[arg-type]
 
         types = get_type_hints(command, include_extras=True) | hints
-        own = [x for x in inspect.signature(command).parameters.values() if x.name != "reading"]
-        every = [x.replace(annotation=types[x.name]) for x in (*own, *shared)]
+        declared = [
+            x for x in inspect.signature(command).parameters.values() if x.name != "reading"
+        ]
+        every = [x.replace(annotation=types[x.name]) for x in (*declared, *shared)]
         gathered.__signature__ = inspect.Signature(every)  # type: ignore[attr-defined]
         gathered.__annotations__ = {x.name: x.annotation for x in every}
         return gathered

@@ -27,11 +27,11 @@ def rivals(matrix: csr_array, calls: Flags, positive: np.ndarray, negative: np.n
     called = np.flatnonzero(calls)
     alone = columns[:, called].multiply((positive & (columns @ calls == 1))[:, None]).tocsc()
     shared = (alone.T @ columns).tocoo()
-    needed, own = alone.sum(0)[shared.row], called[shared.row]
+    needed, incumbents = alone.sum(0)[shared.row], called[shared.row]
     rival = (shared.data == needed) & (needed > 0) & ~calls[shared.col]
-    rival &= negatives[shared.col] <= negatives[own]
+    rival &= negatives[shared.col] <= negatives[incumbents]
     flags = np.zeros_like(calls)
-    flags[own[rival]] = flags[shared.col[rival]] = True
+    flags[incumbents[rival]] = flags[shared.col[rival]] = True
     # It can also call both rivals, so that neither is the only explanation of any pool.
     spare = called[alone.sum(0) == 0]
     loops = (columns[:, spare].T @ columns[:, spare]).tocoo()

@@ -60,5 +60,5 @@ class _Attached(BatchFunction):
 
 
 def _whole(shared: _Both, flat: Inputs) -> tuple[PyTree, Inputs]:
-    own, tables = shared
-    return own, flat._replace(prior=attach(flat.prior, tables))
+    functions_shared, tables = shared
+    return functions_shared, flat._replace(prior=attach(flat.prior, tables))

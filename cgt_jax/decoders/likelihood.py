@@ -134,16 +134,23 @@ class _Bethe(primitive.BatchFunction):
         return self.propagation.work(shared, flat)
 
     def run(self, platform: str, shared: Shared, flat: Inputs) -> tuple[Array, Verdict]:
-        own = self.propagation.algorithm(platform, shared, flat)
-        value, converged, iterations = portable.run(own, flat, lambda *x: _value(own, *x))
+        algorithm = self.propagation.algorithm(platform, shared, flat)
+        value, converged, iterations = portable.run(
+            algorithm, flat, lambda *x: _value(algorithm, *x)
+        )
         consistent = possible(platform, shared.design, flat) & flat.controls.valid[:, 0]
         return value, Verdict(converged, consistent, iterations)
 
     def replay(
         self, platform: str, shared: Shared, flat: Inputs, record: list[Array]
     ) -> tuple[Array, Verdict]:
-        own, flags = self.propagation.algorithm(platform, shared, flat), Verdict.of(record, flat)
-        value = portable.replay(own, platform, flat, lambda *x: _value(own, *x), flags.iterations)
+        algorithm, flags = (
+            self.propagation.algorithm(platform, shared, flat),
+            Verdict.of(record, flat),
+        )
+        value = portable.replay(
+            algorithm, platform, flat, lambda *x: _value(algorithm, *x), flags.iterations
+        )
         return value, flags
 
     def pull_back(
@@ -156,21 +163,25 @@ class _Bethe(primitive.BatchFunction):
         wanted: tuple[bool, ...],
     ) -> list[Array]:
         """At a fixed point the messages' own derivatives drop out, so no pass is reversed."""
-        own = self.propagation.algorithm(platform, shared, flat)
+        algorithm = self.propagation.algorithm(platform, shared, flat)
 
         def gradient(_: Factors, state: State, inputs: Inputs) -> list[Array]:
             def value(inputs: Inputs) -> Array:
-                factors = portable.as_tile(own.factors, inputs)
-                return _value(own, factors, state, inputs, hold_messages=True)
+                factors = portable.as_tile(algorithm.factors, inputs)
+                return _value(algorithm, factors, state, inputs, hold_messages=True)
 
             function, leaves = as_function_of(value, inputs, wanted)
             return jax.grad(function)(leaves)
 
-        return [x * cotangents[0][:, None] for x in portable.run(own, flat, gradient).values]
+        return [x * cotangents[0][:, None] for x in portable.run(algorithm, flat, gradient).values]
 
 
 def _value(
-    own: Algorithm, factors: Factors, state: State, inputs: Inputs, hold_messages: bool = False
+    algorithm: Algorithm,
+    factors: Factors,
+    state: State,
+    inputs: Inputs,
+    hold_messages: bool = False,
 ) -> Array:
-    value = own.log_likelihood(factors, state, inputs.evidence, hold_messages)
+    value = algorithm.log_likelihood(factors, state, inputs.evidence, hold_messages)
     return value + inputs.evidence.log_scale().sum()

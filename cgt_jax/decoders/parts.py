@@ -75,9 +75,9 @@ class Parts:
         """Parts that are alike, side by side; or any parts ``merged`` into one."""
         indices, count = [], 1 if merged else len(parts)
         for labels in (self.of_members, self.of_pools, self.of_families):
-            own = np.flatnonzero(np.isin(labels, parts))
-            own = own if merged else own[np.argsort(labels[own], kind="stable")]
-            indices.append(own.reshape(count, own.size // count))
+            chosen = np.flatnonzero(np.isin(labels, parts))
+            chosen = chosen if merged else chosen[np.argsort(labels[chosen], kind="stable")]
+            indices.append(chosen.reshape(count, chosen.size // count))
         members, pools, families = (x[0] for x in indices)
         rows, columns, labels, q, p, risk, background = self._describe(members, pools, families)
         design = Design.from_pairs(rows, columns, max(pools.size, 1), members.size)
@@ -93,15 +93,15 @@ class Parts:
         self, members: np.ndarray, pools: np.ndarray, families: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         """Edges and labels, numbered within these sorted indices; and the rates."""
-        own, prior = self._matrix[pools].tocoo(), self._prior
+        entries, prior = self._matrix[pools].tocoo(), self._prior
         labels = np.searchsorted(families, self._labels[:, members]).astype(np.int32)
 
         def rates(values: object, size: int, index: np.ndarray, default: float) -> np.ndarray:
             return np.broadcast_to(np.asarray(default if values is None else values), size)[index]
 
         return (
-            own.row,
-            np.searchsorted(members, own.col),
+            entries.row,
+            np.searchsorted(members, entries.col),
             labels,
             *(rates(x, prior.n_families, families, 0.0) for x in (prior.q, prior.p)),
             rates(prior.risk, prior.n_members, members, 1.0),

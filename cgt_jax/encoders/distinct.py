@@ -55,8 +55,8 @@ def separate(
                     member, degree if stage == 1 else int(rng.integers(most_pools or 1)) + 1
                 )
     return Design.from_pairs(
-        [pool for own in search.sets for pool in own],
-        np.repeat(np.arange(design.n_members), [len(own) for own in search.sets]),
+        [pool for pools in search.sets for pool in pools],
+        np.repeat(np.arange(design.n_members), [len(pools) for pools in search.sets]),
         *design.shape,
     )
 
@@ -91,7 +91,7 @@ class _Search:
                 self._assign(member, new)
 
     def _assign(self, member: int, pools: frozenset[int]) -> None:
-        for own, sign in ((self.sets[member], -1), (pools, 1)):
-            self.counts[own] += sign
-            self.room[[*own]] -= sign
+        for pool_set, sign in ((self.sets[member], -1), (pools, 1)):
+            self.counts[pool_set] += sign
+            self.room[[*pool_set]] -= sign
         self.sets[member] = pools

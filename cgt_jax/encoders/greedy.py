@@ -105,13 +105,13 @@ def place(
             pools, amounts = ledger.pop()
             np.subtract.at(cost, pools, amounts)
 
-    own: list[tuple[np.ndarray, np.ndarray]] = []
+    member_charges: list[tuple[np.ndarray, np.ndarray]] = []
     for i in range(n):
         if starts[i] == i:
             refund(overlaps)
         for label, tie in zip(labels[i], ties[i], strict=True):
             if pools := community_pools[label][-8 * width * _LARGEST_FAMILY :]:
-                charge(own, np.array(pools), np.array(costs.relative * tie))
+                charge(member_charges, np.array(pools), np.array(costs.relative * tie))
         for k in range(weights[i]):
             pool = int(cost[:-1].argmin())
             if cost[pool] > 1e8:
@@ -119,18 +119,18 @@ def place(
             if members[pool]:
                 there = np.array(members[pool][-256:])
                 if k < weights[i] - 1:
-                    charge(own, slots.take(there, 0), second_pool[there])
+                    charge(member_charges, slots.take(there, 0), second_pool[there])
                 if span.size > 1:
                     theirs = slots.take(kin.take(there, 0), 0)  # faster than indexing
                     charge(overlaps, theirs, overlap[i] * strengths[there])
-            charge(own, np.array([pool]), np.array(1e9))
+            charge(member_charges, np.array([pool]), np.array(1e9))
             slots[i, k] = pool
             members[pool].append(i)
             cost[pool] += _LOAD * risks[i] + 1e9 * (len(members[pool]) >= pool_size)
             for label in labels[i]:
                 if people.sizes[label]:
                     community_pools[label].append(pool)
-        refund(own)
+        refund(member_charges)
     return slots[np.argsort(order)].T
 
 

@@ -136,8 +136,8 @@ class _Search:
         self.traits = [_standardised(trait) for trait in traits]
         leaves, structure = jax.tree.flatten((model, assay if is_built_in(assay) else None))
         values = tuple(np.asarray(x, np.float64).tobytes() for x in leaves)
-        own = None if is_built_in(assay) else object()  # a user's assay may have changed
-        self._identity: Hashable = structure, values, tests, limits, own
+        unique = None if is_built_in(assay) else object()  # a user's assay may have changed
+        self._identity: Hashable = structure, values, tests, limits, unique
 
     def __hash__(self) -> int:
         return hash(self._identity)
@@ -155,8 +155,8 @@ class _Search:
         return 1 + np.bincount(chosen, minlength=self.n)
 
     def place(self, rng: np.random.Generator, weights: _Weights) -> Int[np.ndarray, "width n"]:
-        own, size = self.each(weights), self.limits.pool_size or self.n
-        return greedy.place(rng, self.people, own, self.tests, size, weights.costs)
+        member_weights, size = self.each(weights), self.limits.pool_size or self.n
+        return greedy.place(rng, self.people, member_weights, self.tests, size, weights.costs)
 
     def scorer(self, pools: int, width: int) -> Callable[[_Weights], float]:
         """The error rate on fixed populations. Designs are padded to one shape, to compile once."""

@@ -172,9 +172,9 @@ def reed_solomon(
 
     _require(f"Reed-Solomon design of weight {weight}", n, tests, possible)
     q = tests // weight
-    own, points, values = field(q), np.arange(weight)[:, None], np.zeros((weight, n), int)
+    arithmetic, points, values = field(q), np.arange(weight)[:, None], np.zeros((weight, n), int)
     for power in reversed(range(next(k for k in itertools.count(1) if q**k >= n))):
-        values = own.add[own.multiply[values, points], np.arange(n) // q**power % q]
+        values = arithmetic.add[arithmetic.multiply[values, points], np.arange(n) // q**power % q]
     return _design(key, values + q * points, tests)
 
 

@@ -48,20 +48,28 @@ def _suits(order: int) -> bool:
 
 def _two_copies(q: int) -> Classes:
     """On two copies of a field, and one more point."""
-    own, t = field(q), q // 6
-    m = int(np.argmax(own.multiply[own.add[1, 1], own.powers] == own.add[own.powers[t], 1]))
+    arithmetic, t = field(q), q // 6
+    m = int(
+        np.argmax(
+            arithmetic.multiply[arithmetic.add[1, 1], arithmetic.powers]
+            == arithmetic.add[arithmetic.powers[t], 1]
+        )
+    )
     mixed = [(i, i + t, i + m) for i in range(6 * t) if i // t % 2 == 0]
     pure = [(i + m + t, i + m + 3 * t, i + m + 5 * t) for i in range(t)]
     copies = np.array([(0, 0, 1)] * len(mixed) + [(1, 1, 1)] * t)
-    triples = np.moveaxis(own.add[own.powers[np.array(mixed + pure) % (q - 1)]], -1, 0) + q * copies
+    triples = (
+        np.moveaxis(arithmetic.add[arithmetic.powers[np.array(mixed + pure) % (q - 1)]], -1, 0)
+        + q * copies
+    )
     ends = np.stack([np.arange(q), q + np.arange(q), np.full(q, 2 * q)], -1)
     return np.concatenate([ends[:, None], triples], 1)
 
 
 def _three_copies(q: int) -> Classes:
-    own, t = field(q), q // 6
+    arithmetic, t = field(q), q // 6
     exponents = np.arange(6 * t)[:, None] + 2 * t * np.arange(3)
-    translates = np.moveaxis(own.add[own.powers[exponents % (q - 1)]], -1, 0)
+    translates = np.moveaxis(arithmetic.add[arithmetic.powers[exponents % (q - 1)]], -1, 0)
     across, odd = translates + q * np.arange(3), np.arange(6 * t) // t % 2 == 1
     zeros = np.arange(q)[:, None, None] + q * np.arange(3)
     within = [translates[:, :t] + q * copy for copy in range(3)]

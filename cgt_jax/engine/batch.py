@@ -68,11 +68,11 @@ def flatten(tree: T, shape: tuple[int, ...]) -> T:
 def flatten_leaf(leaf: Any, shape: tuple[int, ...], core_rank: int = 1, share: bool = True) -> Any:
     """Merge the axes before the last ``core_rank``. With ``share``, one row may serve for all."""
     leaf = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
-    own = leaf.shape[: max(leaf.ndim - core_rank, 0)]
-    core = leaf.shape[len(own) :] if leaf.ndim else (1,) * core_rank
-    if share and math.prod(own) == 1:
+    leaf_batch = leaf.shape[: max(leaf.ndim - core_rank, 0)]
+    core = leaf.shape[len(leaf_batch) :] if leaf.ndim else (1,) * core_rank
+    if share and math.prod(leaf_batch) == 1:
         return leaf.reshape(1, *core)
-    if own != shape:
+    if leaf_batch != shape:
         concrete = isinstance(leaf, np.ndarray) and all(isinstance(size, int) for size in shape)
         leaf = (np if concrete else jnp).broadcast_to(leaf, (*shape, *core))
     return leaf.reshape(math.prod(shape), *core)

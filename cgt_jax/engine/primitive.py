@@ -116,8 +116,10 @@ class _Call:
         return self.structure.children()[0].num_leaves
 
     def batch_shapes(self, operands: Sequence[Any]) -> list[Shape]:
-        own = [x.shape[: x.ndim - core] for x, core in zip(operands, self.core_ranks, strict=True)]
-        return [(1,) * (self.rank - len(shape)) + shape for shape in own]
+        shapes = [
+            x.shape[: x.ndim - core] for x, core in zip(operands, self.core_ranks, strict=True)
+        ]
+        return [(1,) * (self.rank - len(shape)) + shape for shape in shapes]
 
     def batch_shape(self, operands: Sequence[Any]) -> Shape:
         return jnp.broadcast_shapes(*self.batch_shapes(operands))
@@ -157,12 +159,14 @@ def _evaluate(call: _Call, platform: str, *operands: Array) -> list[Array]:
         return batch.unflatten(run((call.function, platform), *call.flatten(operands)), shape)
     # Populations with different designs cannot share a tile.
     parts, axes = [], []
-    for x, own, core in zip(operands, call.batch_shapes(operands), call.core_ranks, strict=True):
-        x = x.reshape(own + x.shape[x.ndim - core :])
-        parts.append(x.squeeze(axis) if own[axis] == 1 else x)
-        axes.append(None if own[axis] == 1 else axis)
+    for x, operand_batch, core in zip(
+        operands, call.batch_shapes(operands), call.core_ranks, strict=True
+    ):
+        x = x.reshape(operand_batch + x.shape[x.ndim - core :])
+        parts.append(x.squeeze(axis) if operand_batch[axis] == 1 else x)
+        axes.append(None if operand_batch[axis] == 1 else axis)
     inner = functools.partial(_evaluate, dataclasses.replace(call, rank=call.rank - 1), platform)
-    count, mapped = shape[axis], [own is not None for own in axes]
+    count, mapped = shape[axis], [operand_axis is not None for operand_axis in axes]
     if not isinstance(count, int):
         return jax.vmap(inner, tuple(axes), axis)(*parts)
     # A CPU is fastest on one design at a time. Elsewhere, designs side by side share its memory.

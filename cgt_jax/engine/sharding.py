@@ -39,8 +39,8 @@ class Split:
         specs = tuple(spec(x, core) for x, core in zip(operands, core_ranks, strict=True))
         if self.mesh.explicit_axes:
             operands = tuple(
-                jax.reshard(x, NamedSharding(self.mesh, own))
-                for x, own in zip(operands, specs, strict=True)
+                jax.reshard(x, NamedSharding(self.mesh, operand_spec))
+                for x, operand_spec in zip(operands, specs, strict=True)
             )
         return jax.shard_map(
             function,
@@ -110,10 +110,10 @@ def _merged(
     """Each batch axis is split as in the first operand that splits it."""
     axes: list[MeshAxes] = [None] * rank
     mesh = None
-    for sharding, own in zip(shardings, batch_ranks, strict=True):
+    for sharding, batch_rank in zip(shardings, batch_ranks, strict=True):
         if sharding is not None:
             mesh = sharding.mesh
-            for k, axis in enumerate(tuple(sharding.spec)[:own], rank - own):
+            for k, axis in enumerate(tuple(sharding.spec)[:batch_rank], rank - batch_rank):
                 if axes[k] is None and not _names(axis) & set().union(*map(_names, axes)):
                     axes[k] = axis
     return None if mesh is None else Split(mesh, tuple(axes))

@@ -36,8 +36,8 @@ def _kernel(propagation: Propagation, shared: Shared, flat: Inputs) -> Statistic
 
 
 def _counts(posterior: Probabilities, inputs: Inputs) -> Statistics:
-    own = inputs.prior.statistics(posterior.members, posterior.families, posterior.routes)
-    return own | inputs.evidence.statistics(posterior.pools)
+    of_model = inputs.prior.statistics(posterior.members, posterior.families, posterior.routes)
+    return of_model | inputs.evidence.statistics(posterior.pools)
 
 
 def totals(counts: Statistics, names: list[str]) -> np.ndarray:

@@ -84,8 +84,10 @@ class CombinatorialModel(Model):
         )
 
     def _prior(self) -> Prior:
-        own, counts = self.counterpart, (self.infected_families, self.infected_members)
-        return CountedPrior(self.n_members, self.community, own.q, own.p, None, None, *counts)
+        counterpart, counts = self.counterpart, (self.infected_families, self.infected_members)
+        return CountedPrior(
+            self.n_members, self.community, counterpart.q, counterpart.p, None, None, *counts
+        )
 
 
 def member_counts(model: CombinatorialModel | CountedPrior) -> Int[np.ndarray, " families"]:
@@ -129,8 +131,10 @@ class CountedPrior(Prior):
         chosen = draws.shuffled_places(family_key, self.infected_families, families)
         members, n = jnp.asarray(member_table(community))[chosen], self.n_members
         listed = members.reshape(*shape, math.prod(members.shape[-2:]))
-        own = jnp.take_along_axis(scores, jnp.minimum(listed, n - 1), -1).reshape(members.shape)
-        mine, theirs = own[..., None], own[..., None, :]
+        listed_scores = jnp.take_along_axis(scores, jnp.minimum(listed, n - 1), -1).reshape(
+            members.shape
+        )
+        mine, theirs = listed_scores[..., None], listed_scores[..., None, :]
         ahead = (theirs < mine) | ((theirs == mine) & (members[..., None, :] < members[..., None]))
         ranks = (ahead & (members < n)[..., None, :]).sum(-1, jnp.int32)
         cases = jnp.where(ranks < jnp.asarray(counts, jnp.int32)[chosen][..., None], members, n)

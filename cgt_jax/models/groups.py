@@ -174,13 +174,13 @@ class TracedCommunity(Community):
         if n_families is None or labels.ndim != 1 or not jnp.issubdtype(labels.dtype, jnp.integer):
             raise UsageError("traced labels must be one integer a member, and need n_families")
         count = checks.integer("n_families", n_families, 1, labels.size)
-        own = jnp.clip(labels.astype(jnp.int32), 0, count - 1)
-        valid = (own == labels.astype(jnp.int32)).all() & (
-            jnp.bincount(own, length=count) > 0
+        clipped = jnp.clip(labels.astype(jnp.int32), 0, count - 1)
+        valid = (clipped == labels.astype(jnp.int32)).all() & (
+            jnp.bincount(clipped, length=count) > 0
         ).all()
-        order = jnp.argsort(own).astype(jnp.int32)
-        tables = Tables(own[None], order, jnp.argsort(order).astype(jnp.int32), valid)
-        return cls(tables, Extent(own.size, count, own.size))
+        order = jnp.argsort(clipped).astype(jnp.int32)
+        tables = Tables(clipped[None], order, jnp.argsort(order).astype(jnp.int32), valid)
+        return cls(tables, Extent(clipped.size, count, clipped.size))
 
     @property
     def sizes(self) -> np.ndarray:
@@ -252,10 +252,10 @@ class Groups(Structure):
         kind: list[int] = []
         for k, column in enumerate(columns):
             given = ~is_missing(column) & (column != "")
-            own, index = np.unique(column[given].tolist(), return_inverse=True)
+            kind_names, index = np.unique(column[given].tolist(), return_inverse=True)
             table[k, given] = len(names) + index
-            names += [str(name) for name in own]
-            kind += [k] * own.size
+            names += [str(name) for name in kind_names]
+            kind += [k] * kind_names.size
         if not names:
             raise UsageError("no member belongs to a community; use IndependentModel")
         table[table < 0] = len(names)

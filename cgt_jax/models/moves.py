@@ -139,9 +139,9 @@ class NoisyOrMoves(NamedTuple):
         """
         pair, members, old, uniform, tilts, informed = move
         group, labels, hazards = pair[0], self.labels[:, members], self.hazards[:, members]
-        own = (labels == group)[..., None]
-        others = self.background[members] + jnp.where(own, 0.0, state[labels] * hazards).sum(0)
-        this, on = jnp.where(own, hazards, 0.0).sum(0), state[group] > 0
+        in_group = (labels == group)[..., None]
+        others = self.background[members] + jnp.where(in_group, 0.0, state[labels] * hazards).sum(0)
+        this, on = jnp.where(in_group, hazards, 0.0).sum(0), state[group] > 0
         if_off, if_on = -jnp.expm1(-others), -jnp.expm1(-others - this)
         # A case outlasts its group if another route had reached it too.
         stays = uniform[:-2] * if_on < if_off

@@ -93,8 +93,8 @@ class OverlappingPrior(Prior):
     @classmethod
     def first_guess(cls, population: Groups) -> dict[str, float]:
         guess = {"q": 0.1, "p": 0.5}
-        own = {rate_name(name, k): x for k in population.kinds for name, x in guess.items()}
-        return {"background": 0.01} | own
+        by_kind = {rate_name(name, k): x for k in population.kinds for name, x in guess.items()}
+        return {"background": 0.01} | by_kind
 
     @classmethod
     def from_rates(cls, population: Groups, rates: Mapping[str, Rate]) -> Model:
@@ -123,12 +123,12 @@ class OverlappingPrior(Prior):
         lanes = jnp.ones(families.shape[1])
         counts: Statistics = {"background": (reached[-1].sum(0), groups.n_members * lanes)}
         for k, kind in enumerate(groups.kinds):
-            own = groups.kind == k
-            memberships = np.append(own, False)[groups.labels][..., None].astype(float)
-            exposed = (families * (own * groups.sizes).astype(float)[:, None]).sum(0)
+            of_kind = groups.kind == k
+            memberships = np.append(of_kind, False)[groups.labels][..., None].astype(float)
+            exposed = (families * (of_kind * groups.sizes).astype(float)[:, None]).sum(0)
             counts[rate_name("q", kind)] = (
-                (families * own.astype(float)[:, None]).sum(0),
-                int(own.sum()) * lanes,
+                (families * of_kind.astype(float)[:, None]).sum(0),
+                int(of_kind.sum()) * lanes,
             )
             counts[rate_name("p", kind)] = (reached[:-1] * memberships).sum((0, 1)), exposed
         return counts
@@ -155,8 +155,10 @@ def one_kind(model: Model, kind: str) -> Model:
     """A model that knows one kind of community, and counts the others' cases as background."""
     if not isinstance(model, OverlappingModel) or kind not in model.groups.kinds:
         raise UsageError(f"prior = {kind!r} needs a model with classes")
-    own = model.groups.kind == model.groups.kinds.index(kind)
+    of_kind = model.groups.kind == model.groups.kinds.index(kind)
     prior = prior_of(model)
-    rest = dataclasses.replace(model, q=prior.q * ~own).marginals
+    rest = dataclasses.replace(model, q=prior.q * ~of_kind).marginals
     groups = Groups.from_labels({kind: model.groups.labels[model.groups.kinds.index(kind)]})
-    return OverlappingModel(groups, prior.q[own], prior.p[own], np.asarray(rest, float).round(7))
+    return OverlappingModel(
+        groups, prior.q[of_kind], prior.p[of_kind], np.asarray(rest, float).round(7)
+    )

@@ -19,11 +19,11 @@ def weight(tests: int, positives: int) -> int:
 
 
 def columns(
-    rng: np.random.Generator, tests: int, count: int, own: int
+    rng: np.random.Generator, tests: int, count: int, column_weight: int
 ) -> Int[np.ndarray, "weight count"]:
     """A constant-column-weight design, by Floyd's sampling without replacement."""
-    slots = np.zeros((own, count), np.int32)
-    for k, top in enumerate(range(tests - own, tests)):
+    slots = np.zeros((column_weight, count), np.int32)
+    for k, top in enumerate(range(tests - column_weight, tests)):
         drawn = rng.integers(0, top + 1, count)
         slots[k] = np.where((slots[:k] == drawn).any(0), top, drawn)
     return slots
@@ -49,9 +49,11 @@ def _until_no_error(rng: np.random.Generator, items: Bool[np.ndarray, " count"])
     """
     positives = int(items.sum())
     for tests in itertools.count(_STEP, _STEP):
-        own = weight(tests, positives)
-        hit = np.unique(columns(rng, tests, positives, own)).size
-        if not rng.binomial(items.size - positives, math.comb(hit, own) / math.comb(tests, own)):
+        column_weight = weight(tests, positives)
+        hit = np.unique(columns(rng, tests, positives, column_weight)).size
+        if not rng.binomial(
+            items.size - positives, math.comb(hit, column_weight) / math.comb(tests, column_weight)
+        ):
             break
     return tests
 

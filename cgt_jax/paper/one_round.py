@@ -78,8 +78,8 @@ def _run(
         people = infected.reshape(-1, _FAMILIES, _SIZE)
         spent = [tests or budgets.two_stage_tests(rng, x) for x in people]
         designs = [
-            budgets.columns(rng, own, _MEMBERS, budgets.weight(own, int(x.sum())))
-            for own, x in zip(spent, people, strict=True)
+            budgets.columns(rng, budget, _MEMBERS, budgets.weight(budget, int(x.sum())))
+            for budget, x in zip(spent, people, strict=True)
         ]
         for line in lines:
             if line == C_COMP:
@@ -108,8 +108,8 @@ def _lbp(
         runs = np.resize(order[start : start + _TOGETHER], _TOGETHER)
         width = 1 << (max(4, *(len(designs[k]) for k in runs)) - 1).bit_length()
         slots = np.full((_TOGETHER, width, _MEMBERS), tests, np.int32)
-        for own, k in zip(slots, runs, strict=True):
-            own[: len(designs[k])] = designs[k]
+        for run_slots, k in zip(slots, runs, strict=True):
+            run_slots[: len(designs[k])] = designs[k]
         calls[runs] = _decode(decoder, tests, prior, noise, runs, slots, infected[runs])
     return calls
 
@@ -125,8 +125,8 @@ def _decode(
     infected: Bool[Array, "runs members"],
 ) -> Array:
     def one(inputs: tuple[Array, Array, Array]) -> Array:
-        run, own, truth = inputs
-        design = from_slots(own, tests)
+        run, run_slots, truth = inputs
+        design = from_slots(run_slots, tests)
         results = measure(jax.random.fold_in(jax.random.key(0), run), design, truth, noise)
         return decode(design, results, prior, noise, decoder).calls
 

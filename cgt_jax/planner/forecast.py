@@ -65,8 +65,10 @@ def make_design(
     structured = getattr(function, "__module__", "") == encoders.array.__module__
 
     def draw(chosen: int) -> Design:
-        own = {} if structured and weight is None else {"weight": chosen, "density": chosen / tests}
-        settings = Binder(own)
+        offered = (
+            {} if structured and weight is None else {"weight": chosen, "density": chosen / tests}
+        )
+        settings = Binder(offered)
         return function(jax.random.key(seed), model, tests, **settings.take(function, skip=3))
 
     design = draw(weight or default)

@@ -145,8 +145,8 @@ def _simulate(
     trials, settings = trials_for(offer.n, offer.noise), JaxFlags.current()
 
     def run(one: Candidate) -> Row:
-        own = max(4, trials // 12) if one.method in ("retest", "prior-aware") else trials
-        size = max(1, min(default_chunk_size(offer.n), own // _DESIGNS))
+        its_trials = max(4, trials // 12) if one.method in ("retest", "prior-aware") else trials
+        size = max(1, min(default_chunk_size(offer.n), its_trials // _DESIGNS))
         with settings.applied():
             strategy = one.strategy
             if isinstance(strategy, NonAdaptive):
@@ -160,7 +160,7 @@ def _simulate(
                 strategy,
                 brief=not isinstance(strategy, NonAdaptive),
             )
-            return run_cells([cell], Stop(own // fewer))[0]
+            return run_cells([cell], Stop(its_trials // fewer))[0]
 
     distinct = {id(one): one for one in candidates}
     slowest_first = sorted(

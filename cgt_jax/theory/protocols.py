@@ -122,8 +122,8 @@ def nested(
             if parts:
                 tests = tests + count * math.ceil(chain[-1] / size) * all_positive(chain)
             longer = {(*chain, part): number for part, number in parts.items() if part}
-            for own, number in (longer or {chain: 1}).items():
-                deeper[own] = deeper.get(own, 0) + count * number
+            for next_chain, number in (longer or {chain: 1}).items():
+                deeper[next_chain] = deeper.get(next_chain, 0) + count * number
         chains = deeper
     found = sum(count * hit ** len(chain) for chain, count in chains.items())
     flagged = sum(count * all_positive([x - 1 for x in chain]) for chain, count in chains.items())

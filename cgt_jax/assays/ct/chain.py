@@ -65,9 +65,11 @@ class SampledLoads(ChainTerm):
     ) -> tuple[Array, tuple[Array, Array]]:
         old = rows.gather(state.scores, change.members)
         new = old if shift is None else shift.of(old)
-        own = (change.had + change.step) * self.loads.load(new) - change.had * self.loads.load(old)
+        load_changes = (change.had + change.step) * self.loads.load(
+            new
+        ) - change.had * self.loads.load(old)
         added, total = (
-            product(change.holds, rows.stored(own)),
+            product(change.holds, rows.stored(load_changes)),
             rows.gather(state.totals, change.pools),
         )
         after = self._fit(change.pools, change.after, total + added)
@@ -91,9 +93,11 @@ class SampledLoads(ChainTerm):
 
     def _fit(self, pools: Int[Array, " some"], counts: Array, totals: Array) -> Array:
         """The log-likelihood of these pools, given their cases and their total loads."""
-        own = jax.tree.map(lambda x: rows.gather(x, pools), self.response)
-        shape = own.shape(jnp.log(jnp.maximum(totals * own.unit, 1e-30)), 0.0)
-        likelihood = own.floor + own.scale * jnp.where(counts > 0, shape, own.if_clean)
+        response = jax.tree.map(lambda x: rows.gather(x, pools), self.response)
+        shape = response.shape(jnp.log(jnp.maximum(totals * response.unit, 1e-30)), 0.0)
+        likelihood = response.floor + response.scale * jnp.where(
+            counts > 0, shape, response.if_clean
+        )
         return jnp.log(jnp.maximum(likelihood, _LEAST_LIKELIHOOD))
 
 

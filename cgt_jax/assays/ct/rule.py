@@ -90,9 +90,9 @@ class AddedLoads(NamedTuple):
         return jnp.concatenate([*weights, jnp.where(load > low, odds, 0.0).sum(0)[None]])
 
     def messages(
-        self, edges: Segments, totals: Float[Array, "weights pools"], own: Weights
+        self, edges: Segments, totals: Float[Array, "weights pools"], weights: Weights
     ) -> Array:
-        infected, healthy = self._likelihoods(edges, edges.spread(totals) - own)
+        infected, healthy = self._likelihoods(edges, edges.spread(totals) - weights)
         return jnp.log(infected / healthy[None])
 
     def log_likelihoods(self, totals: Float[Array, "weights pools"]) -> Float[Array, " pools"]:
@@ -137,13 +137,13 @@ def _bands(cap: Array) -> list[Array]:
     return [jnp.asarray(0.2), jnp.asarray(0.6), jnp.sqrt(jnp.sqrt(cap)), cap]
 
 
-def _log_moments(mean: Array, others: Array, own: Array | float) -> tuple[Array, Array]:
+def _log_moments(mean: Array, others: Array, members: Array | float) -> tuple[Array, Array]:
     """The mean and variance of a total load's log, from the variances of its two parts.
 
     A level's load is already the one at its mean log, so only the others' part shifts the mean.
     """
     scale = 1 / (mean * mean)
-    return jnp.log(mean) - jnp.minimum(others * scale, 0.5) / 2, (others + own) * scale
+    return jnp.log(mean) - jnp.minimum(others * scale, 0.5) / 2, (others + members) * scale
 
 
 def _mixture(

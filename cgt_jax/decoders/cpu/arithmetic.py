@@ -85,9 +85,11 @@ def _mix_bits(a: Array, b: Array, weight: Array) -> Array:
 @_mix_bits.defjvp
 def _mix_bits_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     mix, weight = _mix_bits(*primals), primals[2]
-    a, b, own = (_bits(x) >> 23 << 23 for x in (*primals[:2], mix))  # the powers of two below them
+    a, b, below_mix = (
+        _bits(x) >> 23 << 23 for x in (*primals[:2], mix)
+    )  # the powers of two below them
     slopes = (1 - weight) * _from_bits((254 << 23) - a), weight * _from_bits((254 << 23) - b)
-    return mix, (tangents[0] * slopes[0] + tangents[1] * slopes[1]) * _from_bits(own)
+    return mix, (tangents[0] * slopes[0] + tangents[1] * slopes[1]) * _from_bits(below_mix)
 
 
 def _bits(x: Array) -> Array:

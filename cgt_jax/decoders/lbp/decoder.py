@@ -159,15 +159,15 @@ class _EitherKernel(Propagation):
     def marginals(self, platform: str, shared: Shared, flat: Inputs) -> Answers:
         if self.uses_cpu_kernel(platform, flat):
             return self._on_cpu(platform, shared.design, flat, _logits)
-        own = self.algorithm(platform, shared, flat)
+        algorithm = self.algorithm(platform, shared, flat)
         if (
-            own.coarse
+            algorithm.coarse
             and platform == "cpu"
             and flat.evidence.traits.states > 1
-            and own.schedule.lanes == 1
+            and algorithm.schedule.lanes == 1
         ):
-            own = own._replace(links=SharedLinks())
-        return marginals_of(own, flat)
+            algorithm = algorithm._replace(links=SharedLinks())
+        return marginals_of(algorithm, flat)
 
     def pull_back(
         self,
@@ -189,8 +189,8 @@ class _EitherKernel(Propagation):
         if not self.uses_cpu_kernel(platform, flat):
             return super().summarise(platform, shared, flat, summary)
 
-        def read(own: kernel.Kernel, state: State, clock: Array, inputs: Inputs) -> PyTree:
-            return summary(_probabilities(own, state, clock), inputs)
+        def read(loaded: kernel.Kernel, state: State, clock: Array, inputs: Inputs) -> PyTree:
+            return summary(_probabilities(loaded, state, clock), inputs)
 
         return self._on_cpu(platform, shared.design, flat, read).values
 
@@ -211,17 +211,17 @@ class _EitherKernel(Propagation):
         return schedule._replace(blocks=blocks, flooding=flooding)
 
 
-def _logits(own: kernel.Kernel, state: State, clock: Array, inputs: Inputs) -> Marginals:
-    return Marginals(*own.read(state.carry, state.buffers["beliefs"]))
+def _logits(loaded: kernel.Kernel, state: State, clock: Array, inputs: Inputs) -> Marginals:
+    return Marginals(*loaded.read(state.carry, state.buffers["beliefs"]))
 
 
-def _probabilities(own: kernel.Kernel, state: State, clock: Array) -> Probabilities:
-    members, groups = map(jax.nn.sigmoid, own.read(state.carry, state.buffers["beliefs"]))
+def _probabilities(loaded: kernel.Kernel, state: State, clock: Array) -> Probabilities:
+    members, groups = map(jax.nn.sigmoid, loaded.read(state.carry, state.buffers["beliefs"]))
     shares = None
-    if isinstance(layer := own.layer, families.Overlapping):
+    if isinstance(layer := loaded.layer, families.Overlapping):
         routes = []
         for k in map(jnp.int32, range(len(layer.labels))):
-            sent = own.view(state.buffers, clock + 1, k).last("sent")
+            sent = loaded.view(state.buffers, clock + 1, k).last("sent")
             routes.append(layer.routes(state.carry.families, k, layer.block_rates(k), sent))
-        shares = loopy.shares(routes)[:, own.blocks.layout.places]
-    return Probabilities(members, groups, own.pools_hit(state.carry), shares)
+        shares = loopy.shares(routes)[:, loaded.blocks.layout.places]
+    return Probabilities(members, groups, loaded.pools_hit(state.carry), shares)

@@ -113,9 +113,9 @@ def to_families(
     """
     ratio = jnp.exp(jnp.minimum(from_pools, math.log(MAX_PRODUCT)))
     every, messages = routes(from_families, p, background), []
-    for k, own in enumerate(p):
+    for k, attack in enumerate(p):
         infected, healthy = either(every[:k] + every[k + 1 :])
-        on = healthy * (1 - own) + (infected + healthy * own) * ratio
+        on = healthy * (1 - attack) + (infected + healthy * attack) * ratio
         messages.append(log(on) - log(healthy + infected * ratio))
     return jnp.stack(messages) if messages else p
 

@@ -162,8 +162,8 @@ def _update(state: State, k: int, **fields: Array | Sent | None) -> State:
 
 def _hear(rule: PoolRule, edges: Segments, state: State, beliefs: Array, old: Sent) -> Edges:
     """The pools' new messages. Without levels, working weights out again beats storing them."""
-    own = rule.weights(edges, beliefs - old.from_pools) if old.weights is None else old.weights
-    return rule.messages(edges, pool_totals(state), own)
+    weights = rule.weights(edges, beliefs - old.from_pools) if old.weights is None else old.weights
+    return rule.messages(edges, pool_totals(state), weights)
 
 
 def _send(rule: PoolRule, edges: Segments, beliefs: Array, from_pools: Edges) -> Sent:

@@ -52,10 +52,10 @@ class SharedLinks(Links):
         table = jnp.pad(shared, ((0, 1 + sent.pools.size), (0, 0)))
 
         def exact(k: Array, table: Array) -> Array:
-            pools, own = (
+            pools, weights = (
                 lax.dynamic_slice_in_dim(x, k * _CHUNK, _CHUNK) for x in (sent.pools, sent.weights)
             )
-            messages = rule.messages(Segments(pools, (), edges.count), totals, own.T).T
+            messages = rule.messages(Segments(pools, (), edges.count), totals, weights.T).T
             return lax.dynamic_update_slice_in_dim(table, messages, edges.count + 1 + k * _CHUNK, 0)
 
         table = lax.fori_loop(jnp.int32(0), -(-sent.length // _CHUNK), exact, table)
@@ -94,9 +94,11 @@ def _choose(
 
     def add(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         totals, weights = carry
-        some, own = (lax.dynamic_slice_in_dim(x, k * _CHUNK, _CHUNK) for x in (order, listed_pools))
-        new = rule.weights(Segments(own, (), spare), jnp.log(rows.gather(odds, some)).T).T
-        return rows.scatter_add(totals, own, new), lax.dynamic_update_slice_in_dim(
+        some, chunk_pools = (
+            lax.dynamic_slice_in_dim(x, k * _CHUNK, _CHUNK) for x in (order, listed_pools)
+        )
+        new = rule.weights(Segments(chunk_pools, (), spare), jnp.log(rows.gather(odds, some)).T).T
+        return rows.scatter_add(totals, chunk_pools, new), lax.dynamic_update_slice_in_dim(
             weights, new, k * _CHUNK, 0
         )
 

@@ -23,10 +23,12 @@ class Pairs(NamedTuple):
     @classmethod
     def of(cls, design: Design, prior: Prior) -> Pairs:
         n, tests = design.n_members, design.n_tests
-        own, groups = jnp.arange(n, dtype=jnp.int32), prior.labels
+        everybody, groups = jnp.arange(n, dtype=jnp.int32), prior.labels
         table = jnp.concatenate([storage_of(design).slots, groups + tests + 1])
         runs = jnp.concatenate([table.ravel(), storage_of(design).overflow_pools])
-        members = jnp.concatenate([jnp.tile(own, len(table)), storage_of(design).overflow_members])
+        members = jnp.concatenate(
+            [jnp.tile(everybody, len(table)), storage_of(design).overflow_members]
+        )
         spare = tests + 1 + prior.n_families
         real = (runs != tests) & (runs != spare)
         # Those in no pool and no group form a run of their own.

@@ -116,11 +116,11 @@ class Sweep:
         shapes = (6, members + groups), (members, lanes), (groups, rows_of_group, lanes), (lanes,)
         choices, for_members, for_groups, spare = _uniforms(key, shapes)
         pairs = self.pairs.draw(choices[:2], guide.weights)
-        own = pairs[:members], choices[2:5, :members], for_members
-        state = self._update_members(shifts, state, target, *own)
+        draws = pairs[:members], choices[2:5, :members], for_members
+        state = self._update_members(shifts, state, target, *draws)
         if table is not None:
-            own = pairs[members:], choices[2:, members:], for_groups
-            state = self._update_groups(table, state, target, guide, *own)
+            draws = pairs[members:], choices[2:, members:], for_groups
+            state = self._update_groups(table, state, target, guide, *draws)
         return state, spare
 
     def _update_members(

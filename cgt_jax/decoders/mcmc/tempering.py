@@ -191,9 +191,9 @@ def exchange(
 
     A replica's log-density on a rung is the sum over terms of that rung's scale times its value.
     """
-    own = jnp.arange(len(rungs), dtype=jnp.int32)
-    partner = jnp.clip(own + jnp.where((own + clock) % 2 == 0, 1, -1), 0, len(own) - 1)
+    numbers = jnp.arange(len(rungs), dtype=jnp.int32)
+    partner = jnp.clip(numbers + jnp.where((numbers + clock) % 2 == 0, 1, -1), 0, len(numbers) - 1)
     values = jnp.take_along_axis(values.reshape(-1, *rungs.shape), jnp.argsort(rungs, 0)[None], 1)
     log_ratio = ((scales - scales[:, partner])[..., None] * (values[:, partner] - values)).sum(0)
-    swap = jnp.log(uniform).reshape(rungs.shape)[jnp.minimum(own, partner)] < log_ratio
-    return jnp.take_along_axis(jnp.where(swap, partner[:, None], own[:, None]), rungs, 0)
+    swap = jnp.log(uniform).reshape(rungs.shape)[jnp.minimum(numbers, partner)] < log_ratio
+    return jnp.take_along_axis(jnp.where(swap, partner[:, None], numbers[:, None]), rungs, 0)

@@ -73,12 +73,12 @@ class BeliefPropagation(abc.ABC):
                     kind = "integer" if whole else "number"
                     raise UsageError(f"{name} must be one {kind}, got {jax.typeof(value)}")
             elif value is not None or name in ("iterations", "damping"):
-                own = (
+                checked = (
                     checks.integer(name, value, 1, NEVER)
                     if whole
                     else checks.scalar_rate(name, value)
                 )
-                assign(self, **{name: own})
+                assign(self, **{name: checked})
         checks.every("damping", self.damping, is_damping, "below 1")
         if self.kernel not in ("auto", "portable", "cpu"):
             raise UsageError(f"kernel must be 'auto', 'portable' or 'cpu', got {self.kernel!r}")
@@ -147,13 +147,13 @@ class Propagation(primitive.BatchFunction):
 
     def schedule(self, platform: str, flat: Inputs, lane_bytes: int, one_lane: bool) -> Schedule:
         """Work out the defaults for a batch."""
-        own, populations = self.settings, batch.count(flat)
+        settings, populations = self.settings, batch.count(flat)
         lanes = batch.tile_width(populations, lane_bytes, jnp.result_type(float).itemsize, platform)
         if isinstance(populations, int):
-            lanes = min(populations, own.tile or (1 if one_lane else lanes))
+            lanes = min(populations, settings.tile or (1 if one_lane else lanes))
         capacity = self.capacity or _TRACED_CAPACITY
-        schedule = Schedule(own.blocks, False, lanes, self.slowing, capacity)
-        if own._coarse:  # noqa: SLF001
+        schedule = Schedule(settings.blocks, False, lanes, self.slowing, capacity)
+        if settings._coarse:  # noqa: SLF001
             schedule = schedule._replace(margin=_FAST_MARGIN)
             if flat.evidence.traits.hit_or_clean:
                 schedule = schedule._replace(margin_passes=_MARGIN_PASSES)
@@ -184,9 +184,9 @@ class Propagation(primitive.BatchFunction):
         return marginals_of(self.algorithm(platform, shared, flat), flat)
 
     def replay(self, platform: str, shared: Shared, flat: Inputs, record: list[Array]) -> Posterior:
-        own, flags = self.algorithm(platform, shared, flat), Verdict.of(record, flat)
+        algorithm, flags = self.algorithm(platform, shared, flat), Verdict.of(record, flat)
         values = portable.replay(
-            own, platform, flat, lambda *x: own.marginals(*x[:2]), flags.iterations
+            algorithm, platform, flat, lambda *x: algorithm.marginals(*x[:2]), flags.iterations
         )
         return self._posterior(values, flags)
 
@@ -197,16 +197,18 @@ class Propagation(primitive.BatchFunction):
 
     def summarise(self, platform: str, shared: Shared, flat: Inputs, summary: Summary) -> PyTree:
         """Decode a flat batch, and give the ``summary`` of each population."""
-        own = self.algorithm(platform, shared, flat)
+        algorithm = self.algorithm(platform, shared, flat)
 
         def read(factors: Factors, state: State, inputs: Inputs) -> PyTree:
-            return portable.as_tile(summary, own.probabilities(factors, state), inputs)
+            return portable.as_tile(summary, algorithm.probabilities(factors, state), inputs)
 
-        return portable.run(own, flat, read).values
+        return portable.run(algorithm, flat, read).values
 
 
-def marginals_of(own: Algorithm, flat: Inputs) -> portable.Answers:
-    return portable.run(own, flat, lambda *x: own.marginals(*x[:2]), own.only_beliefs)
+def marginals_of(algorithm: Algorithm, flat: Inputs) -> portable.Answers:
+    return portable.run(
+        algorithm, flat, lambda *x: algorithm.marginals(*x[:2]), algorithm.only_beliefs
+    )
 
 
 class Verdict(NamedTuple):

@@ -55,7 +55,7 @@ def _describe(value: object, foreign: list[object]) -> object:
     if (isinstance(value, type) or inspect.isfunction(value)) and value in STORED:
         return [STORED[value].name, STORED[value].revision]
     if (stored := STORED.get(type(value))) is not None:
-        fields = {name: getattr(value, own) for name, own in stored.attributes.items()}
+        fields = {name: getattr(value, attribute) for name, attribute in stored.attributes.items()}
         for name, default in stored.added.items():
             if isinstance(fields[name], type(default)) and fields[name] == default:
                 del fields[name]

@@ -186,10 +186,10 @@ class Trace:
         specs = whole, split, whole, whole, split
 
         def described(x: Array, spec: jax.P) -> jax.ShapeDtypeStruct:
-            own, front = jax.typeof(x), (size, len(devices)) if spec == split else ()
+            aval, front = jax.typeof(x), (size, len(devices)) if spec == split else ()
             sharding = jax.NamedSharding(mesh, spec)
             return jax.ShapeDtypeStruct(
-                (*front, *own.shape), own.dtype, sharding=sharding, weak_type=own.weak_type
+                (*front, *aval.shape), aval.dtype, sharding=sharding, weak_type=aval.weak_type
             )
 
         seed, chunk, arrays, earlier = self._arguments

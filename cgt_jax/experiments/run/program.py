@@ -61,13 +61,13 @@ class Program:
             return digest([self._changed(afresh=False).id, "afresh"])
         if self.cell.tilt is not None:
             return digest([self._changed(tilt=None).id, "importance"])
-        own, built_in = self._fingerprint
+        settings, built_in = self._fingerprint
         if built_in:
-            return own if self.as_released else digest([own, "unpartitioned threefry"])
+            return settings if self.as_released else digest([settings, "unpartitioned threefry"])
         if self.encodes_outside:  # its first designs stand for the encoder
-            return digest([own, *(self._with_design(chunk).id for chunk in range(2))])
+            return digest([settings, *(self._with_design(chunk).id for chunk in range(2))])
         code = [[x.digest, fingerprint(arrays).digest] for x, arrays in self._steps if x.digest]
-        return digest([own, code, self._probe()])
+        return digest([settings, code, self._probe()])
 
     def with_tilt(self, rates: Mapping[str, float] | None) -> Program:
         """The same cell and id, drawn at these rates; or at those that a pilot chooses."""
@@ -223,10 +223,13 @@ class Program:
 
     def count(self, parts: Sequence[tuple[int, int]]) -> list[Moments]:
         """The moments of the first so many trials of each of these chunks."""
-        chunks, tilt, own = (
+        chunks, tilt, n_counts = (
             self.simulate([chunk for chunk, _ in parts]),
             self.cell.tilt,
             len(tally.VARIABLES),
         )
         kept = (rows[:trials] for rows, (_, trials) in zip(chunks, parts, strict=True))
-        return [Moments.of(x[:, :own], tilt.weights(x[:, own:]) if tilt else None) for x in kept]
+        return [
+            Moments.of(x[:, :n_counts], tilt.weights(x[:, n_counts:]) if tilt else None)
+            for x in kept
+        ]

@@ -61,13 +61,13 @@ class Step(NamedTuple):
 
 def steps_of(cell: Cell) -> list[Step]:
     """The last gives the counts (trials, columns): the ``VARIABLES``, and then any statistics."""
-    own, first = cell.strategy, Step(_sample, (cell.model, cell.tilt))
-    if not isinstance(own, NonAdaptive):
-        return [first, Step(_adapt, (own, cell.noise))]
+    strategy, first = cell.strategy, Step(_sample, (cell.model, cell.tilt))
+    if not isinstance(strategy, NonAdaptive):
+        return [first, Step(_adapt, (strategy, cell.noise))]
     # A user's decoder is given the design as it is.
-    test = _test_padded if type(own.decoder) in DECODERS.values() else _test
-    parts = replace(own, decoder=None), cell.noise, cell.tilt
-    return [first, Step(test, parts), Step(_decode, (own.decoder, own.prior))]
+    test = _test_padded if type(strategy.decoder) in DECODERS.values() else _test
+    parts = replace(strategy, decoder=None), cell.noise, cell.tilt
+    return [first, Step(test, parts), Step(_decode, (strategy.decoder, strategy.prior))]
 
 
 def _sample(keys: Keys, size: int, model: Model, tilt: Tilt | None) -> Drawn:
@@ -88,9 +88,9 @@ def _sample(keys: Keys, size: int, model: Model, tilt: Tilt | None) -> Drawn:
 
 
 def _test(
-    keys: Keys, size: int, own: NonAdaptive, noise: Assay, tilt: Tilt | None, drawn: Drawn
+    keys: Keys, size: int, strategy: NonAdaptive, noise: Assay, tilt: Tilt | None, drawn: Drawn
 ) -> Tested:
-    design, statistics = own.design(drawn.keys.strategy, noise), {}
+    design, statistics = strategy.design(drawn.keys.strategy, noise), {}
     if tilt is None or drawn.tilted is None:
         results = measure(drawn.keys.noise, design, drawn.infected, noise)
     else:
@@ -99,8 +99,8 @@ def _test(
         statistics = YesOrNoResults(results.T, jnp.ones((), bool), Noise()).statistics(
             hit.T.astype(float)
         )
-    assumed = noise if own.assumed is None else own.assumed
-    observed = check_inputs(design, results, own.prior, assumed, None).evidence
+    assumed = noise if strategy.assumed is None else strategy.assumed
+    observed = check_inputs(design, results, strategy.prior, assumed, None).evidence
     return Tested(design, observed, jnp.int32(design.n_tests), statistics)
 
 

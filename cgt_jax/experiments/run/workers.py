@@ -75,7 +75,7 @@ def open_workers(scheduler: str | None) -> Iterator[Workers]:
 
         try:
             yield Workers(
-                lambda own, parts: executor.submit(own.count, parts),
+                lambda program, parts: executor.submit(program.count, parts),
                 devices,
                 jax.default_backend(),
                 lambda: 2 * threads,

@@ -36,10 +36,10 @@ def build(point: Mapping[str, object]) -> Assay:
     if isinstance(factory, type) or not isinstance(factory, Assay):
         assay = settings.build(factory, {})
     else:  # an instance, whose fields the other keys replace
-        own: dict[str, object] = (
+        changes: dict[str, object] = (
             settings.take(type(factory)) if dataclasses.is_dataclass(factory) else {}
         )
-        assay = dataclasses.replace(factory, **own) if own else factory  # type: ignore[type-var]
+        assay = dataclasses.replace(factory, **changes) if changes else factory  # type: ignore[type-var]
     if unused := set(settings.values) - settings.used:
         raise unknown_key("noise", min(unused), settings.known)
     check_kind(assay)

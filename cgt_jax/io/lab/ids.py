@@ -162,12 +162,12 @@ def _plates(names: Sequence[str]) -> dict[str, tuple[Index, list[int]]]:
     """For each plate, the ids on it and their places among all."""
     groups: dict[str, dict[str, int]] = {}
     for place, name in enumerate(names):
-        plate, _, own = name.rpartition(":")
-        groups.setdefault(plate, {})[own] = place
+        plate, _, well = name.rpartition(":")
+        groups.setdefault(plate, {})[well] = place
     keys = [*map(_plate_key, groups)]
     return {
-        key: (Index([*own], "pool"), [*own.values()])
-        for key, own in zip(keys, groups.values(), strict=True)
+        key: (Index([*places], "pool"), [*places.values()])
+        for key, places in zip(keys, groups.values(), strict=True)
         if keys.count(key) == 1
     }
 

@@ -98,11 +98,13 @@ def parse_roster(
     labels = [_merge_case(body.column(k)) for k in columns]
     if any("NA" in column for column in labels):
         notes.append("NA is a group's id; leave the cell empty for a sample in no group")
-    alone = [name for name, *own in zip(ids, *labels, strict=True) if not any(own)]
+    alone = [
+        name for name, *member_labels in zip(ids, *labels, strict=True) if not any(member_labels)
+    ]
     community: Community | Groups
     if len(columns) == 1:
-        own = [label or f"({name})" for label, name in zip(labels[0], ids, strict=True)]
-        community, fate = Community.from_labels(own), "counts as a family of one"
+        families = [label or f"({name})" for label, name in zip(labels[0], ids, strict=True)]
+        community, fate = Community.from_labels(families), "counts as a family of one"
     else:
         kinds = [header[k].casefold() for k in columns]
         if len(set(kinds)) < len(kinds):

@@ -101,7 +101,7 @@ def read_survey(
     counts = np.stack([sizes, positive, pools])
     return Survey(
         [column.heading for column in kinds],
-        {key: counts[:, own] for key, own in rows.items()},
+        {key: counts[:, group_rows] for key, group_rows in rows.items()},
         f"{body.path}: {'; '.join(describe(columns, _LABELS))}",
     )
 

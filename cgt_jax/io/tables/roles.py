@@ -73,7 +73,7 @@ def describe(columns: Sequence[Column], labels: Mapping[str, str]) -> list[str]:
     labels = {**labels, IGNORED: "not needed:", UNKNOWN: "unknown and not used:"}
     named = [column for column in columns if column.heading or any(column.cells)]
     return [
-        f"{label} {headings(own)}"
+        f"{label} {headings(of_role)}"
         for role, label in labels.items()
-        if (own := with_role(named, role))
+        if (of_role := with_role(named, role))
     ]

@@ -46,8 +46,8 @@ def check_ids(path: Path, data: bytes, columns: Sequence[slice] | None) -> None:
         done += len(piece)
         cells, places = _hashes(piece, separator)
         widest = max(widest, int(places.max()))
-        for k, own in enumerate(ranges):
-            waiting[k].append(cells[(places >= own.start) & (places < (own.stop or places.size))])
+        for k, span in enumerate(ranges):
+            waiting[k].append(cells[(places >= span.start) & (places < (span.stop or places.size))])
             if sum(map(len, waiting[k])) > MAX_SAMPLES // 2 or done == len(data):
                 hashes = np.sort(np.concatenate([seen[k], *waiting[k]]))
                 seen[k], waiting[k] = hashes[np.diff(hashes, prepend=~hashes[:1]) != 0], []

@@ -141,11 +141,13 @@ def undo_pass(
 
     def undo_turn(back: Array, carry: tuple[Adjoints, Array]) -> tuple[Adjoints, Array]:
         block = count - 1 - back
-        own, more = storage.read_run(seeds.places, block * size, size) * final, None
+        of_log_beliefs, more = storage.read_run(seeds.places, block * size, size) * final, None
         if log_overflow is not None:
-            own += storage.read_run(overflow, block * size, size)
+            of_log_beliefs += storage.read_run(overflow, block * size, size)
             more = storage.read(log_overflow, block)
-        adjoints, of_ratio = _undo_turn(kernel, record, slot, block, age, more, own, carry[0])
+        adjoints, of_ratio = _undo_turn(
+            kernel, record, slot, block, age, more, of_log_beliefs, carry[0]
+        )
         return adjoints, storage.write_run(carry[1], block * size, of_ratio)
 
     start = adjoints, jnp.zeros_like(seeds.places)
@@ -190,14 +192,14 @@ def _undo_turn(
         record.messages.get(row + k) for k in (0, count)
     )
 
-    def own(stack: Array) -> Array:
+    def of_block(stack: Array) -> Array:
         return storage.read_run(stack, block * (len(stack) // count), len(stack) // count)
 
     def replaced(stack: Array, values: Array) -> Array:
         return storage.write_run(stack, block * len(values), values)
 
     share, odds = storage.read(adjoints.shares, block), pools.send(beliefs[None], replies)
-    of_odds = _of_log_odds(share, slots, own(adjoints.weights), odds)
+    of_odds = _of_log_odds(share, slots, of_block(adjoints.weights), odds)
 
     def believe(families: Any, last: Any, rates: Any, ratio: Array) -> Any:
         view = memory.Plain(last)
@@ -210,7 +212,7 @@ def _undo_turn(
         lambda x: jnp.broadcast_to(x, (*x.shape[:-1], age.size)), kernel.layer.block_rates(block)
     )
     _, pull = jax.vjp(believe, start.families, start.last | {"beliefs": old_beliefs}, rates, ratio)
-    kept = jax.tree.map(own, adjoints.memories)
+    kept = jax.tree.map(of_block, adjoints.memories)
     kept["beliefs"] += (of_log_beliefs + rows.reduce(of_odds)) / beliefs
     families, last, rates, of_ratio = pull((adjoints.families, kept))
     of_ratio *= jnp.where((ratio > 2 / MAX_PRODUCT) & (ratio < MAX_PRODUCT / 2), ratio, 0)
@@ -230,7 +232,7 @@ def _undo_turn(
         weights=replaced(adjoints.weights, weights),
         families=families,
         memories=jax.tree.map(replaced, adjoints.memories, last),
-        rates=jax.tree.map(lambda x, y: replaced(x, own(x) + y[None]), adjoints.rates, rates),
+        rates=jax.tree.map(lambda x, y: replaced(x, of_block(x) + y[None]), adjoints.rates, rates),
     ), of_ratio
 
 

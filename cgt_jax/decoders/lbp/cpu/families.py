@@ -159,10 +159,10 @@ class Overlapping(Layer):
         old = turn.memory.last("sent")
         routes = self.routes(state, turn.block, turn.rates, old * per_lane(turn.kept, old))
         sent = []
-        for k, own in enumerate(turn.rates[0]):
+        for k, attack in enumerate(turn.rates[0]):
             infected, healthy = either(routes[:k] + routes[k + 1 :])
             off = healthy + infected * ratio
-            on = healthy * (1 - own) + (infected + healthy * own) * ratio
+            on = healthy * (1 - attack) + (infected + healthy * attack) * ratio
             sent.append(log(at_least(on, TINY)) - log(at_least(off, TINY)))
         new, change = turn.replace(jnp.stack(sent))
         totals = rows.scatter_add(state, storage.read(self.labels, turn.block), change)

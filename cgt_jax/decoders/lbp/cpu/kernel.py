@@ -69,8 +69,8 @@ class Kernel(NamedTuple):
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """What a block keeps from one turn to its next."""
         (_, width, size), lanes = self.blocks.layout.slots.shape, self.clean_ratios.shape[1]
-        own = {"replies": (width, size), "beliefs": (size,)}
-        return {name: (*shape, lanes) for name, shape in (own | self.layer.shapes()).items()}
+        messages = {"replies": (width, size), "beliefs": (size,)}
+        return {name: (*shape, lanes) for name, shape in (messages | self.layer.shapes()).items()}
 
     def start(self) -> State:
         """Room for the messages. A lane's first pass ignores what it holds."""

@@ -167,8 +167,8 @@ def _sheet(body: Table, edges: _Edges, rows: str, notes: tuple[str, ...] = ()) -
         warn(body.path, f"pools are numbered, but line {line} has the pool {odd[0]!r}")
     paired = (pool >= 0) & (sample >= 0)
     # An id may stand alone to declare an empty pool or an untested sample, and for nothing else.
-    for own, other, unit in ((pool, sample, "sample"), (sample, pool, "pool")):
-        stray = np.flatnonzero((other < 0) & np.isin(own, own[paired]))
+    for ids, other, unit in ((pool, sample, "sample"), (sample, pool, "pool")):
+        stray = np.flatnonzero((other < 0) & np.isin(ids, ids[paired]))
         if stray.size:
             raise body.error(f"this row has no {unit} id", edges.rows[stray[0]])
     codes = np.where(paired, pool * len(sample_names) + sample, -1 - np.arange(pool.size))

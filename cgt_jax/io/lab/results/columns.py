@@ -112,8 +112,8 @@ class _Columns:
         for x in found:
             other = "internal control" if request.is_control(x.target) else "unused target"
             groups["target" if x.target.casefold() in chosen else other].append(x)
-        for label, own in groups.items():
-            if named := [*dict.fromkeys(x.target for x in own if x.target)]:
+        for label, members in groups.items():
+            if named := [*dict.fromkeys(x.target for x in members if x.target)]:
                 request.roles.append(f"{label} {some(named)}")
         return tuple(groups.values())
 
@@ -129,14 +129,14 @@ class _Columns:
         if request.targets and not by_row:
             values = []
             for target in request.targets:
-                if not (own := [x for x in measured if request.chosen(x.heading) == target]):
+                if not (of_target := [x for x in measured if request.chosen(x.heading) == target]):
                     raise body.error(
                         f"no Target column, nor one heading, names the target {target!r}; "
                         "--column HEADING=target names such a column"
                     )
-                for column in own:
+                for column in of_target:
                     column.target = target
-                values += self._preferred(own)
+                values += self._preferred(of_target)
             return values, [x for x in measured if x.target and x.target not in request.targets]
         plain = [x for x in measured if x.given or not x.target]
         values = self._preferred(plain or measured)
@@ -209,17 +209,17 @@ class _Columns:
     def _readings(
         self, column: Column, values: list[Column], bad: list[bool], by_row: bool
     ) -> list[Reading]:
-        own = [x for x in self.of("ct", "result") if x.target == column.target]
+        same_target = [x for x in self.of("ct", "result") if x.target == column.target]
         repeats = [x for x in values if x.target == column.target]
         label = column.heading if len(repeats) > 1 else ""
         if sum(x.heading == label for x in repeats) > 1:
             label = str(next(k for k, x in enumerate(repeats, 1) if x is column))
         flags = [bad, quality.contradicted(self.columns, column.cells)][: 1 + (column.role == "ct")]
-        for call in with_role(own, "result"):
+        for call in with_role(same_target, "result"):
             if not any(call is x for x in values):
                 flags.append([vocabulary.word(x) in vocabulary.INVALID for x in call.cells])
-        cts = with_role(own, "ct") if column.role == "result" else []
-        calls, numbers = with_role(own, "result"), with_role(own, "ct")
+        cts = with_role(same_target, "ct") if column.role == "result" else []
+        calls, numbers = with_role(same_target, "result"), with_role(same_target, "ct")
         if len(calls) == len(numbers) == 1:
             chosen = [
                 not by_row or not self.request.targets or bool(self.request.chosen(x))

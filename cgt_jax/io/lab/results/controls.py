@@ -66,9 +66,9 @@ def failed(path: Path, wells: Sequence[Reading], request: Request) -> tuple[tupl
         where = f"line {reading.line}: {cell or 'blank'}"
         warn(path, f"the {kind} control {name} {cause} ({where}), so this run's {effect}")
         found.append((reading.run, kind))
-    for kind, own in names.items():
+    for kind, of_kind in names.items():
         label = "standards" if kind == "standard" else f"{kind} controls"
-        request.roles.append(f"{label} {some([*dict.fromkeys(own)])}")
+        request.roles.append(f"{label} {some([*dict.fromkeys(of_kind)])}")
     if odd := [x for x in names["other"] if vocabulary.word(x).rstrip("0123456789") != "empty"]:
         warn(
             path,
@@ -84,8 +84,10 @@ def check_negatives(readings: Readings, negative: Sequence[bool], request: Reque
     """
     wells = [k for k, flag in enumerate(negative) if flag]
 
-    def pools(own: Sequence[int]) -> str:
-        return some([*dict.fromkeys(bare_pool(readings.values[k].pool) or str(k + 1) for k in own)])
+    def pools(indices: Sequence[int]) -> str:
+        return some(
+            [*dict.fromkeys(bare_pool(readings.values[k].pool) or str(k + 1) for k in indices)]
+        )
 
     def amplified(others: Sequence[Reading], cutoff: float | None) -> dict[int, bool | None]:
         seen = _amplified(others, cutoff, request)
@@ -94,8 +96,8 @@ def check_negatives(readings: Readings, negative: Sequence[bool], request: Reque
         }
 
     lost: dict[int, None] = {}
-    for name, own in _by_target(readings.controls).items():
-        seen = amplified(own, request.control_cutoff or request.ct_cutoff)
+    for name, of_target in _by_target(readings.controls).items():
+        seen = amplified(of_target, request.control_cutoff or request.ct_cutoff)
         if failures := [k for k in wells if seen[k] is False]:
             lost |= dict.fromkeys(failures)
             warn(
@@ -108,8 +110,8 @@ def check_negatives(readings: Readings, negative: Sequence[bool], request: Reque
                 readings.path,
                 f"pool {pools(unchecked)} has no reading of {name!r}, but still counts as negative",
             )
-    for name, own in _by_target(readings.unused).items():
-        seen, gene = amplified(own, request.ct_cutoff), vocabulary.is_gene(name)
+    for name, of_target in _by_target(readings.unused).items():
+        seen, gene = amplified(of_target, request.ct_cutoff), vocabulary.is_gene(name)
         if (odd := [k for k in wells if seen[k] is gene]) and not vocabulary.is_pathogen(name):
             verb, flag = ("amplified", "--target") if gene else ("did not amplify", "--control")
             warn(

@@ -44,7 +44,10 @@ def by_id(readings: Readings, request: Request) -> tuple[Readings, list[int], li
     found = [index.locate(x.pool, x.plate, readings.by_well) for x in readings.values]
     # Instruments call unused wells "Sample 3", which is not pool 3 where others say "Pool".
     default = [_is_default_name(x.pool) and x.pool not in index.names for x in readings.values]
-    if not any(place is not None and not own for place, own in zip(found, default, strict=True)):
+    if not any(
+        place is not None and not is_default
+        for place, is_default in zip(found, default, strict=True)
+    ):
         default = [False] * len(found)
     named = any(x.name for x in readings.values)
     kept, places, wells, skipped, marked = [], [], [], [], []
@@ -126,7 +129,9 @@ def runs(readings: Readings, places: Sequence[int], request: Request) -> list[st
     if len(pools) < 2:
         return names
     shared = [
-        place for place, n in Counter(x for own in pools.values() for x in own).items() if n > 1
+        place
+        for place, n in Counter(x for run_places in pools.values() for x in run_places).items()
+        if n > 1
     ]
     columns = [x.column for x in readings.values]
     numbered = all(vocabulary.is_ct(x) and x[-1].isdigit() for x in set(columns))

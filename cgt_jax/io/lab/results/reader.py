@@ -148,9 +148,9 @@ def _results(readings: Readings, sheet: Sheet, request: Request) -> Results:
         raise error(path, "every pool is listed and none has a result; is a column missing?")
     names = matching.runs(readings, places, request)
     if request.runs == "parts":  # a column is blank where a pool belongs to another part
-        own = [k for k, x in enumerate(readings.values) if x.cell or not x.column]
-        readings = readings._replace(values=[readings.values[k] for k in own])
-        places, names = [places[k] for k in own], [names[k] for k in own]
+        filled = [k for k, x in enumerate(readings.values) if x.cell or not x.column]
+        readings = readings._replace(values=[readings.values[k] for k in filled])
+        places, names = [places[k] for k in filled], [names[k] for k in filled]
     values = _outcomes(readings, request)
     failed = controls.failed(path, control_wells, request)
 
@@ -160,8 +160,8 @@ def _results(readings: Readings, sheet: Sheet, request: Request) -> Results:
     pools = defaultdict(list)
     for k, (run, place) in enumerate(zip(names, places, strict=True)):
         pools[runs[run], place].append(k)
-    for where, own in pools.items():
-        grid[where], ct[where] = wells.combine(readings, own, values, request)
+    for where, pool_wells in pools.items():
+        grid[where], ct[where] = wells.combine(readings, pool_wells, values, request)
     if (grid == MISSING).all():
         raise error(path, "no pool of the design has a valid result here")
     for run, row in zip(runs, grid, strict=True):

@@ -32,7 +32,7 @@ def combine(
     targets = defaultdict(list)
     for k in wells:
         targets[readings.values[k].target.casefold() * (len(request.targets) > 1)].append(k)
-    found = [_replicates(readings, own, values, request) for own in targets.values()]
+    found = [_replicates(readings, of_target, values, request) for of_target in targets.values()]
     if len(found) == 1:
         return found[0]
     rule = _TARGET_RULES[request.target_rule]
@@ -43,11 +43,11 @@ def combine(
         return (NEGATIVE, np.inf) if negative else (MISSING, np.nan)
     outcome = MISSING if negative and request.target_rule == "all" else POSITIVE
     if negative:
-        own = [readings.values[k] for k in wells]
-        shown = some([f"{x.target} {x.cell or 'blank'}" for x in own])
+        entries = [readings.values[k] for k in wells]
+        shown = some([f"{x.target} {x.cell or 'blank'}" for x in entries])
         warn(
             readings.path,
-            f"the targets of pool {own[0].pool} disagree ({shown}); it counts as "
+            f"the targets of pool {entries[0].pool} disagree ({shown}); it counts as "
             f"{_VERDICTS[outcome]}",
         )
     return outcome, float(np.mean(cts)) if outcome == POSITIVE else np.nan
@@ -57,16 +57,16 @@ def _replicates(
     readings: Readings, wells: list[int], values: Int[np.ndarray, " wells"], request: Request
 ) -> tuple[int, float]:
     """One target's outcome from its ``wells``, and the mean Ct of those that are positive."""
-    own = [readings.values[k] for k in wells]
-    named = [(x.run, x.well) for x in own if x.well]
+    entries = [readings.values[k] for k in wells]
+    named = [(x.run, x.well) for x in entries if x.well]
     if len(set(named)) < len(named):
         raise error(
             readings.path,
-            f"pool {own[0].pool} has several results in one well, first on line {own[0].line}; "
+            f"pool {entries[0].pool} has several results in one well, first on line {entries[0].line}; "
             "name the column that tells them apart with --column HEADING=run or HEADING=target",
-            own[-1].line,
+            entries[-1].line,
         )
-    if len(own) > 1:
+    if len(entries) > 1:
         rule = _REPLICATE_RULES[request.replicates]
         _note(request, f"replicate wells were combined: a pool is {rule} (--replicates sets this)")
     positive, negative = (int((values[wells] == x).sum()) for x in (POSITIVE, NEGATIVE))
@@ -77,10 +77,10 @@ def _replicates(
     else:
         outcome = NEGATIVE if negative and not positive else MISSING
     if (positive and negative) or (numbers.size and np.ptp(numbers) > _CT_SPREAD):
-        shown = some([f"{x.cell or 'blank'} on line {x.line}" for x in own])
+        shown = some([f"{x.cell or 'blank'} on line {x.line}" for x in entries])
         warn(
             readings.path,
-            f"the replicates of pool {own[0].pool} disagree ({shown}); it counts as "
+            f"the replicates of pool {entries[0].pool} disagree ({shown}); it counts as "
             f"{_VERDICTS[outcome]}",
         )
     if outcome == POSITIVE and numbers.size:
