@@ -6,10 +6,12 @@ from . import learn as learn
 from . import plots as plots
 from . import theory as theory
 from .assays.base import Assay as Assay
+from .assays.base import AssayBase as AssayBase
 from .assays.binary import Noise as Noise
 from .assays.ct.assay import CtAssay as CtAssay
 from .assays.dispatch import measure as measure
 from .assays.evidence import Evidence as Evidence
+from .assays.scored import PoolRule as PoolRule
 from .assays.soft import SoftResults as SoftResults
 from .decoders.classic import COMP as COMP
 from .decoders.classic import DD as DD

@@ -30,6 +30,7 @@ def public():
                     method = getattr(member, "__func__", member)
                     if (
                         key[0] != "_"
+                        and (value is not cgt.Evidence or key == "likelihoods")  # see docs/api.md
                         and getattr(method, "__name__", "") == key
                         and inspect.isfunction(method)
                     ):

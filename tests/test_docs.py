@@ -14,7 +14,6 @@ import pytest
 from nbclient import NotebookClient
 
 import cgt_jax as cgt
-from cgt_jax.assays.catalogue import ASSAYS
 from cgt_jax.decoders.catalogue import DECODERS
 from cgt_jax.models.catalogue import PRIORS
 
@@ -44,7 +43,7 @@ def test_python_examples(page, tmp_path, monkeypatch, request):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     names = {"__name__": __name__}
-    for catalogue in (ASSAYS, DECODERS, PRIORS):  # to which the examples add
+    for catalogue in (DECODERS, PRIORS):  # to which the examples add
         request.addfinalizer(functools.partial(restore, catalogue, catalogue.copy()))
     for block in blocks(page, "python"):
         if "import torch" not in block:  # PyTorch is not a dependency

@@ -20,6 +20,8 @@ _PROTOCOL_METHODS = {
     "stages",
     "simulate",
     "log_likelihoods",
+    "weights",
+    "message",
 }
 
 

@@ -17,7 +17,13 @@ from jaxtyping import ArrayLike, Int
 from cgt_jax.adaptive import bits
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError, UsageTypeError
-from cgt_jax.pooling.design import Design, from_slots, into_pools, storage_of
+from cgt_jax.pooling.design import (
+    Design,
+    from_slots,
+    into_pools,
+    overflow_size,
+    slots_of,
+)
 
 
 class Pools(NamedTuple):
@@ -49,9 +55,9 @@ class Pools(NamedTuple):
 
     def _of_members(self, items: Int[Array, " members"], n_items: int) -> Design:
         """The pools, given the item that each member is in, with ``n_items`` for none."""
-        count, storage = self.design.n_tests, storage_of(self.design)
-        if not storage.overflow_pools.size:
-            return from_slots(storage.slots.at[:, items].get(mode="fill", fill_value=count), count)
+        count, slots = self.design.n_tests, slots_of(self.design)
+        if not overflow_size(self.design):
+            return from_slots(slots.at[:, items].get(mode="fill", fill_value=count), count)
         inside = items[None] == jnp.arange(n_items)[:, None]
         return from_slots(
             jnp.where(into_pools(self.design, inside), jnp.arange(count)[:, None], count), count

@@ -22,7 +22,7 @@ from cgt_jax.decoders.decode import Decoder, decode
 from cgt_jax.decoders.lbp.decoder import LBP
 from cgt_jax.encoders import doubly_regular
 from cgt_jax.models.base import Model, check_model, population_size
-from cgt_jax.pooling.design import Design, from_slots, storage_of, without_members
+from cgt_jax.pooling.design import Design, from_slots, slots_of, without_members
 
 _LOADS = 0.7 * 0.85 ** np.arange(40)  # the expected cases that may fill a pool, largest first
 _WORTH_CONFIRMING = 0.05  # a likely case is retested if its doubt is this share of a pool's load
@@ -145,7 +145,7 @@ class Retest:
         return state.round == len(self.tests)
 
     def propose(self, state: _Rounds) -> Pools:
-        slots, total = storage_of(self._design(state)).slots, sum(self.tests)
+        slots, total = slots_of(self._design(state)), sum(self.tests)
         return Pools(
             from_slots(jnp.where(self._round_of(slots) == state.round, slots, total), total)
         )
@@ -157,7 +157,7 @@ class Retest:
         results = recorded(state.results, now, results, self.noise)
         chances = decode(design, results, self.model, self.noise, self.decoder, mask=run).members
         chances = jnp.where(state.active, chances, 0.0)
-        pools = storage_of(next_pools(chances, max(self.tests[1:]), self.max_pool_size)).slots[0]
+        pools = slots_of(next_pools(chances, max(self.tests[1:]), self.max_pool_size))[0]
         # After the last round there is no row to write, and the pools are dropped.
         counts = jnp.array(self.tests)
         tests = jnp.where(
@@ -170,7 +170,7 @@ class Retest:
         return state.probabilities > 0.5
 
     def _design(self, state: _Rounds) -> Design:
-        first, total = storage_of(state.first).slots, sum(self.tests)
+        first, total = slots_of(state.first), sum(self.tests)
         first = jnp.where(first < self.tests[0], first, total)
         return from_slots(jnp.concatenate([first, state.later]), total)
 

@@ -7,11 +7,16 @@ from collections.abc import Callable
 from typing import Protocol, Self, runtime_checkable
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, PRNGKeyArray, Shaped
 
-from cgt_jax.assays.evidence import Observed, Traits
-from cgt_jax.base import validity
+from cgt_jax.assays.evidence import Evidence, Traits
+from cgt_jax.assays.scored import PoolRule, Scored, ScoredWithRule
+from cgt_jax.base import checks, validity
+from cgt_jax.base.errors import UsageError
+from cgt_jax.engine import batch
 from cgt_jax.pooling.design import Design
 
 
@@ -19,8 +24,9 @@ from cgt_jax.pooling.design import Design
 class Assay(Protocol):
     """A kind of test, which simulates its own readings and scores them.
 
-    ``Noise`` and ``CtAssay`` are assays, and so is any object of yours with these two methods. They
-    may be called under ``jit``. To differentiate or batch an assay's settings, make it a pytree.
+    Any object of yours with these two methods is an assay. They may be called under ``jit``. To
+    differentiate or batch an assay's settings, make it a pytree. If its tests respond to more than
+    whether a pool is hit, subclass ``AssayBase``.
 
     Strategies call ``simulate`` once a round. For a member to keep one load through all rounds, add
     ``draw_loads(key, infected)`` and ``simulate_loads(key, design, loads)``, as ``CtAssay`` has.
@@ -41,22 +47,86 @@ class Assay(Protocol):
         """
 
 
-class BuiltInAssay(abc.ABC):
-    """An ``Assay`` that checks and scores its own readings. ``dispatch.py`` calls these methods."""
+class AssayBase(abc.ABC):
+    """The base of ``Noise``, ``CtAssay`` and any ``Assay`` of yours that gives LBP its own rule.
+
+    Define the two methods of ``Assay``, and override ``pool_rule``. ``docs/assays.md`` has a whole
+    example.
+
+    Examples:
+        >>> import cgt_jax as cgt
+        >>> isinstance(cgt.Noise(), AssayBase), isinstance(cgt.CtAssay(), AssayBase)
+        (True, True)
+    """
+
+    @abc.abstractmethod
+    def simulate(
+        self, key: PRNGKeyArray, design: Design, infected: Bool[Array, "... members"], /
+    ) -> Shaped[Array, "... tests"]:
+        """See ``Assay``."""
+
+    @abc.abstractmethod
+    def log_likelihoods(
+        self, design: Design, readings: Shaped[Array, "... tests"], /
+    ) -> tuple[Float[Array, "... tests"], Float[Array, "... tests"]]:
+        """See ``Assay``. With a rule, score a pool that is hit as one that holds a single case."""
+
+    def pool_rule(self, design: Design, readings: Shaped[Array, "... tests"]) -> PoolRule | None:
+        """How LBP's messages pass through these pools, if a test counts or weighs their cases.
+
+        Args:
+            design: The pools.
+            readings: What the tests read, (..., tests). Those of tests not run are ignored later.
+
+        Returns:
+            The rule; by default ``None``, for a test that responds only to its pool being hit.
+        """
+        return None
+
+    # The rest is private. ``dispatch.py`` calls it, and the built-in assays override it.
 
     @property
-    @abc.abstractmethod
-    def _traits(self) -> Traits: ...
+    def _traits(self) -> Traits:
+        return traits_of_class(type(self))
 
-    @abc.abstractmethod
     def _observe(
         self, design: Design, readings: Array, mask: Array, flags: validity.Flags
-    ) -> Observed:
+    ) -> Evidence:
         """Raise on bad concrete readings, and add bad traced ones to the ``flags``."""
+        checks.every("results", readings, validity.is_number, "numbers")
+        readings = validity.screen(jnp.asarray(readings), validity.is_number, 0, flags)
+        if_clean, if_hit = self._checked_scores(design, readings, mask, flags)
+        positive = readings if readings.dtype == bool else if_hit > if_clean
+        scored = positive, mask, readings, if_clean, if_hit
+        if self._traits.hit_or_clean:
+            return Scored(*scored)
+        rule = self._checked_rule(design, readings)
+        return ScoredWithRule(*scored, rule, self._traits.name)
 
-    @abc.abstractmethod
-    def simulate(self, key: Array, design: Design, infected: Array) -> Array:
-        """See ``Assay``."""
+    def _checked_scores(
+        self, design: Design, readings: Array, mask: Array, flags: validity.Flags
+    ) -> list[Array]:
+        name = f"{self._traits.name}.log_likelihoods"
+        scores = self.log_likelihoods(design, readings)
+        if not isinstance(scores, tuple | list) or len(scores) != 2:
+            raise UsageError(f"{name} must give a pair: if the pool is clean, and if it is hit")
+        checked = []
+        for given in scores:
+            score = _per_test(name, given, design, readings)
+            score, run, _ = jnp.broadcast_arrays(score, mask, readings)
+            score = jnp.where(run, score, 0.0)
+            checks.every(name, score, _is_log, "a number or -inf")
+            checked.append(validity.screen(score, _is_log, 0, flags))
+        return checked
+
+    def _checked_rule(self, design: Design, readings: Array) -> PoolRule:
+        name, rule = f"{self._traits.name}.pool_rule", self.pool_rule(design, readings)
+        if not isinstance(rule, PoolRule) or jax.tree_util.all_leaves([rule]):
+            raise UsageError(
+                f"{name} must give a pytree, such as a NamedTuple, with the methods weights and "
+                f"message; got {type(rule).__name__}"
+            )
+        return jax.tree.map(lambda leaf: _per_test(name, leaf, design, readings), rule)
 
     def _checked(self, n_tests: int, flags: validity.Flags | None) -> Self:
         """Likewise for the settings, whose checks are skipped when JAX rebuilds a pytree."""
@@ -65,3 +135,21 @@ class BuiltInAssay(abc.ABC):
     def _map(self, rate: Callable[[Array], Array], positive: Callable[[Array], Array]) -> Self:
         """Transform the settings: probabilities with one function, and the rest with another."""
         return jax.tree.map(rate, self)
+
+
+def traits_of_class(kind: type) -> Traits:
+    """Those of an assay that has only the public methods."""
+    has_rule = issubclass(kind, AssayBase) and kind.pool_rule is not AssayBase.pool_rule
+    return Traits(kind.__name__, hit_or_clean=not has_rule)
+
+
+def _per_test(name: str, given: object, design: Design, readings: Array) -> Array:
+    """What an assay's method gave, as floats that broadcast with the readings."""
+    values = checks.numbers(name, given)
+    checks.last_axis(name, values, design.n_tests, "test")
+    batch.batch_shape({"results": readings, name: values})
+    return jnp.asarray(values, float)
+
+
+def _is_log(x: Array) -> Array:
+    return x < np.inf

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray
 
-from cgt_jax.assays.base import BuiltInAssay
-from cgt_jax.assays.evidence import Observed, Traits
+from cgt_jax.assays.base import AssayBase
+from cgt_jax.assays.evidence import Evidence, Traits
 from cgt_jax.base import checks, draws, validity
 from cgt_jax.base.pytree import assign, pytree
 from cgt_jax.base.types import Rate, Readings
@@ -24,7 +24,7 @@ _TRAITS = Traits("Noise", per_test_errors=True)
 
 @pytree
 @dataclass(frozen=True, eq=False)
-class Noise(BuiltInAssay):
+class Noise(AssayBase):
     """Yes-or-no tests with independent errors. ``Noise()`` is noiseless.
 
     The paper's Z-channel is ``Noise(false_negative=z)``.
@@ -68,7 +68,7 @@ class Noise(BuiltInAssay):
 
     def _observe(
         self, design: Design, readings: Array, mask: Array, flags: validity.Flags
-    ) -> Observed:
+    ) -> Evidence:
         return YesOrNoResults(checks.screened_binary("results", readings, flags), mask, self)
 
     def _checked(self, n_tests: int, flags: validity.Flags | None) -> Noise:
@@ -80,7 +80,7 @@ class Noise(BuiltInAssay):
 
 @pytree
 @dataclass(frozen=True, eq=False)
-class YesOrNoResults(Observed):
+class YesOrNoResults(Evidence):
     noise: Noise
 
     @property

@@ -9,9 +9,9 @@ import jax
 from jax import Array
 from jaxtyping import PRNGKeyArray, Shaped
 
-from cgt_jax.assays.base import Assay, BuiltInAssay
+from cgt_jax.assays.base import Assay, AssayBase
 from cgt_jax.assays.binary import Noise
-from cgt_jax.assays.evidence import Observed, Traits
+from cgt_jax.assays.evidence import Evidence, Traits
 from cgt_jax.assays.external import External
 from cgt_jax.base import checks, validity
 from cgt_jax.base.errors import UsageTypeError
@@ -53,13 +53,13 @@ def measure(
 
 def is_built_in(assay: object) -> bool:
     """A user's subclass of a built-in assay is not, since it may score readings differently."""
-    return isinstance(assay, BuiltInAssay) and "_observe" in vars(type(assay))
+    return isinstance(assay, AssayBase) and "_observe" in vars(type(assay))
 
 
-def _adapted(assay: Assay | None) -> BuiltInAssay:
+def _adapted(assay: Assay | None) -> AssayBase:
     if assay is None:
         return Noise()
-    return cast("BuiltInAssay", assay) if is_built_in(assay) else External(assay)
+    return cast("AssayBase", assay) if is_built_in(assay) else External(assay)
 
 
 def traits_of(assay: Assay | None) -> Traits:
@@ -68,7 +68,7 @@ def traits_of(assay: Assay | None) -> Traits:
 
 def observe(
     assay: Assay, design: Design, readings: Array, mask: Array, flags: validity.Flags
-) -> Observed:
+) -> Evidence:
     return _adapted(assay)._observe(design, readings, mask, flags)  # noqa: SLF001
 
 

@@ -12,8 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Shaped
 
-from cgt_jax.assays.terms import ChainTerm, FamilyRule, PoolRule
-from cgt_jax.base.pytree import pytree
+from cgt_jax.assays.terms import ChainTerm, EdgeRule, FamilyRule
 from cgt_jax.engine.segments import Segments
 
 LEAST_LIKELIHOOD = 1e-37  # one that is not zero stays so
@@ -26,8 +25,9 @@ class Traits(NamedTuple):
     per_test_errors: bool = False
     """Whether it is just a pair of error rates, as adaptive strategies and fitting need."""
     hit_or_clean: bool = True
-    """Whether a test responds only to its pool being hit. If not, it needs a ``PoolRule`` and a
-    ``ChainTerm``, and only ``MCMC`` and the portable kernels can decode it."""
+    """Whether a test responds only to its pool being hit. If not, it has an ``EdgeRule``."""
+    has_chain_term: bool = False
+    """Whether the evidence of such a test also has a ``ChainTerm``."""
     by_strongest: bool = False
     """Whether a pool responds mostly to its strongest member, and there is a ``FamilyRule``."""
     reports_ct: bool = False
@@ -41,8 +41,12 @@ class Traits(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Observed(abc.ABC):
-    """Readings with all that is needed to score them. Each subclass is a pytree."""
+class Evidence(abc.ABC):
+    """The test outcomes that ``decode`` hands to a decoder. You never build one yourself.
+
+    ``positive``, ``negative``, ``readings`` and ``likelihoods`` are public, and their arrays
+    broadcast to (populations, tests). The rest serves the built-in decoders, and may change.
+    """
 
     results: Array  # has every population's row; booleans, unless a subclass says otherwise
     mask: Array
@@ -56,18 +60,27 @@ class Observed(abc.ABC):
         """P(reading) if the pool is clean, and if it is hit, up to a common factor."""
 
     @property
-    def positive(self) -> Array:
+    def positive(self) -> Bool[Array, "... tests"]:
+        """Tests that were run and read positive."""
         return jnp.asarray(self.mask & self.results)
 
     @property
-    def negative(self) -> Array:
+    def negative(self) -> Bool[Array, "... tests"]:
+        """Tests that were run and read negative."""
         return jnp.asarray(self.mask & ~self.results)
 
-    def given(self) -> Array:
-        """The readings as they were given."""
-        return self.results
+    @property
+    def readings(self) -> Shaped[Array, "... tests"]:
+        """The results as they were given, such as Ct values. Ignore those of tests not run."""
+        return jnp.asarray(self.results)
 
-    def likelihoods(self) -> tuple[Array, Array]:
+    def likelihoods(self) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+        """Score each outcome.
+
+        Returns:
+            P(reading) if the pool is clean, and if it is hit, up to a common factor. Both are 1 for
+            a test that was not run.
+        """
         clean, hit = self.unmasked_likelihoods()
         return jnp.where(self.mask, clean, 1.0), jnp.where(self.mask, hit, 1.0)
 
@@ -88,7 +101,7 @@ class Observed(abc.ABC):
         mask = jnp.pad(run, [(0, 0)] * (run.ndim - 1) + [(0, n_tests - real_tests)])
         return replace(jax.tree.map(widen, self), mask=mask)
 
-    def pool_rule(self, coarse: bool) -> PoolRule | None:
+    def edge_rule(self, coarse: bool) -> EdgeRule | None:
         """For a tile; ``None`` for that of a yes-or-no test. A ``coarse`` one may be less exact."""
         return None
 
@@ -103,42 +116,3 @@ class Observed(abc.ABC):
     def statistics(self, hit: Array) -> dict[str, tuple[Array, Array]]:
         """Each rate's expected errors and trials, given the probability that each pool is hit."""
         return {}
-
-
-@pytree
-@dataclass(frozen=True, eq=False)
-class Evidence:
-    """The test outcomes that ``decode`` hands to a decoder. You never build one yourself.
-
-    Every array broadcasts to (populations, tests).
-    """
-
-    _observed: Observed
-
-    @property
-    def positive(self) -> Bool[Array, "populations tests"]:
-        """Tests that were run and read positive."""
-        return self._observed.positive
-
-    @property
-    def negative(self) -> Bool[Array, "populations tests"]:
-        """Tests that were run and read negative."""
-        return self._observed.negative
-
-    @property
-    def readings(self) -> Shaped[Array, "populations tests"]:
-        """The results as they were given, such as Ct values. Ignore those of tests not run."""
-        return jnp.broadcast_to(self._observed.given(), self._observed.results.shape)
-
-    def likelihoods(self) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
-        """Score each outcome.
-
-        Returns:
-            P(reading) if the pool is clean, and if it is hit, up to a common factor. Both are 1 for
-            a test that was not run.
-        """
-        return self._observed.likelihoods()
-
-
-def observed_in(evidence: Evidence) -> Observed:
-    return evidence._observed  # noqa: SLF001

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from cgt_jax.assays.evidence import LEAST_LIKELIHOOD, Observed, Traits
+from cgt_jax.assays.evidence import LEAST_LIKELIHOOD, Evidence, Traits
 from cgt_jax.base import checks, validity
 from cgt_jax.base.pytree import pytree
 from cgt_jax.base.types import Readings
@@ -27,7 +27,7 @@ class SoftResults(NamedTuple):
 
 @pytree
 @dataclass(frozen=True, eq=False)
-class Ratios(Observed):
+class Ratios(Evidence):
     """Its ``results`` are the log-likelihood ratios."""
 
     @classmethod

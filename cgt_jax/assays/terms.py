@@ -15,7 +15,7 @@ Edges = Float[Array, "*edges"]
 Pools = Float[Array, " pools"]
 
 
-class PoolRule(Protocol):
+class EdgeRule(Protocol):
     """LBP's factor P(Y_t | U in pool t), which sees its members through their total weight.
 
     If an infected member has one of several levels, messages have a first axis for them.
@@ -36,14 +36,14 @@ class PoolRule(Protocol):
         """The pools' messages to their members, given the totals and each edge's own weight."""
 
 
-class LevelRule(PoolRule, Protocol):
+class LevelRule(EdgeRule, Protocol):
     """What a rule with levels must add, for ``LBP.fast``."""
 
     def linear_weights(self, edges: Segments, odds: Edges) -> Edges:
         """``weights`` to first order in the odds, so that members' odds may be added up first."""
 
 
-class FamilyRule(PoolRule, Protocol):
+class FamilyRule(EdgeRule, Protocol):
     """What a rule with levels must add for ``FamilyBP``. Its levels start with the strongest."""
 
     @property

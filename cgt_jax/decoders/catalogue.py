@@ -1,4 +1,4 @@
-"""The built-in decoders. Each takes any batch axes, and works out ``consistent`` itself."""
+"""The built-in decoders."""
 
 from __future__ import annotations
 
@@ -23,6 +23,9 @@ DECODERS: dict[str, Callable[..., object]] = {
     "mcmc": MCMC,
 }
 """By their names in sweeps."""
+
+ALTERNATIVES = {f"{type(x).__name__}()": x for x in (FamilyBP(), LBP(), MCMC())}
+"""Those that an error message suggests, if they support what another decoder has refused."""
 
 
 def name_of(decoder: object) -> str | None:

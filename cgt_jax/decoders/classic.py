@@ -9,17 +9,23 @@ from dataclasses import dataclass, replace
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cgt_jax.assays.evidence import Evidence, Observed
+from cgt_jax.assays.evidence import Evidence
 from cgt_jax.decoders.consistency import possible
 from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.decoders.launch import launch
+from cgt_jax.decoders.support import BuiltInDecoder
 from cgt_jax.engine import batch, primitive
 from cgt_jax.models.base import Model
-from cgt_jax.pooling.design import Design, into_members, into_pools, storage_of
+from cgt_jax.pooling.design import (
+    Design,
+    entry_count,
+    into_members,
+    into_pools,
+)
 from cgt_jax.pooling.posterior import Posterior, posterior_shapes
 
 
-class _Rule(abc.ABC):
+class _Rule(BuiltInDecoder, abc.ABC):
     """A decoder that makes calls by logic alone. A family is called if a member is."""
 
     def __call__(self, design: Design, evidence: Evidence, model: Model, /) -> Posterior:
@@ -27,7 +33,7 @@ class _Rule(abc.ABC):
 
     @staticmethod
     @abc.abstractmethod
-    def _calls(design: Design, evidence: Observed) -> Array:
+    def _calls(design: Design, evidence: Evidence) -> Array:
         """The calls for a tile, (members, lanes)."""
 
 
@@ -46,7 +52,7 @@ class COMP(_Rule):
     """
 
     @staticmethod
-    def _calls(design: Design, evidence: Observed) -> Array:
+    def _calls(design: Design, evidence: Evidence) -> Array:
         return _suspects(design, evidence)
 
 
@@ -67,7 +73,7 @@ class DD(_Rule):
     """
 
     @staticmethod
-    def _calls(design: Design, evidence: Observed) -> Array:
+    def _calls(design: Design, evidence: Evidence) -> Array:
         return _definite(design, evidence)
 
 
@@ -89,7 +95,7 @@ class SCOMP(_Rule):
     """
 
     @staticmethod
-    def _calls(design: Design, evidence: Observed) -> Array:
+    def _calls(design: Design, evidence: Evidence) -> Array:
         suspects, members = _suspects(design, evidence), jnp.arange(design.n_members)[:, None]
 
         def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -102,11 +108,11 @@ class SCOMP(_Rule):
         return lax.while_loop(lambda carry: carry[1], add, start)[0]
 
 
-def _suspects(design: Design, evidence: Observed) -> Array:
+def _suspects(design: Design, evidence: Evidence) -> Array:
     return ~into_members(design, evidence.negative)
 
 
-def _definite(design: Design, evidence: Observed) -> Array:
+def _definite(design: Design, evidence: Evidence) -> Array:
     suspects = _suspects(design, evidence)
     alone = evidence.positive & (into_pools(design, suspects.astype(jnp.int32)) == 1)
     return suspects & into_members(design, alone)
@@ -114,7 +120,7 @@ def _definite(design: Design, evidence: Observed) -> Array:
 
 @dataclass(frozen=True)
 class _Logic(primitive.BatchFunction):
-    calls: Callable[[Design, Observed], Array]
+    calls: Callable[[Design, Evidence], Array]
 
     def shapes(self, design: Design, flat: Inputs) -> Posterior:
         return posterior_shapes(design.n_members, flat.prior.n_families)
@@ -124,6 +130,6 @@ class _Logic(primitive.BatchFunction):
             calls = self.calls(design, inputs.evidence)
             return calls, inputs.prior.any_member(calls)
 
-        width = batch.tile_width(batch.count(flat), 4 * storage_of(design).size, 2, platform)
+        width = batch.tile_width(batch.count(flat), 4 * entry_count(design), 2, platform)
         posterior = Posterior.from_calls(*batch.map_tiles(tile, flat, width))
         return replace(posterior, consistent=possible(platform, design, flat))

@@ -11,7 +11,12 @@ from jax import Array
 from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.decoders.launch import launch
 from cgt_jax.engine import batch, primitive, rows
-from cgt_jax.pooling.design import Design, into_members, into_pools, storage_of
+from cgt_jax.pooling.design import (
+    Design,
+    entry_count,
+    into_members,
+    into_pools,
+)
 
 
 def consistent(design: Design, inputs: Inputs) -> Array:
@@ -38,22 +43,23 @@ def possible(platform: str, design: Design, flat: Inputs) -> Array:
     def tile(inputs: Inputs) -> Array:
         evidence, prior = inputs.evidence, inputs.prior
         if_clean, if_hit = evidence.likelihoods()
+        # A member of a pool that is certainly clean is healthy, whatever the prior says.
         cleared = into_members(design, if_hit == 0)
         background = prior.background_rates()
         exposed = background > 0
         contradiction = (cleared & (background == 1)).any(0)
         if prior.community is not None:
             q, attack = prior.family_rates(), prior.attack_rates()
+            # A family is surely not infected if it would have infected a member who is healthy.
             spared = jnp.zeros((q.shape[0], cleared.shape[1]), bool)
             spared = rows.scatter_add(spared, prior.labels, cleared[None] & (attack == 1))
             contradiction |= (spared & (q == 1)).any(0)
             exposed |= rows.reduce(rows.gather(~spared & (q > 0), prior.labels) & (attack > 0))
+        # A pool that must be hit needs a member who can be infected.
         unexplained = (if_clean == 0) & ~into_pools(design, exposed & ~cleared)
         return ~(contradiction | unexplained.any(0)) & prior.allows(
             design, if_clean == 0, if_hit == 0
         )
 
-    lane_bytes = (storage_of(design).size + 3 * design.n_members) * (
-        1 if flat.prior.factorised else 16
-    )
+    lane_bytes = (entry_count(design) + 3 * design.n_members) * (1 if flat.prior.factorised else 16)
     return batch.map_tiles(tile, flat, batch.tile_width(batch.count(flat), lane_bytes, 1, platform))

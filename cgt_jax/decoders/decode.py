@@ -9,17 +9,18 @@ from typing import Protocol, runtime_checkable
 import jax.numpy as jnp
 
 from cgt_jax.assays.base import Assay
-from cgt_jax.assays.evidence import Evidence, Observed
+from cgt_jax.assays.evidence import Evidence
 from cgt_jax.assays.soft import SoftResults
 from cgt_jax.base import checks, validity
 from cgt_jax.base.errors import UsageTypeError
 from cgt_jax.base.types import Readings
-from cgt_jax.decoders.catalogue import name_of
+from cgt_jax.decoders.catalogue import ALTERNATIVES, name_of
 from cgt_jax.decoders.consistency import consistent
 from cgt_jax.decoders.default import by_rule, default_decoder
 from cgt_jax.decoders.family.decoder import FamilyBP
 from cgt_jax.decoders.inputs import Inputs, check_inputs
 from cgt_jax.decoders.lbp.decoder import LBP
+from cgt_jax.decoders.support import BuiltInDecoder, require
 from cgt_jax.engine import batch
 from cgt_jax.models.base import Model, prior_of
 from cgt_jax.pooling.decoder_name import DecoderName
@@ -80,11 +81,11 @@ def decode(
 
 def _by_rule(design: Design, evidence: Evidence, model: Model, /) -> Posterior:
     inputs, decoders = Inputs.of(evidence, model), (LBP(), FamilyBP())
-    return by_rule(design, inputs, decoders, lambda each, prior: each.for_posterior(prior))
+    return by_rule(design, inputs, decoders, lambda each: each.for_posterior())
 
 
 def run_decoder(
-    decoder: Decoder, design: Design, evidence: Observed, model: Model, flags: validity.Flags
+    decoder: Decoder, design: Design, evidence: Evidence, model: Model, flags: validity.Flags
 ) -> Posterior:
     """``decode``, once its inputs are checked."""
     if isinstance(decoder, type) or not callable(decoder):
@@ -92,6 +93,8 @@ def run_decoder(
             f"decoder must be an instance such as LBP() or COMP(), got {decoder!r}"
         )
 
+    if isinstance(decoder, BuiltInDecoder) and name_of(decoder):
+        require(decoder, evidence.traits, prior_of(model), ALTERNATIVES)
     shape, name = batch.batch_shape((evidence, model)), name_of(decoder)
     if any(size == 0 for size in shape):
         sizes = (design.n_members, model.n_families)
@@ -100,11 +103,11 @@ def run_decoder(
             empty, ct=empty.member_logits if evidence.traits.reports_ct else None
         )
     if name is not None or decoder is _by_rule:  # merging sharded batch axes would move data
-        posterior = decoder(design, Evidence(evidence), model)
+        posterior = decoder(design, evidence, model)
     else:
         flat, flat_model = batch.flatten((evidence, model), shape)
         every = jnp.broadcast_to(flat.results, (math.prod(shape), design.n_tests))
-        posterior = decoder(design, Evidence(dataclasses.replace(flat, results=every)), flat_model)
+        posterior = decoder(design, dataclasses.replace(flat, results=every), flat_model)
         wanted = "a Posterior (see Posterior.from_calls and from_logits)"
         checks.instance("a decoder's result", posterior, Posterior, wanted)
         posterior = batch.unflatten(posterior, shape)

@@ -16,12 +16,13 @@ from jaxtyping import Bool, PyTree
 
 from cgt_jax.assays.evidence import Traits
 from cgt_jax.decoders.family import sharing
-from cgt_jax.decoders.family.decoder import FamilyBP, unsupported
+from cgt_jax.decoders.family.decoder import FamilyBP
 from cgt_jax.decoders.family.graph import is_concrete
 from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.decoders.launch import launch_if_traced
 from cgt_jax.decoders.lbp.decoder import LBP
 from cgt_jax.decoders.passing.propagation import Propagation, Shared, prepare
+from cgt_jax.decoders.support import supports
 from cgt_jax.engine.primitive import BatchFunction
 from cgt_jax.models.groups import Structure
 from cgt_jax.models.prior import Prior
@@ -33,16 +34,16 @@ _known = weakref.WeakKeyDictionary()
 
 def default_decoder(design: Design, prior: Prior, traits: Traits) -> type[LBP | FamilyBP] | None:
     """The decoder that the rule chooses; ``None`` if it must wait for traced values."""
-    refusal = unsupported(traits)
+    supported = supports(FamilyBP(), traits, prior)
     if not is_concrete(design, prior.community):
-        return None if refusal is None else LBP
+        return None if supported else LBP
     if not needs_family_bp(design, prior):
         return LBP
-    if refusal is None:
+    if supported:
         return FamilyBP
     warnings.warn(
         f"this design pools relatives together or repeats pools, but FamilyBP does not support "
-        f"{refusal}. LBP is used instead, and can miss a positive household; MCMC does not",
+        f"{traits.name}. LBP is used instead, and can miss a positive household",
         stacklevel=3,
     )
     return LBP
@@ -60,12 +61,12 @@ def by_rule(
     design: Design,
     inputs: Inputs,
     decoders: tuple[LBP, FamilyBP],
-    function_of: Callable[[Propagation, Prior], BatchFunction],
+    function_of: Callable[[Propagation], BatchFunction],
 ) -> PyTree:
     """Run the one of the ``decoders`` that the rule chooses for a traced design or community."""
     (lbp, _, for_lbp), (family, _, for_family) = (prepare(x, design, inputs) for x in decoders)
     both = inputs._replace(controls=(for_lbp.controls, for_family.controls))  # type: ignore[arg-type]
-    function = _Either((function_of(lbp, inputs.prior), function_of(family, inputs.prior)))
+    function = _Either((function_of(lbp), function_of(family)))
     return launch_if_traced(function, Shared(design), both).results
 
 

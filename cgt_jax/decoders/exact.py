@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cgt_jax.assays.evidence import Evidence, Observed
-from cgt_jax.base.errors import UsageError
+from cgt_jax.assays.evidence import Evidence, Traits
 from cgt_jax.base.numerics import IMPOSSIBLE, patterns, product, safe_log
 from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.decoders.launch import launch
+from cgt_jax.decoders.support import BuiltInDecoder, require
 from cgt_jax.engine import batch, primitive
 from cgt_jax.models.base import Model
 from cgt_jax.models.prior import Prior
@@ -29,7 +29,7 @@ _UNEXPLAINED = -500.0
 
 
 @dataclass(frozen=True)
-class Exact:
+class Exact(BuiltInDecoder):
     """The true posterior, by a sum over all patterns of infection, for up to ``MAX_MEMBERS``.
 
     Examples:
@@ -43,15 +43,18 @@ class Exact:
 
     def __call__(self, design: Design, evidence: Evidence, model: Model, /) -> Posterior:
         inputs = Inputs.of(evidence, model)
-        if not (traits := inputs.evidence.traits).hit_or_clean:
-            raise UsageError(f"Exact does not support {traits.name}; use MCMC()")
-        bits = inputs.prior.enumerated_bits
-        if bits > self.MAX_MEMBERS:
-            raise UsageError(
-                f"Exact enumerates 2**n patterns and takes at most {self.MAX_MEMBERS} members, "
-                f"counting overlapping communities too; got {bits}, so use LBP()"
-            )
+        require(self, evidence.traits, inputs.prior)
         return launch(_Enumerate(), design, inputs)
+
+    def _unsupported(self, traits: Traits, prior: Prior) -> str | None:
+        if not traits.hit_or_clean:
+            return traits.name
+        if (bits := prior.enumerated_bits) > self.MAX_MEMBERS:
+            return (
+                f"{bits} members, counting overlapping communities too: it enumerates 2**n "
+                f"patterns, and takes at most {self.MAX_MEMBERS}"
+            )
+        return None
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,7 @@ class _Enumerate(primitive.BatchFunction):
         return dataclasses.replace(posterior, consistent=possible)
 
 
-def _sum(design: Design, evidence: Observed, prior: Prior) -> tuple[Array, Array, Array]:
+def _sum(design: Design, evidence: Evidence, prior: Prior) -> tuple[Array, Array, Array]:
     """A tile's log-odds, and whether any pattern has a probability above zero."""
     n, families = design.n_members, prior.n_families
     size = 2 ** min(n, _CHUNK_BITS)

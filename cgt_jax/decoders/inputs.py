@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike
 
 from cgt_jax.assays.base import Assay
 from cgt_jax.assays.dispatch import check_assay, observe, traits_of
-from cgt_jax.assays.evidence import Evidence, Observed, observed_in
+from cgt_jax.assays.evidence import Evidence
 from cgt_jax.assays.soft import Ratios, SoftResults
 from cgt_jax.base import checks, validity
 from cgt_jax.base.errors import UsageError
@@ -24,23 +24,28 @@ from cgt_jax.engine import batch
 from cgt_jax.models.base import Model, check_model, population_size, prior_of
 from cgt_jax.models.groups import TracedCommunity
 from cgt_jax.models.prior import Prior
-from cgt_jax.pooling.design import Design, check_axis, check_design, storage_of
+from cgt_jax.pooling.design import (
+    Design,
+    check_axis,
+    check_design,
+    is_valid,
+)
 
 
 class Inputs(NamedTuple):
     """All that differs between the populations that a built-in decoder is given."""
 
-    evidence: Observed
+    evidence: Evidence
     prior: Prior
     controls: Controls = None  # type: ignore[assignment]  # for message passing alone
 
     @classmethod
     def of(cls, evidence: Evidence, model: Model) -> Inputs:
-        return cls(observed_in(evidence), prior_of(model))
+        return cls(evidence, prior_of(model))
 
 
 class Checked(NamedTuple):
-    evidence: Observed
+    evidence: Evidence
     model: Model
     flags: validity.Flags
 
@@ -65,7 +70,7 @@ def check_inputs(
     soft = isinstance(results, SoftResults)
     if soft and noise is not None:
         raise UsageError("SoftResults already allow for test errors, so noise must be None")
-    valid = storage_of(design).valid
+    valid = is_valid(design)
     flags = [jnp.asarray(valid)] if is_traced(valid) or not valid else []
     if isinstance(community := prior_of(model).community, TracedCommunity):
         flags.append(community.tables.valid)

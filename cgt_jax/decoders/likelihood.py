@@ -26,7 +26,6 @@ from cgt_jax.decoders.passing.algorithm import Algorithm, Factors, State
 from cgt_jax.decoders.passing.propagation import Propagation, Shared, Verdict, prepare
 from cgt_jax.engine import primitive
 from cgt_jax.models.base import Model, prior_of
-from cgt_jax.models.prior import Prior
 from cgt_jax.pooling.design import Design
 
 _PATIENT = 1000, 1e-4  # the default iterations and tolerance
@@ -113,11 +112,11 @@ def _with(decoder: LBP | FamilyBP, design: Design, inputs: Inputs) -> tuple[Arra
         raise UsageError("log_likelihood runs on the portable kernel, so leave out kernel='cpu'")
     decoder = replace(decoder, kernel="portable")
     propagation, shared, inputs = prepare(decoder, design, inputs)
-    return propagation.apply(_function_of(propagation, inputs.prior), shared, inputs)
+    return propagation.apply(_function_of(propagation), shared, inputs)
 
 
-def _function_of(propagation: Propagation, prior: Prior) -> primitive.BatchFunction:
-    return propagation.for_likelihood(prior) or _Bethe(replace(propagation, slowing=True))
+def _function_of(propagation: Propagation) -> primitive.BatchFunction:
+    return propagation.for_likelihood() or _Bethe(propagation.slowing())
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,13 @@ from cgt_jax.encoders.regular import constant_column_weight
 from cgt_jax.models.base import Population, community_of
 from cgt_jax.models.block_rows import member_tests
 from cgt_jax.models.groups import Community
-from cgt_jax.pooling.design import Design, check_design, from_slots, storage_of
+from cgt_jax.pooling.design import (
+    Design,
+    check_design,
+    from_slots,
+    overflow_size,
+    slots_of,
+)
 
 
 def block_design(
@@ -100,8 +106,8 @@ def _whole_families(community: Community, design: Design) -> Design:
             f"family_design must have one column per family ({community.n_families}), "
             f"got {design.n_members}"
         )
-    if not storage_of(design).overflow_pools.size:
-        return from_slots(storage_of(design).slots[:, community.labels], design.n_tests)
+    if not overflow_size(design):
+        return from_slots(slots_of(design)[:, community.labels], design.n_tests)
     if is_traced(design):
         raise UsageError("a traced family_design must have a constant column weight")
     return Design.from_matrix(design.to_scipy().tocsc()[:, np.asarray(community.labels)])

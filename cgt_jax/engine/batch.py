@@ -110,7 +110,8 @@ def tile_width(
     width = most_lanes(lane_bytes, platform)
     if platform == "cpu":
         width = min(width, 256, max(_CPU_LANE_BYTES // item_bytes, _CPU_TILE_BYTES // lane_bytes))
-    return min(populations, 1 << width.bit_length() - 1)
+    power_of_two = 1 << (width.bit_length() - 1)  # so that similar sizes share compiled code
+    return min(populations, power_of_two)
 
 
 def most_lanes(lane_bytes: int, platform: str) -> int:

@@ -70,8 +70,10 @@ def over_populations(kernel: Callable[..., T], static: Any, shared: Any, flat: A
 def over_cores(kernel: Callable[..., T], static: Any, shared: Any, flat: Any, n: int) -> T:
     """``over_populations`` for concrete arrays on one CPU device."""
     total = batch.count(flat)
-    threads = max(1, min(cores(), total, total * n // _MIN_THREAD_WORK))
-    size = max(1, min(-(-total // threads), _CHUNK_POPULATIONS, _CHUNK_BYTES // (4 * n)))
+    worth_a_thread = total * n // _MIN_THREAD_WORK
+    threads = max(1, min(cores(), total, worth_a_thread))
+    per_thread, fit_in_memory = -(-total // threads), _CHUNK_BYTES // (4 * n)
+    size = max(1, min(per_thread, _CHUNK_POPULATIONS, fit_in_memory))
     if size == total:
         return compiled(kernel, tuned=True)(static, shared, flat)
 

@@ -8,6 +8,11 @@ primitive states that independence once, for all kernels:
 - Each device of a mesh runs the function on its own populations.
 - A derivative is again a function of independent populations, so the same rules hold for it.
 - The function is traced when the program is lowered, and so is told the platform.
+
+An operand's axes are its *batch* axes, which broadcast as in NumPy, and then its *core* axes, which
+belong to one population. ``apply`` is the entry point, and the rest of the file is the six rules
+that JAX asks of a primitive: ``_eager``, ``_abstract``, ``_lower``, ``_batch``, ``_jvp`` and
+``_transpose``.
 """
 
 from __future__ import annotations
@@ -116,6 +121,7 @@ class _Call:
         return self.structure.children()[0].num_leaves
 
     def batch_shapes(self, operands: Sequence[Any]) -> list[Shape]:
+        """Each operand's batch axes, padded in front with 1 to the full ``rank``."""
         shapes = [
             x.shape[: x.ndim - core] for x, core in zip(operands, self.core_ranks, strict=True)
         ]
@@ -130,6 +136,7 @@ class _Call:
         return next((k for k in range(self.rank) if any(s[k] != 1 for s in shapes)), None)
 
     def flatten(self, operands: Sequence[Any]) -> tuple[PyTree, PyTree]:
+        """``(shared, flat)``. The first input has every population's row, and so their count."""
         shape, leaves = self.batch_shape(operands), []
         for k, (x, core) in enumerate(zip(operands, self.core_ranks, strict=True)):
             if k < self.n_shared:
@@ -142,6 +149,7 @@ class _Call:
 def _bind(
     function: BatchFunction, shared: PyTree, inputs: PyTree, core_ranks: Sequence[int], rank: int
 ) -> PyTree:
+    """Turn trees into the flat operands of a primitive, and its results into a tree again."""
     operands, structure = jax.tree.flatten((shared, inputs))
     results, tree = jax.tree.flatten(function.shapes(shared, inputs))
     x64 = jnp.result_type(float) == jnp.float64
@@ -157,7 +165,12 @@ def _evaluate(call: _Call, platform: str, *operands: Array) -> list[Array]:
     if axis is None:
         run = dispatch.compiled(_run, tuned=False)
         return batch.unflatten(run((call.function, platform), *call.flatten(operands)), shape)
-    # Populations with different designs cannot share a tile.
+    return _over_designs(call, platform, axis, operands)
+
+
+def _over_designs(call: _Call, platform: str, axis: int, operands: Sequence[Array]) -> list[Array]:
+    """Populations with different designs cannot share a tile, so map over that batch axis."""
+    shape = call.batch_shape(operands)
     parts, axes = [], []
     for x, operand_batch, core in zip(
         operands, call.batch_shapes(operands), call.core_ranks, strict=True
@@ -193,6 +206,7 @@ def _run(static: tuple[BatchFunction, str], shared: PyTree, flat: PyTree) -> lis
 
 
 def _eager(*operands: Array, call: _Call) -> list[Array]:
+    """Outside ``jit``. One CPU shares the batch among its cores; the rest is compiled whole."""
     call = dataclasses.replace(call, function=call.function.without_derivatives())
     shape = call.batch_shape(operands)
     if dispatch.on_one_cpu(operands) and call.mapped_axis(operands) is None and 0 not in shape:
@@ -211,6 +225,7 @@ def _compiled_bind(call: _Call, split: sharding.Split | None, *operands: Array) 
 
 
 def _abstract(*avals: Any, call: _Call) -> list[Any]:
+    """The results' types: the batch axes, sharded as the inputs' are, and then their core axes."""
     shape, like = call.batch_shape(avals), avals[call.n_shared]
     split = sharding.of_types(avals, call.core_ranks, call.rank)
     return [
@@ -222,6 +237,7 @@ def _abstract(*avals: Any, call: _Call) -> list[Any]:
 
 
 def _lower(platform: str, context: Any, *values: Any, call: _Call) -> Any:
+    """Only here is the platform known, so only here is the kernel traced."""
     avals = internals.operand_types(context)
     split = sharding.of_types(avals, call.core_ranks, call.rank) or sharding.over_automatic_axes(
         context, call.batch_shape(avals)
@@ -231,13 +247,18 @@ def _lower(platform: str, context: Any, *values: Any, call: _Call) -> Any:
         one_device = functools.partial(_evaluate, call, platform)
         return split.map(one_device, call.core_ranks, *operands) if split else one_device(*operands)
 
-    with jax.enable_x64(call.x64):
+    with jax.enable_x64(call.x64):  # lowering can happen after the caller's setting has ended
         return internals.lower_as(local, context, values)
 
 
 def _batch(
     axis_data: Any, operands: Sequence[Array], axes: Sequence[int | None], *, call: _Call
 ) -> tuple[list[Array], list[int | None]]:
+    """``vmap``: the mapped axis becomes one more batch axis, in front of the others.
+
+    An operand that is not mapped needs no change, since batch axes broadcast from the right. For
+    the same reason, one that is mapped must be given all the batch axes that it lacks.
+    """
     if all(axis is None for axis in axes):
         return _bind_operands(*operands, call=call), [None] * len(call.results)
 
@@ -321,12 +342,14 @@ class _Reverse(_Derivative):
         return self.function.pull_back(platform, shared, inputs, record, cotangents, self.wanted)
 
     def replay(self, platform: str, shared: PyTree, flat: PyTree, record: list[Array]) -> PyTree:
+        """For a second derivative: JAX's own reverse pass, since a hand-written one has none."""
         inputs, record, cotangents = self._spread(flat)
         return BatchFunction.pull_back(
             self.function, platform, shared, inputs, record, cotangents, self.wanted
         )
 
     def _spread(self, flat: PyTree) -> PyTree:
+        """The inputs; and the record and the cotangents, with a row for every population."""
         total = batch.count(flat)
         return flat.inputs, *jax.tree.map(
             lambda x: jnp.broadcast_to(x, (total, *x.shape[1:])), (flat.record, flat.vectors)
@@ -336,6 +359,15 @@ class _Reverse(_Derivative):
 def _jvp(
     operands: Sequence[Array], tangents: Sequence[Any], *, call: _Call
 ) -> tuple[list[Array], list[Any]]:
+    """Forward mode: the results f(x), and their tangents J dx.
+
+    Population i's results depend on its inputs alone, so the Jacobian J is block diagonal, and J dx
+    is again a function of independent populations. It is therefore this same primitive, bound to
+    ``_Forward``, and every other rule holds for it, this one included.
+
+    A loop that runs until convergence cannot be reversed. So the results that are not floats, such
+    as the pass counts, are handed on as a *record*, from which ``replay`` repeats the same passes.
+    """
     results = _bind_operands(*operands, call=call)
     wanted = tuple(not internals.is_zero(x) and _is_float(x) for x in tangents)
     floats = [_is_float(x) for x in call.results]
@@ -354,17 +386,29 @@ def _jvp(
             ],
             call.rank,
         )
+    remaining = iter(slopes)
     return results, [
-        slopes.pop(0) if flag and slopes else internals.zero_tangent(x)
-        for x, flag in zip(results, floats, strict=True)
+        next(remaining) if is_float and slopes else internals.zero_tangent(result)
+        for result, is_float in zip(results, floats, strict=True)
     ]
 
 
 def _transpose(cotangents: Sequence[Any], *operands: Any, call: _Call) -> list[Array | None]:
+    """Reverse mode, which JAX makes by transposing the linear map dx -> J dx of ``_jvp``.
+
+    The operands are those of a ``_Forward``: fixed inputs and the record, and last the tangents,
+    which have types but no values. The transpose of a block-diagonal J is block diagonal, so J^T ct
+    is this primitive once more, bound to ``_Reverse``, with the cotangents in the tangents' place.
+
+    That gives each population's gradient. An input that populations share was broadcast to them,
+    and the transpose of a broadcast is a sum, which ``_sum_to`` takes.
+    """
     forward = call.function
-    fixed = len(operands) - sum(forward.wanted) if isinstance(forward, _Forward) else len(operands)
-    if not isinstance(forward, _Forward) or any(map(internals.is_linear_input, operands[:fixed])):
+    if not isinstance(forward, _Forward):
         raise NotImplementedError("only a derivative of the decoder can be transposed")
+    fixed = len(operands) - sum(forward.wanted)
+    if any(map(internals.is_linear_input, operands[:fixed])):
+        raise NotImplementedError("a derivative is linear only in its tangents")
     avals = [internals.type_of(x) for x in operands[fixed:]]
     shapes = tuple(
         jax.ShapeDtypeStruct(x.shape[x.ndim - core :], x.dtype)

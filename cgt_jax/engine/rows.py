@@ -33,7 +33,11 @@ def scatter_add(table: Array, index: Any, rows: Array) -> Array:
 
 @jax.custom_jvp
 def stored(table: Array) -> Array:
-    """The table, worked out once. On a CPU, XLA would do so for every row that a gather reads."""
+    """The table, worked out once. On a CPU, XLA would do so for every row that a gather reads.
+
+    XLA never fuses a scatter into what reads it, so the table is scattered into zeros. That is the
+    identity, and so is its derivative.
+    """
     at = jnp.zeros_like(table).at[jnp.arange(len(table))]
     add = at.max if table.dtype == bool else at.add
     return lax.platform_dependent(cpu=lambda: add(table, **_IN_RANGE), default=lambda: table)

@@ -36,6 +36,7 @@ class Segments:
         """For segments of at most ``longest`` items."""
         if platform == "cpu" or not ids.size:
             return cls(ids, (), count)
+        # The shallowest tree within the largest fan-in, and then the least fan-in for that depth.
         depth = max(1, math.ceil(math.log(longest, _MAX_FAN_IN) - 1e-9))
         fan_in = math.ceil(longest ** (1 / depth) - 1e-9)
         order = jnp.argsort(ids.ravel()).astype(jnp.int32)
@@ -98,10 +99,14 @@ def _level(
     """Cut segments that lie end to end into runs of ``fan_in``. Also gives each one's runs."""
     count, ends = lengths.size, jnp.cumsum(lengths, dtype=jnp.int32)
     runs = jnp.ones_like(lengths) if last else -(-lengths // fan_in)
+    # Each segment wastes less than one run, which bounds the runs whatever the lengths are.
     sums = count if last else min(size, (size + count * (fan_in - 1)) // fan_in)
     run_ends, index = jnp.cumsum(runs, dtype=jnp.int32), jnp.arange(sums, dtype=jnp.int32)
+
+    # A run's segment is the number of segments that have ended before it.
     finished = jnp.zeros(sums, jnp.int32).at[run_ends].add(1, mode="drop")
     segment = jnp.minimum(jnp.cumsum(finished, dtype=jnp.int32), count - 1)
-    first = (ends - lengths)[segment] + (index - (run_ends - runs)[segment]) * fan_in
+    runs_before = index - (run_ends - runs)[segment]
+    first = (ends - lengths)[segment] + runs_before * fan_in
     table = first[None] + jnp.arange(fan_in, dtype=jnp.int32)[:, None]
     return jnp.where(table < ends[segment][None], table, size), runs

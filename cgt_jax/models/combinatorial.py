@@ -97,7 +97,7 @@ def member_counts(model: CombinatorialModel | CountedPrior) -> Int[np.ndarray, "
 
 @pytree
 @dataclass(frozen=True, eq=False)
-class CountedPrior(Prior):
+class CountedPrior(Prior[Model]):
     """The rates of the counterpart, with the counts."""
 
     community: Community = field(default=None, metadata=STATIC)  # type: ignore[assignment]

@@ -47,7 +47,7 @@ class IndependentModel(Model):
 
 @pytree
 @dataclass(frozen=True, eq=False)
-class IndependentPrior(Prior):
+class IndependentPrior(Prior[Model]):
     keys = ("prevalence",)
 
     def named_rates(self) -> dict[str, Rate]:

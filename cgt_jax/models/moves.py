@@ -6,7 +6,7 @@ end of their tables, stand for padding.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +16,31 @@ from jaxtyping import Bool, Float, Int
 
 from cgt_jax.base.numerics import safe_log, safe_log1m
 from cgt_jax.engine import rows
-
-if TYPE_CHECKING:
-    from cgt_jax.models.prior import Prior
+from cgt_jax.models.groups import Structure
 
 _LOG_ZERO = -300.0  # beyond any evidence, yet small enough that float32 sums keep their digits
 
 GroupState = Float[Array, "groups lanes"]
 Cases = Bool[Array, "some lanes"]
+
+
+class Rates(Protocol):
+    """What the moves read of a ``Prior``."""
+
+    @property
+    def community(self) -> Structure | None: ...
+
+    @property
+    def n_families(self) -> int: ...
+
+    @property
+    def labels(self) -> Int[Array, "memberships members"]: ...
+
+    def family_rates(self) -> Float[Array, "groups 1"]: ...
+
+    def attack_rates(self) -> Float[Array, "memberships members 1"]: ...
+
+    def background_rates(self) -> Float[Array, "members 1"]: ...
 
 
 class Proposal(NamedTuple):
@@ -68,7 +85,7 @@ class Chain(Protocol):
         """The probability that each group is infected, given the state."""
 
 
-def padded_labels(prior: Prior) -> Int[Array, "memberships members"]:
+def padded_labels(prior: Rates) -> Int[Array, "memberships members"]:
     return jnp.pad(prior.labels, ((0, 0), (0, 1)), constant_values=prior.n_families)
 
 
@@ -102,7 +119,7 @@ class NoisyOrMoves(NamedTuple):
     empty: Bool[Array, "groups 1"]
 
     @classmethod
-    def of(cls, prior: Prior) -> NoisyOrMoves:
+    def of(cls, prior: Rates) -> NoisyOrMoves:
         labels, background = (
             padded_labels(prior),
             -bounded_log1m(rows.with_spare(prior.background_rates(), 0)),

@@ -74,7 +74,7 @@ class OverlappingModel(Model):
 
 @pytree
 @dataclass(frozen=True, eq=False)
-class OverlappingPrior(Prior):
+class OverlappingPrior(Prior[Model]):
     community: Groups = field(default=None, metadata=STATIC)  # type: ignore[assignment]
 
     population = Groups

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +22,8 @@ from cgt_jax.models.groups import Community, Structure, tables_of
 from cgt_jax.models.moves import Chain, NoisyOrMoves
 from cgt_jax.pooling.design import Design
 
-if TYPE_CHECKING:
-    from cgt_jax.models.base import Model
+M = TypeVar("M")
+"""The model that a kind of prior builds."""
 
 Statistics = dict[str, tuple[Array, Array]]
 """For each rate, its expected successes and trials in each population."""
@@ -31,7 +31,7 @@ Statistics = dict[str, tuple[Array, Array]]
 
 @pytree
 @dataclass(frozen=True, eq=False)
-class Prior:
+class Prior(Generic[M]):
     """Families that are infected independently, and infect their members independently.
 
     A member stays healthy with probability ``(1 - background) * prod(1 - p * risk)`` over its
@@ -177,13 +177,13 @@ class Prior:
         raise NotImplementedError
 
     @classmethod
-    def from_rates(cls, population: Any, rates: Mapping[str, Rate]) -> Model:
+    def from_rates(cls, population: Any, rates: Mapping[str, Rate]) -> M:
         raise NotImplementedError
 
     @classmethod
     def from_table(
         cls, table: Mapping[str, Any], community: Community, classes: np.ndarray | None
-    ) -> Model | None:
+    ) -> M | None:
         """The model that a sweep's ``[model]`` table describes, if it is of this kind."""
         return None
 

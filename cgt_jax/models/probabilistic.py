@@ -82,7 +82,7 @@ class ProbabilisticModel(Model):
 
 @pytree
 @dataclass(frozen=True, eq=False)
-class FamilyPrior(Prior):
+class FamilyPrior(Prior[Model]):
     population = Community
     keys = ("q", "p", "prevalence")
 

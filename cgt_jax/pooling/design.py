@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, SupportsIndex
+from typing import TYPE_CHECKING, Any, SupportsIndex
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +18,11 @@ from cgt_jax.base.pytree import OMIT_EMPTY, STATIC, assign, is_traced, pytree
 from cgt_jax.base.types import Counts, Matrix, Table
 from cgt_jax.engine import rows
 from cgt_jax.engine.matching import library_for
+from cgt_jax.pooling import matrices
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-# A pair in the overflow list costs a decoder about this many table slots.
-_OVERFLOW_COST = 3
 _ARRAYS = "_slots", "_overflow_pools", "_overflow_members"
 
 
@@ -32,9 +31,9 @@ _ARRAYS = "_slots", "_overflow_pools", "_overflow_members"
 class Design:
     """A sparse binary test matrix, tests by members. Build one with a ``from_`` method.
 
-    Storage is a table of a few pools for every member, plus a list of pairs for the members that
-    are in more. No shape depends on the size of a pool, so random designs of one size share their
-    compiled code. Unused entries name the spare pool ``n_tests``.
+    It is stored as a table of a few pools for every member, plus a list of pairs for the members
+    that are in more. No shape depends on the size of a pool, so random designs of one size share
+    their compiled code. Unused entries name the spare pool ``n_tests``.
 
     Examples:
         >>> design = Design.from_matrix([[1, 1, 0], [0, 1, 1]])
@@ -50,7 +49,7 @@ class Design:
     # whose leaves are fixed by those of earlier releases. With one entry for each test, it does
     # not fit a design of another size. And its first entry is false if there is an overflow list,
     # which Orbax drops in silence if it restores into a design without one.
-    _valid: Array = field(default=True)  # type: ignore[assignment]
+    _valid: Table = field(default=True)
 
     def __post_init__(self) -> None:
         xp = library_for(self._slots, self._valid)
@@ -88,9 +87,7 @@ class Design:
         """
         width = max_pools_per_member
         width = None if width is None else checks.integer("max_pools_per_member", width, low=1)
-        from cgt_jax.pooling.matrices import design_of  # which builds on this module
-
-        return design_of(matrix, width)
+        return cls(*matrices.of_matrix(matrix, width))
 
     @classmethod
     def from_pairs(cls, pools: Counts, members: Counts, n_tests: int, n_members: int) -> Design:
@@ -105,35 +102,7 @@ class Design:
         Returns:
             The design.
         """
-        n_tests = checks.integer("n_tests", n_tests, low=1)
-        n_members = checks.integer("n_members", n_members, low=1)
-        pools = checks.integers("pools", pools, high=n_tests - 1)
-        members = checks.integers("members", members, high=n_members - 1)
-        if pools.ndim != 1 or pools.shape != members.shape:
-            raise UsageError(
-                f"pools and members must be lists of one length, got shapes {pools.shape} "
-                f"and {members.shape}"
-            )
-        members, pools = np.divmod(np.sort(members * n_tests + pools), n_tests)
-        twice = np.flatnonzero((np.diff(members) == 0) & (np.diff(pools) == 0))
-        if twice.size:
-            raise UsageError(f"member {members[twice[0]]} is in pool {pools[twice[0]]} twice")
-        degrees = np.bincount(members, minlength=n_members)
-        # One more row of slots pays while it takes enough pairs out of the overflow list.
-        width = max(1, int(np.sort(degrees)[-(n_members // _OVERFLOW_COST) - 1]))
-        place = np.arange(members.size) - (np.cumsum(degrees) - degrees)[members]
-        fits = place < width
-        slots = np.full((width, n_members), n_tests, np.int32)
-        slots[place[fits], members[fits]] = pools[fits]
-        # Rounding the list's length up lets similar designs share compiled code.
-        count = int((~fits).sum())
-        padding = (0, (1 << (count - 1).bit_length()) - count if count else 0)
-        return cls(
-            slots,
-            np.pad(pools[~fits], padding, constant_values=n_tests).astype(np.int32),
-            np.pad(members[~fits], padding).astype(np.int32),
-            n_tests,
-        )
+        return cls(*matrices.of_pairs(pools, members, n_tests, n_members))
 
     @classmethod
     def from_pools(cls, pools: Iterable[Iterable[SupportsIndex]], n_members: int) -> Design:
@@ -226,28 +195,29 @@ class Design:
         return f"Design(n_tests={self.n_tests}, n_members={self.n_members})"
 
 
-class Storage(NamedTuple):
-    """A design's arrays, for kernels. Unused entries name the spare pool ``n_tests``."""
-
-    slots: Int[Array, "width members"]
-    overflow_pools: Int[Array, " extra"]
-    overflow_members: Int[Array, " extra"]
-    flags: Bool[Array, " tests"]
-
-    @property
-    def valid(self) -> Bool[Table, ""]:
-        """False if a traced matrix was not valid, or if the overflow list has been lost."""
-        flags = library_for(self.flags).asarray(self.flags)
-        return flags[-1] if self.overflow_pools.size else flags.all()
-
-    @property
-    def size(self) -> int:
-        """The entries, unused ones included."""
-        return self.slots.size + self.overflow_pools.size
+def slots_of(design: Design) -> Int[Array, "width members"]:
+    """Each member's first few pools. Unused entries name the spare pool ``n_tests``."""
+    return design._slots
 
 
-def storage_of(design: Design) -> Storage:
-    return Storage(design._slots, design._overflow_pools, design._overflow_members, design._valid)
+def overflow_of(design: Design) -> tuple[Int[Array, " extra"], Int[Array, " extra"]]:
+    """The pools and the members of the pairs that the slots do not hold, padded likewise."""
+    return design._overflow_pools, design._overflow_members
+
+
+def overflow_size(design: Design) -> int:
+    return design._overflow_pools.size
+
+
+def entry_count(design: Design) -> int:
+    """Those of the slots and the overflow list, unused ones included."""
+    return design._slots.size + overflow_size(design)
+
+
+def is_valid(design: Design) -> Bool[Table, ""]:
+    """False if a traced matrix was not valid, or if the overflow list has been lost."""
+    flags = library_for(design._valid).asarray(design._valid)
+    return flags[-1] if overflow_size(design) else flags.all()
 
 
 def from_slots(slots: Table, n_tests: int) -> Design:
@@ -256,12 +226,9 @@ def from_slots(slots: Table, n_tests: int) -> Design:
     return Design(slots.astype(jnp.int32), nothing, nothing, n_tests)
 
 
-def edge_list(design: Design) -> tuple[Int[Array, " edges"], Int[Array, " edges"]]:
+def edge_list(design: Design) -> tuple[Int[Table, " edges"], Int[Table, " edges"]]:
     """The pool and the member of every entry, unused ones included. The design may be traced."""
-    xp = library_for(design)
-    owners = np.tile(np.arange(design.n_members, dtype=np.int32), len(design._slots))
-    pools = xp.concatenate([xp.asarray(design._slots).ravel(), xp.asarray(design._overflow_pools)])
-    return pools, xp.concatenate([owners, xp.asarray(design._overflow_members)])
+    return matrices.entries(design._slots, *overflow_of(design))
 
 
 def padded(design: Design, n_tests: int, overflow: int) -> Design:

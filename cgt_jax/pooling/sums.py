@@ -17,9 +17,9 @@ from cgt_jax.pooling.design import (
     Design,
     check_axis,
     check_design,
+    entry_count,
     into_members,
     into_pools,
-    storage_of,
 )
 
 
@@ -85,7 +85,7 @@ class _Sum(primitive.BatchFunction):
 
     def run(self, platform: str, design: Design, values: Array) -> Array:
         item = values.dtype.itemsize
-        lane_bytes = item * (storage_of(design).size + design.n_members)
+        lane_bytes = item * (entry_count(design) + design.n_members)
         width = batch.tile_width(values.shape[0], lane_bytes, item, platform)
         add = into_pools if self.to_pools else into_members
         return batch.map_tiles(functools.partial(add, design), values, width)

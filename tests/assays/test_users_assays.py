@@ -1,6 +1,9 @@
 """A user's assay and decoder, in ``decode`` and in sweeps."""
 
 import dataclasses
+import re
+from pathlib import Path
+from typing import NamedTuple
 
 import chex
 import jax
@@ -10,6 +13,9 @@ import pytest
 from scipy import stats
 
 import cgt_jax as cgt
+from cgt_jax.assays.dispatch import traits_of
+from cgt_jax.decoders.catalogue import DECODERS
+from cgt_jax.decoders.support import supports
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -124,3 +130,86 @@ def test_ct_settings_are_axes():
 def test_sweeps_refuse_what_has_no_meaning(noise, strategy, message):
     with pytest.raises(ValueError, match=message):
         cgt.experiments.sweep(SPEC | {"noise": noise, "strategy": strategy})
+
+
+class CountRule(NamedTuple):
+    counts: jax.Array
+    variance: float
+
+    def weights(self, logits):
+        chance = jax.nn.sigmoid(logits)
+        return jnp.stack([chance, chance * (1 - chance)])
+
+    def message(self, others):
+        return (self.counts - others[0] - 0.5) / (others[1] + self.variance)
+
+
+@dataclasses.dataclass
+class Counter(cgt.AssayBase):
+    spread: float = 0.5
+
+    def simulate(self, key, design, infected):
+        cases = cgt.sum_to_pools(design, infected).astype(float)
+        return cases + self.spread * jax.random.normal(key, cases.shape)
+
+    def log_likelihoods(self, design, readings):
+        return tuple(jax.scipy.stats.norm.logpdf(readings, x, self.spread) for x in (0.0, 1.0))
+
+    def pool_rule(self, design, readings):
+        return CountRule(readings, self.spread**2)
+
+
+def test_a_users_rule_counts_cases_and_is_exact_for_single_members():
+    """The last pool is not run, and member 3 is in no other."""
+    design = cgt.Design.from_pools([[0, 1], [2], [4], [2, 3]], 5)
+    readings, mask = np.array([[2.0, 0.8, 0.1, np.nan], [1.0, 0.2, 1.5, np.nan]]), [1, 1, 1, 0]
+
+    def members(spread):
+        return cgt.decode(design, readings, MODEL, Counter(spread), mask=mask).members
+
+    found, slopes = jax.jvp(members, (0.3,), (1.0,))
+    odds = 0.25 * np.exp((readings[:, 1:3] - 0.5) / 0.09)
+    np.testing.assert_allclose(found[:, [2, 4]], odds / (1 + odds), rtol=1e-4)
+    np.testing.assert_allclose(found[:, 3], 0.2, rtol=1e-5)
+    # Members 0 and 1 are in no other pool, so each sees the other at its prior of 0.2.
+    odds = 0.25 * np.exp((readings[:, [0, 0]] - 0.2 - 0.5) / (0.2 * 0.8 + 0.09))
+    np.testing.assert_allclose(found[:, :2], odds / (1 + odds), rtol=1e-4)
+    chex.assert_tree_all_finite(slopes)
+
+
+def test_a_rule_that_is_no_pytree_or_has_the_wrong_shape_is_named():
+    class Faulty(Counter):
+        def pool_rule(self, design, readings):
+            return self.spread if self.spread < 1 else CountRule(np.ones(7), 1.0)
+
+    for spread, message in ((0.5, "must give a pytree"), (2.0, "one value per test")):
+        with pytest.raises(ValueError, match=rf"Faulty\.pool_rule.*{message}"):
+            cgt.decode(DESIGN, [1.0, 0.0, 1.0], MODEL, Faulty(spread))
+
+
+def test_the_manuals_table_is_what_the_decoders_declare():
+    homes = cgt.Groups.from_labels({"home": [0, 0, 1, 1, 2], "class": [0, 1, 0, 1, 0]})
+    cases = [(MODEL, x) for x in (cgt.Noise(), cgt.CtAssay(), Counter())]
+    cases += [(cgt.OverlappingModel(homes, 0.1, 0.5), None), (cgt.IndependentModel(23, 0.1), None)]
+    page = (Path(__file__).parents[2] / "docs" / "decoding.md").read_text()
+    table = page.split("## What each decoder supports")[1].split("\n## ")[0]
+    listed = set()
+    for names, *answers in (x.split(" | ") for x in re.findall(r"^\| (`.*) \|$", table, re.M)):
+        for name in re.findall("`(.*?)`", names):
+            decoder = eval(name, {x: getattr(cgt, x) for x in cgt.__all__})
+            declared = [supports(decoder, traits_of(y), x._prior()) for x, y in cases]
+            assert declared == [answer == "yes" for answer in answers], name
+            listed.add(type(decoder))
+    assert listed == {x for x in DECODERS.values() if isinstance(x, type)}
+
+
+@pytest.mark.parametrize("decoder", [cgt.FamilyBP(), cgt.MCMC(), cgt.Exact(), cgt.LBP.paper()])
+def test_a_refusal_names_the_assay_and_a_decoder_that_takes_it(decoder):
+    with pytest.raises(ValueError, match=r"does not support Counter; use LBP\(\)$"):
+        cgt.decode(DESIGN, [1.0, 0.0, 1.0], MODEL, Counter(), decoder)
+
+
+def test_the_default_warns_where_it_has_to_keep_lbp():
+    twice = cgt.Design.stack(DESIGN, DESIGN)
+    with pytest.warns(UserWarning, match="does not support Counter.*can miss a positive household"):
+        cgt.decode(twice, np.zeros((0, 6)), MODEL, Counter())

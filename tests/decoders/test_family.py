@@ -236,5 +236,5 @@ def test_what_is_beyond_the_cpu_kernel_is_refused():
         (cgt.OverlappingModel(groups, 0.1, 0.5, 0.01), None),
         (cgt.ProbabilisticModel(COMMUNITY, 0.1, 0.5), cgt.CtAssay()),
     ):
-        with pytest.raises(ValueError, match="kernel='cpu' takes yes-or-no tests"):
+        with pytest.raises(ValueError, match=r"kernel='cpu'\) does not support.*use FamilyBP\(\)"):
             cgt.decode(DESIGN, np.zeros(10, bool), model, noise, cgt.FamilyBP(kernel="cpu"))

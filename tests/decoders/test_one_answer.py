@@ -130,7 +130,7 @@ def slow(*values):
     ("assay", "model", "way"),
     [
         ("noisy", "families", with_everything_traced),
-        ("ct", "families", as_an_argument),
+        slow("ct", "families", as_an_argument),
         slow("noisy", "families", eagerly),
         slow("noisy", "families", as_an_argument),
         slow("noisy", "families", mapped),

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray, Shaped
 
-from cgt_jax.assays.base import BuiltInAssay
+from cgt_jax.assays.base import AssayBase
 from cgt_jax.assays.ct.chain import SampledLoads
 from cgt_jax.assays.ct.levels import (
     Levels,
@@ -24,9 +24,9 @@ from cgt_jax.assays.ct.levels import (
 from cgt_jax.assays.ct.replicates import merge_replicates
 from cgt_jax.assays.ct.response import Pooled, score_alone
 from cgt_jax.assays.ct.rule import NARROW_SPREAD, AddedLoads
-from cgt_jax.assays.evidence import Observed, Traits
-from cgt_jax.assays.external import Scored
-from cgt_jax.assays.terms import ChainTerm, FamilyRule, PoolRule
+from cgt_jax.assays.evidence import Evidence, Traits
+from cgt_jax.assays.scored import Scored
+from cgt_jax.assays.terms import ChainTerm, EdgeRule, FamilyRule
 from cgt_jax.base import checks, draws, validity
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import STATIC, assign, is_traced, pytree
@@ -63,7 +63,7 @@ _CHECKS: dict[str, tuple[Callable[[Array], Array], str]] = {
 
 @pytree
 @dataclass(frozen=True, eq=False)
-class CtAssay(BuiltInAssay):
+class CtAssay(AssayBase):
     r"""Quantitative PCR. Loads add in a pool, and are diluted by its size.
 
     Each infected member $i$ has one Ct $c_i$, which it would show if tested alone. A pool of $m$
@@ -237,7 +237,7 @@ class CtAssay(BuiltInAssay):
 
     def _observe(
         self, design: Design, readings: Array, mask: Array, flags: validity.Flags
-    ) -> Observed:
+    ) -> Evidence:
         batch.batch_shape({"results": readings, "noise": self})
         if readings.dtype != bool:
             expected = "Ct values above 0, with inf where nothing amplified; or booleans"
@@ -266,7 +266,7 @@ class _CtReadings(Scored):
     def traits(self) -> Traits:
         return _traits(self.pooled.loads.count)
 
-    def pool_rule(self, coarse: bool) -> PoolRule:
+    def edge_rule(self, coarse: bool) -> EdgeRule:
         return AddedLoads.of(self.pooled.response(self.mask), self._levels(coarse))
 
     def family_rule(self, coarse: bool, copies: Segments) -> FamilyRule:
@@ -287,6 +287,7 @@ def _traits(levels: int) -> Traits:
         "CtAssay",
         hit_or_clean=False,
         by_strongest=True,
+        has_chain_term=True,
         reports_ct=True,
         states=levels,
         cost=32,

@@ -46,6 +46,7 @@ def divide(top: Array, bottom: Array) -> Array:
 
 @divide.defjvp
 def _divide_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """d(a / b) = (da - (a / b) db) / b."""
     quotient = divide(*primals)
     return quotient, (tangents[0] - quotient * tangents[1]) * (1 / primals[1])
 
@@ -84,6 +85,9 @@ def _mix_bits(a: Array, b: Array, weight: Array) -> Array:
 
 @_mix_bits.defjvp
 def _mix_bits_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Within a power of two 2^e, a float's bits grow at the rate 2^-e. So the mix has the slope
+    (1 - weight) 2^(e_mix - e_a) in a, and likewise in b. The bits of 2^-e are 254 << 23 less 2^e's.
+    """
     mix, weight = _mix_bits(*primals), primals[2]
     a, b, below_mix = (
         _bits(x) >> 23 << 23 for x in (*primals[:2], mix)

@@ -77,6 +77,7 @@ def run(
         done = inputs.controls.finished(converged, ages)
         values = read(kernel, state, tile.clock + stride - 1, inputs)
         answers = _copy_out(tile.answers, Answers(values, converged, ages), tile.populations, done)
+        # Each lane that is done takes the next population in the queue, and starts at age 0.
         queue = tile.next_population + jnp.cumsum(done, dtype=jnp.int32)
         populations = jnp.where(done, queued(queue - 1), tile.populations)
         ages = jnp.where(done, 0, ages)
@@ -98,7 +99,7 @@ def _moved(
     """Whether a probability differs by more than the tolerance between each lane's beliefs."""
     one, other = (at_most(beliefs, MAX_ODDS) for beliefs in (before, after))
     allowed = controls.tolerance * (1 + one) * (1 + other)
-    if schedule.margin:
+    if schedule.coarse:
         allowed += schedule.margin_at(ages)[None] * (1 + one) * jnp.abs(other - 1)
     return (jnp.abs(one - other) > allowed).any(0)
 

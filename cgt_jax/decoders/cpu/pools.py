@@ -14,7 +14,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from cgt_jax.assays.evidence import Observed
+from cgt_jax.assays.evidence import Evidence
 from cgt_jax.decoders.cpu.arithmetic import at_least, at_most, divide, log
 from cgt_jax.engine import rows
 from cgt_jax.pooling.bounds import LOG_ZERO, MAX_ODDS, MAX_PRODUCT, MAX_RATIO, TINY
@@ -23,7 +23,7 @@ MAX_POOL_ODDS = 1e26  # leaves a pool surely hit even without its strongest memb
 _FACTORS = 4  # ratios multiplied before one logarithm
 
 
-def clean_ratios(evidence: Observed, least: float = 1 / MAX_RATIO) -> Array:
+def clean_ratios(evidence: Evidence, least: float = 1 / MAX_RATIO) -> Array:
     """P(result | clean) / P(result | hit) for each pool and the spare one; 0 if it is clean."""
     if_clean, if_hit = evidence.likelihoods()
     ratio = at_least(divide(if_clean, at_least(if_hit, if_clean / MAX_RATIO + TINY)), least)

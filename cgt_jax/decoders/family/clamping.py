@@ -72,7 +72,7 @@ class Clamped(primitive.BatchFunction):
         clamped = jnp.where(places.any(1)[None], switched_on, rates[None])
 
         inputs = flat._replace(prior=replace(prior, **{rate_name: clamped}))  # type: ignore[arg-type]
-        scored = _Scored(replace(self.propagation, slowing=True))
+        scored = _Scored(self.propagation.slowing())
         (each, log_likelihoods), runs = self.propagation.apply(scored, shared, inputs)
         possible = runs.consistent & (log_priors > IMPOSSIBLE / 2)
         # Impossible results get the states that are least so, as if some positive were false.

@@ -12,7 +12,6 @@ from jaxtyping import Int, PyTree
 
 from cgt_jax.assays.evidence import Traits
 from cgt_jax.base import checks
-from cgt_jax.base.errors import UsageError
 from cgt_jax.base.numerics import opaque
 from cgt_jax.base.pytree import STATIC, assign, pytree
 from cgt_jax.decoders.cpu import lanes
@@ -28,10 +27,10 @@ from cgt_jax.decoders.passing.portable import Answers
 from cgt_jax.decoders.passing.propagation import (
     LONG_ROW,
     BeliefPropagation,
-    KernelName,
     Propagation,
     Shared,
 )
+from cgt_jax.decoders.passing.schedule import KernelName, Schedule
 from cgt_jax.engine import batch
 from cgt_jax.engine.primitive import BatchFunction
 from cgt_jax.engine.segments import Segments
@@ -126,48 +125,45 @@ class FamilyBP(BeliefPropagation):
         """
         return cls(iterations, tolerance, _coarse=True)
 
-    def _prepare(self, design: Design, inputs: Inputs) -> tuple[type[Propagation], Shared]:
-        if (refusal := unsupported(inputs.evidence.traits)) is not None:
-            raise UsageError(f"FamilyBP does not support {refusal}; use MCMC(), or LBP()")
-        if self.kernel == "cpu" and (inputs.prior.overlapping or inputs.evidence.traits.states > 1):
-            raise UsageError(
-                "kernel='cpu' takes yes-or-no tests and disjoint families without a background "
-                "rate; use FamilyBP()"
-            )
-        concrete = graph.is_concrete(design, inputs.prior.community)
-        tables = _tables(self, design, inputs.prior) if concrete else None
-        return _ByFamily, Shared(design, tables)
+    def _unsupported(self, traits: Traits, prior: Prior) -> str | None:
+        on_cpu = self.kernel == "cpu"
+        if not traits.hit_or_clean and (on_cpu or not traits.by_strongest):
+            return traits.name
+        return "overlapping groups or a background rate" if on_cpu and prior.overlapping else None
 
+    @property
+    def _label(self) -> str:
+        return "FamilyBP(kernel='cpu')" if self.kernel == "cpu" else "FamilyBP"
 
-def _crossing(decoder: FamilyBP, prior: Prior) -> Crossing | None:
-    return None if decoder._one_run else few_crossing(prior.community)  # noqa: SLF001
-
-
-def _tables(decoder: FamilyBP, design: Design, prior: Prior) -> graph.FamilyTables:
-    crossing = _crossing(decoder, prior)
-    return graph.tables(design, prior, decoder.blocks, crossing.partition if crossing else None)
-
-
-def unsupported(traits: Traits) -> str | None:
-    """The name of an assay that is beyond ``FamilyBP``, or else ``None``."""
-    return None if traits.hit_or_clean or traits.by_strongest else traits.name
+    def _propagation(
+        self, schedule: Schedule, design: Design, prior: Prior
+    ) -> tuple[Propagation, Shared]:
+        crossing = None if self._one_run else few_crossing(prior.community)
+        propagation = _ByFamily(schedule, self.clamp, crossing)
+        concrete = graph.is_concrete(design, prior.community)
+        return propagation, Shared(design, propagation.tables(design, prior) if concrete else None)
 
 
 @dataclass(frozen=True)
 class _ByFamily(Propagation):
-    settings: FamilyBP
+    clamp: int
+    crossing: Crossing | None  # the groups that are always clamped
 
     name = "family-bp"
 
-    def for_posterior(self, prior: Prior) -> BatchFunction:
-        return self._clamped(Clamped, prior) or self
+    def for_posterior(self) -> BatchFunction:
+        return self._clamped(Clamped) or self
 
-    def for_likelihood(self, prior: Prior) -> BatchFunction | None:
-        return self._clamped(ClampedLikelihood, prior)
+    def for_likelihood(self) -> BatchFunction | None:
+        return self._clamped(ClampedLikelihood)
 
-    def _clamped(self, kind: type[Clamped], prior: Prior) -> Clamped | None:
-        groups = crossing.groups if (crossing := _crossing(self.settings, prior)) else ()
-        return kind(self, groups, self.settings.clamp) if groups or self.settings.clamp else None
+    def _clamped(self, kind: type[Clamped]) -> Clamped | None:
+        groups = self.crossing.groups if self.crossing else ()
+        return kind(self, groups, self.clamp) if groups or self.clamp else None
+
+    def tables(self, design: Design, prior: Prior) -> graph.FamilyTables:
+        partition = self.crossing.partition if self.crossing else None
+        return graph.tables(design, prior, self.schedule.blocks, partition)
 
     def apply(self, function: BatchFunction, shared: Shared, inputs: Inputs) -> PyTree:
         return launch_if_traced(function, shared, inputs)
@@ -179,7 +175,8 @@ class _ByFamily(Propagation):
         design, tables = shared.design, self._tables(shared, flat)
         lane_bytes = _lane_bytes(tables, flat)
         long_rows = design.n_members >= LONG_ROW or flat.evidence.traits.states > 1
-        schedule = self.schedule(platform, flat, lane_bytes, platform == "cpu" and long_rows)
+        one_lane = platform == "cpu" and long_rows
+        schedule = self.schedule.for_batch(platform, batch.count(flat), lane_bytes, one_lane)
         blocks, most_copies = graph.Block.stack(tables, platform), tables.longest.first_copies
         copies = Segments.of(tables.first_copies, design.n_tests, most_copies, platform)
         nested, unroll = tables.longest.inner_members > 1, platform != "cpu"
@@ -191,7 +188,8 @@ class _ByFamily(Propagation):
         if not self.uses_cpu_kernel(platform, flat):
             return super().marginals(platform, shared, flat)
         tables = self._tables(shared, flat)
-        schedule = self.schedule(platform, flat, _lane_bytes(tables, flat), one_lane=False)
+        lane_bytes = _lane_bytes(tables, flat)
+        schedule = self.schedule.for_batch(platform, batch.count(flat), lane_bytes, one_lane=False)
 
         def read(kernel: cpu.Kernel, state: State, *_: object) -> tuple[Marginals, Array]:
             return kernel.marginals(state), kernel.underflowed(state)
@@ -217,9 +215,8 @@ class _ByFamily(Propagation):
         return lax.while_loop(lambda carry: carry[1].any(), again, (answers, chosen))[0]
 
     def _tables(self, shared: Shared, flat: Inputs) -> graph.FamilyTables:
-        return jax.tree.map(
-            opaque, shared.tables or _tables(self.settings, shared.design, flat.prior)
-        )
+        """Those of a traced design are worked out here, so only where this decoder runs."""
+        return jax.tree.map(opaque, shared.tables or self.tables(shared.design, flat.prior))
 
 
 def _lane_bytes(tables: graph.FamilyTables, flat: Inputs) -> int:

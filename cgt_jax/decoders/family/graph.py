@@ -30,7 +30,11 @@ from cgt_jax.engine.matching import first_alike, library_for, placed, set_keys, 
 from cgt_jax.engine.segments import Segments
 from cgt_jax.models.groups import Structure, TracedCommunity, extent_of
 from cgt_jax.models.prior import Prior
-from cgt_jax.pooling.design import Design, storage_of
+from cgt_jax.pooling.design import (
+    Design,
+    overflow_of,
+    slots_of,
+)
 
 
 class Layout(NamedTuple):
@@ -188,7 +192,7 @@ def _edges_by_block(
 ) -> tuple[Int[Table, "blocks edges"], Int[Table, "blocks edges"]]:
     """The pool and the member of each block's entries. Unused ones are in the spare pool."""
     xp, (blocks, size) = library_for(design, layout), layout.members.shape
-    slots, extra_pools, extra_members, _ = map(xp.asarray, storage_of(design))
+    slots, extra_pools, extra_members = map(xp.asarray, (slots_of(design), *overflow_of(design)))
     slot_pools = _by_block(layout, slots, design.n_tests).reshape(blocks, -1)
     slot_members = np.tile(np.arange(size, dtype=np.int32), (blocks, len(slots)))
     extra_blocks, extra_places = xp.divmod(xp.asarray(layout.places)[extra_members], size)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from cgt_jax.assays.evidence import Observed
+from cgt_jax.assays.evidence import Evidence
 from cgt_jax.decoders.family.graph import Block, Layout
 from cgt_jax.decoders.family.levels import StrongestLevel
 from cgt_jax.decoders.family.messages import Rule
@@ -91,7 +91,7 @@ class Conditioned(NamedTuple):
             rule, closed = YesOrNo.of(evidence, self.copies), evidence.likelihoods()[1] == 0
             cleared = layout.arrange(into_members(self.design, closed).astype(float) * LOG_ZERO)
         else:
-            rule = StrongestLevel(evidence.family_rule(self.schedule.margin > 0, self.copies))
+            rule = StrongestLevel(evidence.family_rule(self.schedule.coarse, self.copies))
             cleared = jnp.zeros((*layout.members.shape, 1))
         q, p = family_rates(layout, prior)
         if not prior.overlapping:
@@ -169,7 +169,7 @@ class Conditioned(NamedTuple):
         )
 
     def log_likelihood(
-        self, factors: Factors, state: State, evidence: Observed, hold_messages: bool
+        self, factors: Factors, state: State, evidence: Evidence, hold_messages: bool
     ) -> Float[Array, ""]:
         """The outer graph's Bethe approximation; see ``lbp/bethe.py``. Each family is a factor."""
         held = factors

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from cgt_jax.assays.evidence import Observed
+from cgt_jax.assays.evidence import Evidence
 from cgt_jax.assays.terms import Pools
 from cgt_jax.base.numerics import safe_log
 from cgt_jax.decoders.family.messages import Sent, States, log_hit
@@ -42,7 +42,7 @@ class YesOrNo(NamedTuple):
     closed: Pools  # 1 or 0
 
     @classmethod
-    def of(cls, evidence: Observed, copies: Segments) -> YesOrNo:
+    def of(cls, evidence: Evidence, copies: Segments) -> YesOrNo:
         """For a tile."""
         if_clean, if_hit = evidence.likelihoods()
         merge = jax.vmap(copies.sum, 1, 1)

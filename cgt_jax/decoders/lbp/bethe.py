@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from cgt_jax.assays.evidence import Observed
+from cgt_jax.assays.evidence import Evidence
 from cgt_jax.base.numerics import safe_log
 from cgt_jax.decoders.lbp import messages, passes
 from cgt_jax.decoders.lbp.graph import Graph
@@ -29,7 +29,7 @@ from cgt_jax.pooling.bounds import MAX_ODDS
 
 
 def log_likelihood(
-    graph: Graph, factors: Factors, state: State, evidence: Observed, hold_messages: bool
+    graph: Graph, factors: Factors, state: State, evidence: Evidence, hold_messages: bool
 ) -> Float[Array, ""]:
     """With ``hold_messages`` the gradient treats them as constants, as it may at a fixed point."""
     hold = jax.lax.stop_gradient if hold_messages else lambda x: x

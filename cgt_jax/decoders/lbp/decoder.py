@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
+from cgt_jax.assays.evidence import Traits
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import STATIC, pytree
 from cgt_jax.decoders.cpu import lanes
@@ -34,7 +35,9 @@ from cgt_jax.decoders.passing.propagation import (
     marginals_of,
 )
 from cgt_jax.decoders.passing.schedule import Schedule
+from cgt_jax.engine import batch
 from cgt_jax.engine.primitive import BatchFunction
+from cgt_jax.models.prior import Prior
 from cgt_jax.pooling.design import Design
 
 
@@ -126,46 +129,47 @@ class LBP(BeliefPropagation):
         """
         return cls(iterations, tolerance, _coarse=True)
 
-    def _prepare(self, design: Design, inputs: Inputs) -> tuple[type[Propagation], Shared]:
-        if self.schedule == "flooding" and inputs.prior.overlapping:
-            raise UsageError(
-                "the paper's schedule is for disjoint families; use LBP() when they overlap"
-            )
-        traits = inputs.evidence.traits
-        if not traits.hit_or_clean and (self.kernel == "cpu" or self.schedule == "flooding"):
-            raise UsageError(
-                f"kernel='cpu' and the paper's schedule do not support {traits.name}; use LBP()"
-            )
-        return _EitherKernel, Shared(design)
+    def _unsupported(self, traits: Traits, prior: Prior) -> str | None:
+        flooding = self.schedule == "flooding"
+        if flooding and prior.overlapping:
+            return "overlapping groups or a background rate; it is for disjoint families"
+        return (
+            traits.name if (flooding or self.kernel == "cpu") and not traits.hit_or_clean else None
+        )
+
+    @property
+    def _label(self) -> str:
+        return "the paper's schedule" if self.schedule == "flooding" else "LBP(kernel='cpu')"
+
+    def _propagation(
+        self, schedule: Schedule, design: Design, prior: Prior
+    ) -> tuple[Propagation, Shared]:
+        if self.schedule == "flooding":
+            schedule = schedule._replace(blocks=1, flooding=True)
+        return _EitherKernel(schedule), Shared(design)
 
 
 @dataclass(frozen=True)
 class _EitherKernel(Propagation):
     """The CPU kernel where it applies. It has a gradient of its own, and no other derivative."""
 
-    settings: LBP
-
     name = "lbp"
 
     def apply(self, function: BatchFunction, shared: Shared, inputs: Inputs) -> PyTree:
-        return launch(function, shared, inputs, self.settings.blocks)
+        return launch(function, shared, inputs, self.schedule.blocks)
 
     def algorithm(self, platform: str, shared: Shared, flat: Inputs) -> loopy.Loopy:
         schedule = self._resolve(platform, shared.design, flat)
         graph = Graph.of(shared.design, flat.prior, schedule.blocks, platform)
         size = loopy.lane_bytes(shared.design, flat.evidence)
-        return loopy.Loopy(schedule, graph, size, flat.prior.overlapping, schedule.margin > 0)
+        return loopy.Loopy(schedule, graph, size, flat.prior.overlapping)
 
     def marginals(self, platform: str, shared: Shared, flat: Inputs) -> Answers:
         if self.uses_cpu_kernel(platform, flat):
             return self._on_cpu(platform, shared.design, flat, _logits)
         algorithm = self.algorithm(platform, shared, flat)
-        if (
-            algorithm.coarse
-            and platform == "cpu"
-            and flat.evidence.traits.states > 1
-            and algorithm.schedule.lanes == 1
-        ):
+        schedule, has_levels = algorithm.schedule, flat.evidence.traits.states > 1
+        if schedule.coarse and has_levels and platform == "cpu" and schedule.lanes == 1:
             algorithm = algorithm._replace(links=SharedLinks())
         return marginals_of(algorithm, flat)
 
@@ -178,8 +182,13 @@ class _EitherKernel(Propagation):
         cotangents: list[Array],
         wanted: tuple[bool, ...],
     ) -> list[Array]:
+        # The hand-written reverse pass holds the damping fixed, and must know its most passes.
         in_damping = jax.tree.unflatten(jax.tree.structure(flat), wanted).controls.damping
-        if in_damping or self.capacity is None or not self.uses_cpu_kernel(platform, flat):
+        if (
+            in_damping
+            or self.schedule.most_passes is None
+            or not self.uses_cpu_kernel(platform, flat)
+        ):
             return super().pull_back(platform, shared, flat, record, cotangents, wanted)
         schedule = self._resolve(platform, shared.design, flat)
         passes = Verdict.of(record, flat).iterations
@@ -202,13 +211,11 @@ class _EitherKernel(Propagation):
         return lanes.run(schedule, flat, partial(kernel.Kernel.load, schedule, blocks), read)
 
     def _resolve(self, platform: str, design: Design, flat: Inputs) -> Schedule:
-        flooding = self.settings.schedule == "flooding"
-        blocks = 1 if flooding else self.settings.blocks
+        """The schedule with the width of its tiles."""
         long_rows = design.n_members >= LONG_ROW or flat.evidence.traits.states > 1
         one_lane = platform == "cpu" and long_rows and not self.uses_cpu_kernel(platform, flat)
-        size = loopy.lane_bytes(design, flat.evidence, blocks)
-        schedule = self.schedule(platform, flat, size, one_lane)
-        return schedule._replace(blocks=blocks, flooding=flooding)
+        lane_bytes = loopy.lane_bytes(design, flat.evidence, self.schedule.blocks)
+        return self.schedule.for_batch(platform, batch.count(flat), lane_bytes, one_lane)
 
 
 def _logits(loaded: kernel.Kernel, state: State, clock: Array, inputs: Inputs) -> Marginals:

@@ -13,7 +13,12 @@ from cgt_jax.engine import rows
 from cgt_jax.engine.segments import Segments
 from cgt_jax.models.groups import extent_of, tables_of
 from cgt_jax.models.prior import Prior
-from cgt_jax.pooling.design import Design, storage_of
+from cgt_jax.pooling.design import (
+    Design,
+    overflow_of,
+    overflow_size,
+    slots_of,
+)
 
 
 class Layout(NamedTuple):
@@ -42,7 +47,7 @@ class Layout(NamedTuple):
             entries = rows.gather(table.ravel(), starts + jnp.minimum(members, n - 1)[:, None])
             return jnp.where(members[:, None] < n, entries, spare)
 
-        slots = by_block(storage_of(design).slots, design.n_tests)
+        slots = by_block(slots_of(design), design.n_tests)
         labels = by_block(prior.labels, prior.n_families) if prior.community else slots[:, :0]
         return cls(members, opaque(places), slots, labels)
 
@@ -71,11 +76,9 @@ class Graph(NamedTuple):
         layout, tests = Layout.of(design, prior, blocks), design.n_tests
         size, overflow = layout.members.shape[1], None
         largest = min(size, extent_of(prior.community).largest) if prior.community else 0
-        if extra := storage_of(design).overflow_pools.size:
-            pools, places = (
-                storage_of(design).overflow_pools,
-                layout.places[storage_of(design).overflow_members],
-            )
+        if extra := overflow_size(design):
+            pools, members = overflow_of(design)
+            places = layout.places[members]
             places = jnp.where(pools < tests, places, layout.members.size)
             overflow = Overflow(
                 Segments.of(pools, tests, extra, platform),

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cgt_jax.assays.evidence import Observed
+from cgt_jax.assays.evidence import Evidence
 from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.decoders.lbp import bethe, messages, passes
 from cgt_jax.decoders.lbp.graph import Graph
@@ -17,7 +17,10 @@ from cgt_jax.decoders.passing.algorithm import Marginals, Probabilities
 from cgt_jax.decoders.passing.portable import over_lanes
 from cgt_jax.decoders.passing.schedule import Schedule
 from cgt_jax.pooling.bounds import TINY
-from cgt_jax.pooling.design import Design, storage_of
+from cgt_jax.pooling.design import (
+    Design,
+    entry_count,
+)
 
 
 class Loopy(NamedTuple):
@@ -27,7 +30,6 @@ class Loopy(NamedTuple):
     graph: Graph
     lane_bytes: int
     overlapping: bool
-    coarse: bool = False  # see ``Observed.pool_rule``
     links: passes.Links = passes.Links()
 
     def factors(self, tile: Inputs) -> Factors:
@@ -38,7 +40,7 @@ class Loopy(NamedTuple):
             q = prior.family_rates()[:-1]
             p = jnp.stack([layout.arrange(rates) for rates in prior.attack_rates()], axis=1)
         first = jnp.log(self.schedule.first_odds(prior))
-        rule = tile.evidence.pool_rule(self.coarse) or messages.YesOrNo.of(tile.evidence)
+        rule = tile.evidence.edge_rule(self.schedule.coarse) or messages.YesOrNo.of(tile.evidence)
         return Factors(rule, messages.logit(q), p, background, first)
 
     def init(self, factors: Factors) -> State:
@@ -83,14 +85,14 @@ class Loopy(NamedTuple):
         return Probabilities(members, groups, pools, shares(routes)[:, self.graph.layout.places])
 
     def log_likelihood(
-        self, factors: Factors, state: State, evidence: Observed, hold_messages: bool
+        self, factors: Factors, state: State, evidence: Evidence, hold_messages: bool
     ) -> Array:
         return bethe.log_likelihood(self.graph, factors, state, evidence, hold_messages)
 
 
-def lane_bytes(design: Design, evidence: Observed, blocks: int = 4) -> int:
+def lane_bytes(design: Design, evidence: Evidence, blocks: int = 4) -> int:
     """Roughly, the working memory of one population, in either kernel."""
-    edges = storage_of(design).size
+    edges = entry_count(design)
     floats = 2 * edges + 3 * design.n_members + (blocks + 5) * design.n_tests
     copies = 2 * evidence.traits.states - 1  # with levels, the weights are stored too
     return copies * floats * jnp.result_type(float).itemsize

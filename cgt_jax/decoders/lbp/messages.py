@@ -20,8 +20,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from cgt_jax.assays.evidence import Observed
-from cgt_jax.assays.terms import Edges, PoolRule, Pools
+from cgt_jax.assays.evidence import Evidence
+from cgt_jax.assays.terms import EdgeRule, Edges, Pools
 from cgt_jax.engine.segments import Segments
 from cgt_jax.pooling.bounds import LOG_ZERO, MAX_ODDS, MAX_PRODUCT, MAX_RATIO, TINY
 
@@ -39,7 +39,7 @@ class YesOrNo(NamedTuple):
     """P(result | clean) / P(result | hit), or 0 for a pool that is certainly clean."""
 
     @classmethod
-    def of(cls, evidence: Observed) -> YesOrNo:
+    def of(cls, evidence: Evidence) -> YesOrNo:
         if_clean, if_hit = evidence.likelihoods()
         bound = math.log(MAX_RATIO)
         ratios = jnp.exp(jnp.clip(log(if_clean) - log(if_hit), -bound, bound))
@@ -69,7 +69,7 @@ class YesOrNo(NamedTuple):
         return jnp.where(edges.used, jnp.where(ratio > 0, -jnp.log(healthy), LOG_ZERO), 0.0)
 
 
-def over_levels(rule: PoolRule, from_pools: Array) -> tuple[Members, Array | None]:
+def over_levels(rule: EdgeRule, from_pools: Array) -> tuple[Members, Array | None]:
     """Sum the levels out of the pools' messages; and give their posterior, in log space."""
     if rule.log_shares is None:
         return from_pools, None

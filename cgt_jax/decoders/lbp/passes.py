@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from cgt_jax.assays.terms import Edges, PoolRule, Pools
+from cgt_jax.assays.terms import EdgeRule, Edges, Pools
 from cgt_jax.decoders.lbp import messages
 from cgt_jax.decoders.lbp.graph import Graph
 from cgt_jax.decoders.lbp.messages import Families, Members, Memberships
@@ -27,7 +27,7 @@ from cgt_jax.pooling.bounds import MAX_BELIEF, MAX_FAMILY_LOGIT, MAX_PRODUCT
 class Factors(NamedTuple):
     """The factors' parameters."""
 
-    rule: PoolRule  # P(Y_t | U in pool t)
+    rule: EdgeRule  # P(Y_t | U in pool t)
     family_logits: Families  # P(V_j)
     p: Float[Array, "blocks memberships size"]  # P(U_i | V), with ``background``
     background: Float[Array, "blocks size"]
@@ -65,18 +65,18 @@ class State(NamedTuple):
 class Links:
     """How a block's edges exchange messages with their pools. Here each has its own."""
 
-    def first(self, rule: PoolRule, edges: Segments, states: Array) -> Sent:
+    def first(self, rule: EdgeRule, edges: Segments, states: Array) -> Sent:
         silent = jnp.zeros(states.shape + edges.ids.shape)
         return _send(rule, edges, states.reshape(states.shape + (1,) * edges.ids.ndim), silent)
 
     def hear(
-        self, rule: PoolRule, edges: Segments, state: State, old: Block
+        self, rule: EdgeRule, edges: Segments, state: State, old: Block
     ) -> tuple[Array, Edges]:
         """The new messages as ``send`` takes them, and as ``evidence`` adds them up."""
         heard = _hear(rule, edges, state, old.states[..., None, :], old.edges)
         return heard, heard
 
-    def send(self, rule: PoolRule, edges: Segments, block: Block, heard: Array) -> Sent:
+    def send(self, rule: EdgeRule, edges: Segments, block: Block, heard: Array) -> Sent:
         return _send(rule, edges, block.states[..., None, :], heard)
 
 
@@ -160,13 +160,13 @@ def _update(state: State, k: int, **fields: Array | Sent | None) -> State:
     return state._replace(blocks=(*state.blocks[:k], block, *state.blocks[k + 1 :]))
 
 
-def _hear(rule: PoolRule, edges: Segments, state: State, beliefs: Array, old: Sent) -> Edges:
+def _hear(rule: EdgeRule, edges: Segments, state: State, beliefs: Array, old: Sent) -> Edges:
     """The pools' new messages. Without levels, working weights out again beats storing them."""
     weights = rule.weights(edges, beliefs - old.from_pools) if old.weights is None else old.weights
     return rule.messages(edges, pool_totals(state), weights)
 
 
-def _send(rule: PoolRule, edges: Segments, beliefs: Array, from_pools: Edges) -> Sent:
+def _send(rule: EdgeRule, edges: Segments, beliefs: Array, from_pools: Edges) -> Sent:
     """These edges' part of the totals is summed afresh, so that rounding does not build up."""
     weights = rule.weights(edges, beliefs - from_pools)
     return Sent(from_pools, edges.sum(weights), None if rule.log_shares is None else weights)

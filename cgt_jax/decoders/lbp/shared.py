@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from cgt_jax.assays.terms import LevelRule, PoolRule
+from cgt_jax.assays.terms import EdgeRule, LevelRule
 from cgt_jax.decoders.lbp.passes import Block, Links, State, pool_totals
 from cgt_jax.engine import rows
 from cgt_jax.engine.segments import Segments
@@ -45,7 +45,7 @@ class SharedLinks(Links):
         )
 
     def hear(
-        self, rule: PoolRule, edges: Segments, state: State, old: Block
+        self, rule: EdgeRule, edges: Segments, state: State, old: Block
     ) -> tuple[Array, Array]:
         totals, sent = rows.stored(pool_totals(state)), cast("Chosen", old.edges)
         shared = rule.messages(Segments.each_alone(edges.count), totals, jnp.zeros_like(totals)).T

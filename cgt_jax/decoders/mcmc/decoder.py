@@ -8,13 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cgt_jax.assays.evidence import Evidence, Observed
+from cgt_jax.assays.evidence import Evidence, Traits
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageTypeError
 from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.decoders.mcmc.tempering import Sampler
+from cgt_jax.decoders.support import BuiltInDecoder, require
 from cgt_jax.engine import batch, primitive
 from cgt_jax.models.base import Model
+from cgt_jax.models.groups import TracedCommunity
+from cgt_jax.models.prior import Prior
 from cgt_jax.pooling.design import Design
 from cgt_jax.pooling.posterior import Posterior, posterior_shapes
 
@@ -23,7 +26,7 @@ _ACCELERATOR_LANES = 2**16
 
 
 @dataclass(frozen=True)
-class MCMC:
+class MCMC(BuiltInDecoder):
     """The true posterior, by Markov chain Monte Carlo with parallel tempering.
 
     It is far slower than ``LBP``, but is not misled by short loops, such as two samples in the same
@@ -68,7 +71,14 @@ class MCMC:
         object.__setattr__(self, "tolerance", checks.scalar_rate("tolerance", self.tolerance))
 
     def __call__(self, design: Design, evidence: Evidence, model: Model, /) -> Posterior:
-        return primitive.apply(_Sample(self), design, Inputs.of(evidence, model))
+        inputs = Inputs.of(evidence, model)
+        require(self, evidence.traits, inputs.prior)
+        return primitive.apply(_Sample(self), design, inputs)
+
+    def _unsupported(self, traits: Traits, prior: Prior) -> str | None:
+        if isinstance(prior.community, TracedCommunity):
+            return "traced labels: it needs a concrete community"
+        return None if traits.hit_or_clean or traits.has_chain_term else traits.name
 
 
 @dataclass(frozen=True)
@@ -117,7 +127,7 @@ class _Sample(primitive.BatchFunction):
         return lax.map(one, populations, batch_size=None if platform == "cpu" else together)
 
 
-def _key(seed: int, evidence: Observed) -> Array:
+def _key(seed: int, evidence: Evidence) -> Array:
     """Different results get different random numbers, so that their errors are independent."""
     key = jax.random.key(seed, impl="threefry2x32")
     codes = jnp.arange(1, len(evidence.positive) + 1, dtype=jnp.uint32) * jnp.uint32(2654435761)

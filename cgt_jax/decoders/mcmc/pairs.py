@@ -9,7 +9,11 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from cgt_jax.models.prior import Prior
-from cgt_jax.pooling.design import Design, storage_of
+from cgt_jax.pooling.design import (
+    Design,
+    overflow_of,
+    slots_of,
+)
 
 
 class Pairs(NamedTuple):
@@ -24,11 +28,9 @@ class Pairs(NamedTuple):
     def of(cls, design: Design, prior: Prior) -> Pairs:
         n, tests = design.n_members, design.n_tests
         everybody, groups = jnp.arange(n, dtype=jnp.int32), prior.labels
-        table = jnp.concatenate([storage_of(design).slots, groups + tests + 1])
-        runs = jnp.concatenate([table.ravel(), storage_of(design).overflow_pools])
-        members = jnp.concatenate(
-            [jnp.tile(everybody, len(table)), storage_of(design).overflow_members]
-        )
+        table = jnp.concatenate([slots_of(design), groups + tests + 1])
+        runs = jnp.concatenate([table.ravel(), overflow_of(design)[0]])
+        members = jnp.concatenate([jnp.tile(everybody, len(table)), overflow_of(design)[1]])
         spare = tests + 1 + prior.n_families
         real = (runs != tests) & (runs != spare)
         # Those in no pool and no group form a run of their own.

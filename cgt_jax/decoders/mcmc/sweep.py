@@ -23,7 +23,14 @@ from cgt_jax.engine import rows
 from cgt_jax.models.groups import member_table
 from cgt_jax.models.moves import Chain, GroupState, Proposal, Toggle
 from cgt_jax.models.prior import Prior
-from cgt_jax.pooling.design import Design, into_members, into_pools, storage_of
+from cgt_jax.pooling.design import (
+    Design,
+    into_members,
+    into_pools,
+    overflow_of,
+    overflow_size,
+    slots_of,
+)
 
 _INFORMED = 0.6  # the share of the groups' moves that use the tilts
 _CLEARED = -40.0  # the tilt of a member who is certainly healthy
@@ -32,7 +39,7 @@ _CLEARED = -40.0  # the tilt of a member who is certainly healthy
 def sweep_cost(design: Design, prior: Prior, traits: Traits) -> float:
     """Roughly the microseconds of one core that a sweep takes, with the default replicas."""
     community, tests = prior.community, design.n_tests
-    width = tests if storage_of(design).overflow_pools.size else len(storage_of(design).slots)
+    width = tests if overflow_size(design) else len(slots_of(design))
     members, groups = _steps(design.n_members, prior.n_families)
     largest = 0 if community is None else int(community.sizes.max())
     touched = (min(2 * size * width, tests) for size in (1, largest))
@@ -216,9 +223,9 @@ class Sweep:
         return pairs.at[:, 1].set(jnp.where(alone, spare, second))
 
     def _footprint(self, members: Int[Array, " some"]) -> _Footprint:
-        stored, spare = storage_of(self.design), self.design.n_tests
-        slots = stored.slots.at[:, members].get(mode="fill", fill_value=spare)
-        if not stored.overflow_pools.size and slots.size < spare:
+        spare = self.design.n_tests
+        slots = slots_of(self.design).at[:, members].get(mode="fill", fill_value=spare)
+        if not overflow_size(self.design) and slots.size < spare:
             pools = slots.ravel()
             pools = jnp.where(jnp.tril(pools[:, None] == pools[None], -1).any(1), spare, pools)
             holds = (pools[:, None, None] == slots[None]).any(1) & (pools < spare)[:, None]
@@ -226,8 +233,9 @@ class Sweep:
         holds = (
             jnp.zeros((spare + 1, len(members))).at[slots, jnp.arange(len(members))[None]].add(1)
         )
-        extra = (stored.overflow_members[:, None] == members[None]).astype(float)
-        holds = holds.at[stored.overflow_pools].add(extra)
+        overflow_pools, overflow_members = overflow_of(self.design)
+        extra = (overflow_members[:, None] == members[None]).astype(float)
+        holds = holds.at[overflow_pools].add(extra)
         return _Footprint(members, jnp.arange(spare, dtype=jnp.int32), holds[:-1])
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 from jax import Array
 from jaxtyping import Float, Int, PyTree
 
-from cgt_jax.assays.evidence import Observed
+from cgt_jax.assays.evidence import Evidence
 from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.decoders.passing.schedule import Schedule
 
@@ -71,7 +71,7 @@ class Algorithm(Protocol):
     def probabilities(self, factors: Factors, state: State, /) -> Probabilities: ...
 
     def log_likelihood(
-        self, factors: Factors, state: State, evidence: Observed, hold_messages: bool, /
+        self, factors: Factors, state: State, evidence: Evidence, hold_messages: bool, /
     ) -> Float[Array, ""]:
         """The Bethe approximation of the sum of the logs of ``evidence.likelihoods()``.
 

@@ -103,6 +103,7 @@ def _converge(
     loop = lax.while_loop(lambda x: (x.answers.iterations == 0).sum() > narrower, advance, loop)
     if narrower == 0:
         return loop.answers
+    # The lanes that are still running sort first, in their order, which is how they come back.
     running = loop.answers.iterations == 0
     chosen = jnp.argsort(loop.answers.iterations)[jnp.arange(narrower)]
     factors, controls, state, answers = _lanes(
@@ -128,6 +129,7 @@ def replay(
     grow with the square root of the passes, and not with the batch.
     """
     schedule, total = algorithm.schedule, batch.count(flat)
+    # The passes' numbers, as a square of segments by passes in a segment.
     length = math.isqrt(schedule.capacity - 1) + 1
     counts = jnp.arange(-(-schedule.capacity // length) * length, dtype=jnp.int32)
     counts = counts.reshape(-1, length)
@@ -159,6 +161,7 @@ def replay(
         values = over_lanes(read, lanes, factors, state, inputs)
         return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), values)
 
+    # A tile runs until its slowest lane ends, so put populations of similar pass counts together.
     order = jnp.argsort(iterations)
     padded = order[jnp.minimum(jnp.arange(tiles * lanes), total - 1)].reshape(tiles, lanes)
     values, places = lax.map(_checkpoint(tile), padded), jnp.argsort(order)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import abc
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,8 @@ from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.decoders.passing import portable
 from cgt_jax.decoders.passing.algorithm import Algorithm, Factors, Marginals, Probabilities, State
 from cgt_jax.decoders.passing.controls import NEVER, Controls, is_damping
-from cgt_jax.decoders.passing.schedule import Schedule
+from cgt_jax.decoders.passing.schedule import KernelName, Schedule
+from cgt_jax.decoders.support import BuiltInDecoder, require
 from cgt_jax.engine import batch, primitive
 from cgt_jax.models.base import Model
 from cgt_jax.models.prior import Prior
@@ -30,20 +31,16 @@ from cgt_jax.pooling.design import Design
 from cgt_jax.pooling.posterior import Posterior, posterior_shapes
 
 LONG_ROW = 256  # from here, a CPU vectorises the portable kernel better over members than lanes
-_TRACED_CAPACITY = 1024  # the passes that a derivative covers, if ``iterations`` is traced
 _MAX_BLOCKS = 16  # each turn joins all blocks' shares of a pool
-_FAST_MARGIN = 0.7
 # With yes-or-no results, a population that takes longer has many cases, and may rest on a plateau.
 _MARGIN_PASSES = 6
-
-KernelName = Literal["auto", "portable", "cpu"]
 
 Summary = Callable[[Probabilities, Inputs], PyTree]
 """A function of a tile, whose results have lanes last."""
 
 
 @dataclass(frozen=True)
-class BeliefPropagation(abc.ABC):
+class BeliefPropagation(BuiltInDecoder, abc.ABC):
     """The settings of ``LBP`` and ``FamilyBP``, which describe them."""
 
     iterations: int | Int[Array, ""] = 50
@@ -85,11 +82,13 @@ class BeliefPropagation(abc.ABC):
 
     def __call__(self, design: Design, evidence: Evidence, model: Model, /) -> Posterior:
         propagation, shared, inputs = prepare(self, design, Inputs.of(evidence, model))
-        return propagation.apply(propagation.for_posterior(inputs.prior), shared, inputs)
+        return propagation.apply(propagation.for_posterior(), shared, inputs)
 
     @abc.abstractmethod
-    def _prepare(self, design: Design, inputs: Inputs) -> tuple[type[Propagation], Shared]:
-        """Refuse now what would otherwise fail only when the program is lowered."""
+    def _propagation(
+        self, schedule: Schedule, design: Design, prior: Prior
+    ) -> tuple[Propagation, Shared]:
+        """The function to run, given the settings that both decoders have."""
 
 
 class Shared(NamedTuple):
@@ -102,26 +101,39 @@ class Shared(NamedTuple):
 def prepare(
     decoder: BeliefPropagation, design: Design, inputs: Inputs
 ) -> tuple[Propagation, Shared, Inputs]:
-    """The decoder as a function of a batch, with that function's arguments."""
-    settings = decoder.iterations, decoder.tolerance, decoder.damp_after, decoder.damping
-    inputs = inputs._replace(controls=Controls.of(*settings, design.n_members))
+    """The decoder as a function of a batch, with that function's arguments.
+
+    Its settings go two ways: those that shape the program into the function's ``Schedule``, and
+    those that are data into the inputs' ``Controls``. What cannot work is refused here, since it
+    would otherwise fail only when the program is lowered.
+    """
+    traits = inputs.evidence.traits
+    require(decoder, traits, inputs.prior)
     sizes = batch.batch_shape(inputs)
     if decoder.kernel == "cpu" and not all(isinstance(size, int) for size in sizes):
         raise UsageError("a symbolic batch size needs kernel='portable' or 'auto'")
-    kind, shared = decoder._prepare(design, inputs)  # noqa: SLF001
-    capacity = None
+
+    most_passes = None
     if not is_traced(decoder.iterations):  # in steps, so that most changes compile no derivative
-        capacity = max(64, 1 << (int(decoder.iterations) - 1).bit_length())
-    return kind(jax.tree.map(lambda _: None, decoder), capacity), shared, inputs
+        most_passes = max(64, 1 << (int(decoder.iterations) - 1).bit_length())
+    schedule = Schedule(
+        decoder.blocks,
+        decoder.kernel,
+        decoder.tile or 0,
+        decoder._coarse,  # noqa: SLF001
+        _MARGIN_PASSES if traits.hit_or_clean else NEVER,
+        most_passes,
+    )
+    propagation, shared = decoder._propagation(schedule, design, inputs.prior)  # noqa: SLF001
+    data = decoder.iterations, decoder.tolerance, decoder.damp_after, decoder.damping
+    return propagation, shared, inputs._replace(controls=Controls.of(*data, design.n_members))
 
 
 @dataclass(frozen=True)
 class Propagation(primitive.BatchFunction):
     """Decodes a batch on the portable kernel, whose derivatives come from JAX."""
 
-    settings: BeliefPropagation  # the static ones
-    capacity: int | None = None  # at least ``iterations``, if that is known
-    slowing: bool = False  # see ``Controls.weight``
+    schedule: Schedule
 
     name: ClassVar[str]
     """That of ``Posterior.decoder``."""
@@ -130,40 +142,30 @@ class Propagation(primitive.BatchFunction):
     def apply(self, function: primitive.BatchFunction, shared: Shared, inputs: Inputs) -> PyTree:
         """Run this function, or one that is built on it."""
 
-    def for_posterior(self, prior: Prior) -> primitive.BatchFunction:
+    def for_posterior(self) -> primitive.BatchFunction:
         """What gives the decoder's posterior, which may call this function several times."""
         return self
 
-    def for_likelihood(self, prior: Prior) -> primitive.BatchFunction | None:
+    def for_likelihood(self) -> primitive.BatchFunction | None:
         """Likewise for the log-likelihood and its ``Verdict``; ``None`` if one run gives it."""
         return None
 
     def without_derivatives(self) -> Propagation:
-        return replace(self, capacity=None)
+        return replace(self, schedule=self.schedule._replace(most_passes=None))
+
+    def slowing(self) -> Propagation:
+        """With damping that grows, so that nearly all populations converge."""
+        return replace(self, schedule=self.schedule._replace(slowing=True))
 
     @abc.abstractmethod
     def algorithm(self, platform: str, shared: Shared, flat: Inputs) -> Algorithm:
         """The passes to make."""
 
-    def schedule(self, platform: str, flat: Inputs, lane_bytes: int, one_lane: bool) -> Schedule:
-        """Work out the defaults for a batch."""
-        settings, populations = self.settings, batch.count(flat)
-        lanes = batch.tile_width(populations, lane_bytes, jnp.result_type(float).itemsize, platform)
-        if isinstance(populations, int):
-            lanes = min(populations, settings.tile or (1 if one_lane else lanes))
-        capacity = self.capacity or _TRACED_CAPACITY
-        schedule = Schedule(settings.blocks, False, lanes, self.slowing, capacity)
-        if settings._coarse:  # noqa: SLF001
-            schedule = schedule._replace(margin=_FAST_MARGIN)
-            if flat.evidence.traits.hit_or_clean:
-                schedule = schedule._replace(margin_passes=_MARGIN_PASSES)
-        return schedule
-
     def uses_cpu_kernel(self, platform: str, flat: Inputs) -> bool:
-        if self.settings.kernel == "auto":
+        if self.schedule.kernel == "auto":
             fixed = isinstance(batch.count(flat), int)
             return platform == "cpu" and flat.evidence.traits.hit_or_clean and fixed
-        return self.settings.kernel == "cpu"
+        return self.schedule.kernel == "cpu"
 
     def shapes(self, shared: Shared, flat: Inputs) -> Posterior:
         with_ct = flat.evidence.traits.reports_ct

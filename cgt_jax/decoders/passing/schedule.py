@@ -1,33 +1,56 @@
-"""The order of message updates."""
+"""The settings of message passing that decide what is compiled. ``controls.py`` has the others."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from cgt_jax.engine import batch
 from cgt_jax.models.prior import Prior
 from cgt_jax.pooling.bounds import TINY
 
+KernelName = Literal["auto", "portable", "cpu"]
+
+_TRACED_CAPACITY = 1024  # the passes that a derivative covers, if ``iterations`` is traced
+_FAST_MARGIN = 0.7
+
 
 class Schedule(NamedTuple):
-    """The decoder's static settings, with every default worked out. ``Controls`` has the rest."""
-
     blocks: int
-    flooding: bool
+    kernel: KernelName
     lanes: int
-    slowing: bool  # see ``Controls.weight``
-    capacity: int  # the passes for which a derivative has room
-    margin: float = 0.0
-    """A probability p may move by this times |2p - 1| more than the tolerance, and count as
-    converged: a call that is far from one half is unlikely to change."""
-    margin_passes: int = 2**30
+    """The populations in a tile; 0 until ``for_batch`` has chosen, unless the decoder says."""
+    coarse: bool
+    """That of ``fast``: messages may be less exact, and convergence is judged with a margin."""
+    margin_passes: int
     """The passes after which there is no margin."""
+    most_passes: int | None
+    """At least ``iterations``, if that is known and a derivative may be needed."""
+    flooding: bool = False
+    slowing: bool = False  # see ``Controls.weight``
+
+    @property
+    def capacity(self) -> int:
+        """The passes for which a derivative has room."""
+        return self.most_passes or _TRACED_CAPACITY
+
+    def for_batch(
+        self, platform: str, populations: int, lane_bytes: int, one_lane: bool
+    ) -> Schedule:
+        """With the width of a tile. One of symbolic size is the whole batch."""
+        lanes = batch.tile_width(populations, lane_bytes, jnp.result_type(float).itemsize, platform)
+        if isinstance(populations, int):
+            lanes = min(populations, self.lanes or (1 if one_lane else lanes))
+        return self._replace(lanes=lanes)
 
     def margin_at(self, passes: Array) -> Array:
-        return jnp.where(passes <= self.margin_passes, self.margin, 0.0)
+        """A probability p may move by this times |2p - 1| more than the tolerance, and count as
+        converged: a call that is far from one half is unlikely to change.
+        """
+        return jnp.where(passes <= self.margin_passes, _FAST_MARGIN * self.coarse, 0.0)
 
     def first_odds(self, prior: Prior) -> Float[Array, " lanes"]:
         """What every member tells its pools before its first turn, for a tile of a prior."""

@@ -143,6 +143,7 @@ class Trace:
 
     def executable(self, size: int, together: bool, brief: bool) -> jax.stages.Compiled:
         """``lower``, compiled for the local devices."""
+        # A program that calls back is bound to its Python, so no other trace may share it.
         same = self if self.calls_back else self._key or self.digest
 
         def make() -> jax.stages.Compiled:

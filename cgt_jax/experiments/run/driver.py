@@ -171,7 +171,9 @@ def naming(parameters: dict[str, Any]) -> Iterator[None]:
 def _tasks(jobs: list[_Job], workers: Workers) -> Iterator[tuple[_Job, list[tuple[int, int]]]]:
     """The work in order. While one cell runs, the next few are compiled."""
     for k, job in enumerate(jobs):
-        for later in jobs[k + _AHEAD if k else 0 : k + _AHEAD + 1]:
+        # At first the whole window is new, and after that only its last cell.
+        first_new = k + _AHEAD if k else 0
+        for later in jobs[first_new : k + _AHEAD + 1]:
             chunks = -(-later.stop.trials // later.cell.chunk_size)
             workers.prepare(later.program, min(chunks, workers.task_size(later.program)))
         if job.program.encodes_outside:
@@ -181,6 +183,7 @@ def _tasks(jobs: list[_Job], workers: Workers) -> Iterator[tuple[_Job, list[tupl
 
 
 def _work(jobs: list[_Job], workers: Workers, progress: Progress | None) -> None:
+    """Keep the workers supplied, and record each chunk as it ends, until every cell has stopped."""
     queue = _tasks(jobs, workers)
     running: dict[Future[list[Moments]], tuple[_Job, list[tuple[int, int]]]] = {}
     before, capacity, checked = sum(job.tally.trials for job in jobs), 0, -1e9

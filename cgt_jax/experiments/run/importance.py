@@ -88,6 +88,8 @@ def pilot(tilt: Tilt, simulate: Callable[[Tilt, int], tuple[np.ndarray, np.ndarr
         errors, statistics = simulate(tilt, number)
         mass, old = errors * tilt.weights(statistics), np.array([tilt.drawn[x] for x in names])
         if mass.any():
+            # The best rate is the share of successes in the trials, weighted by ``mass``. The step
+            # towards it shrinks if the effective sample size of those weights is small.
             successes, trials = (mass @ statistics).reshape(-1, 2).T
             best = np.where(trials > 0, successes / np.maximum(trials, 1e-300), old)
             new = old + (best - old) / (1 + _ENOUGH * (mass @ mass) / mass.sum() ** 2)

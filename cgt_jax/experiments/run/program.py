@@ -57,6 +57,10 @@ class Program:
 
     @functools.cached_property
     def id(self) -> str:
+        """The name of the cell's counts in a journal: a hash of all that decides them.
+
+        Built-in parts are hashed by their settings, and a user's by the program that they trace.
+        """
         if self.cell.afresh:
             return digest([self._changed(afresh=False).id, "afresh"])
         if self.cell.tilt is not None:
@@ -117,7 +121,8 @@ class Program:
         populations = min(
             batch.most_lanes(_MEMBER_BYTES * members * levels, platform), _MOST_POPULATIONS
         )
-        return 1 << max(populations // size, 1).bit_length() - 1
+        chunks = max(populations // size, 1)
+        return 1 << (chunks.bit_length() - 1)  # a power of two, so that few launches are compiled
 
     def check(self) -> None:
         """Raise on any setting that cannot work."""
@@ -210,9 +215,12 @@ class Program:
 
     def _run(self, chunks: Sequence[int]) -> np.ndarray:
         """One launch of each step, whose chunks are shared out among the local devices."""
-        devices, earlier = jax.local_device_count(), list[Array]()
-        numbers = np.resize(np.array(chunks, np.uint32), (self._launch(len(chunks))[0], devices))
+        devices = jax.local_device_count()
+        per_device, _ = self._launch(len(chunks))
+        # Chunks are repeated to fill the launch's fixed shape; the repeats' counts are dropped.
+        numbers = np.resize(np.array(chunks, np.uint32), (per_device, devices))
         seed, wanted = np.uint32(self.cell.seed), np.int32(-(-len(chunks) // devices))
+        earlier: list[Array] = []  # the results of the steps so far, which stay on the devices
         with self.flags.applied():
             for launch, (_, arrays) in zip(
                 self.compilations(len(chunks)), self._steps, strict=True
@@ -223,13 +231,9 @@ class Program:
 
     def count(self, parts: Sequence[tuple[int, int]]) -> list[Moments]:
         """The moments of the first so many trials of each of these chunks."""
-        chunks, tilt, n_counts = (
-            self.simulate([chunk for chunk, _ in parts]),
-            self.cell.tilt,
-            len(tally.VARIABLES),
-        )
-        kept = (rows[:trials] for rows, (_, trials) in zip(chunks, parts, strict=True))
-        return [
-            Moments.of(x[:, :n_counts], tilt.weights(x[:, n_counts:]) if tilt else None)
-            for x in kept
-        ]
+        simulated = self.simulate([chunk for chunk, _ in parts])
+        tilt, n_counts, moments = self.cell.tilt, len(tally.VARIABLES), []
+        for rows, (_, trials) in zip(simulated, parts, strict=True):
+            counts, statistics = rows[:trials, :n_counts], rows[:trials, n_counts:]
+            moments.append(Moments.of(counts, tilt.weights(statistics) if tilt else None))
+        return moments

@@ -20,7 +20,7 @@ from cgt_jax.adaptive.protocol import Strategy
 from cgt_jax.assays.base import Assay
 from cgt_jax.assays.binary import NOISE_RATES, Noise, YesOrNoResults, corrupt
 from cgt_jax.assays.dispatch import measure
-from cgt_jax.assays.evidence import Observed
+from cgt_jax.assays.evidence import Evidence
 from cgt_jax.base import checks, draws
 from cgt_jax.decoders.catalogue import DECODERS
 from cgt_jax.decoders.decode import Decoder, run_decoder
@@ -30,7 +30,11 @@ from cgt_jax.experiments.run.cell import Cell, Keys, NonAdaptive
 from cgt_jax.experiments.run.importance import UNTILTED, Tilt
 from cgt_jax.models.base import Model, prior_of
 from cgt_jax.models.prior import Statistics
-from cgt_jax.pooling.design import Design, padded, storage_of
+from cgt_jax.pooling.design import (
+    Design,
+    overflow_size,
+    padded,
+)
 from cgt_jax.pooling.sums import hits
 
 
@@ -47,7 +51,7 @@ class Drawn(NamedTuple):
 
 class Tested(NamedTuple):
     design: Design
-    observed: Observed
+    observed: Evidence
     tests: Int[Array, ""]  # without the padding
     statistics: Statistics
 
@@ -109,8 +113,9 @@ def _test_padded(keys: Keys, size: int, *parts: Any) -> Tested:
     tested = _test(keys, size, *parts)
     if (design := tested.design).n_tests == 1:
         return tested
+    # Tests go up to a power of two, and the overflow list to two binary digits.
     tests = 1 << (max(design.n_tests, design.n_members // 4, 32) - 1).bit_length()
-    extra = storage_of(design).overflow_pools.size
+    extra = overflow_size(design)
     step = 1 << max(extra.bit_length() - 2, 0)
     design = padded(design, tests, -(-extra // step) * step)
     return tested._replace(design=design, observed=tested.observed.padded(tests))

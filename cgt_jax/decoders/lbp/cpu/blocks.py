@@ -12,7 +12,10 @@ from cgt_jax.decoders.lbp.graph import Layout
 from cgt_jax.engine import rows
 from cgt_jax.models.as_data import family_span
 from cgt_jax.models.prior import Prior
-from cgt_jax.pooling.design import Design, storage_of
+from cgt_jax.pooling.design import (
+    Design,
+    overflow_of,
+)
 
 
 @pytree
@@ -35,15 +38,11 @@ def cut(design: Design, prior: Prior, count: int) -> Blocks:
         return rows.scatter_add(jnp.zeros(pools, jnp.int32), ids, jnp.int32(1))
 
     edges = lax.map(tally, layout.slots)  # at once, XLA would store two more tables of all edges
-    if storage_of(design).overflow_pools.size:
-        edges = jnp.concatenate([edges, tally(storage_of(design).overflow_pools)[None]])
-    return Blocks(
-        layout,
-        *_windows(prior, layout, count),
-        storage_of(design).overflow_pools,
-        layout.places[storage_of(design).overflow_members],
-        edges,
-    )
+    overflow_pools, overflow_members = overflow_of(design)
+    if overflow_pools.size:
+        edges = jnp.concatenate([edges, tally(overflow_pools)[None]])
+    firsts, span = _windows(prior, layout, count)
+    return Blocks(layout, firsts, span, overflow_pools, layout.places[overflow_members], edges)
 
 
 def _windows(prior: Prior, layout: Layout, count: int) -> tuple[Array, int]:
