@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Annotated, NamedTuple
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from cgt_jax.base.errors import UsageError
 from cgt_jax.cli.console import say
+from cgt_jax.cli.gathering import gathering
 
 if TYPE_CHECKING:
     import cgt_jax as cgt
@@ -28,35 +30,38 @@ ReadingSd = Annotated[
 ]
 
 
-class CtOptions(NamedTuple):
-    use_ct: bool
-    dilution: bool
-    mean: float | None
-    sd: float | None
-    noise: float | None
-    cutoff: float | None
+@dataclass(frozen=True)
+class CtOptions:
+    use_ct: UseCt = False
+    dilution: Dilution = False
+    ct_mean: Mean = None
+    ct_sd: Sd = None
+    ct_noise: ReadingSd = None
+    cutoff: float | None = None  # from ``Reading``, since it also decides which Cts are positive
 
     @property
     def wanted(self) -> bool:
-        if not (self.use_ct or self.dilution) and {self.mean, self.sd, self.noise} != {None}:
+        if not (self.use_ct or self.dilution) and {self.ct_mean, self.ct_sd, self.ct_noise} != {
+            None
+        }:
             raise UsageError("--ct-mean, --ct-sd and --ct-noise need --use-ct or --dilution")
         return self.use_ct or self.dilution
 
-    def for_planning(self) -> CtOptions:
+    def for_planning(self, cutoff: float | None) -> CtOptions:
         """Before any results are read, a cutoff can only be the assay's limit."""
-        if self.cutoff is not None and not self.wanted:
+        if cutoff is not None and not self.wanted:
             raise UsageError("--ct-cutoff needs --use-ct or --dilution")
-        return self
+        return replace(self, cutoff=cutoff)
 
     def covering(self, highest: float) -> CtOptions:
         """With no cutoff every Ct is positive, so the limit must be above the ``highest``."""
-        return self._replace(cutoff=self.cutoff or max(_LIMIT, highest))
+        return replace(self, cutoff=self.cutoff or max(_LIMIT, highest))
 
     def build(self, sensitivity: float | None, specificity: float | None) -> cgt.CtAssay:
         """The assay. It says what it assumed."""
         import cgt_jax as cgt
 
-        given = self.mean, self.sd, self.noise, self.cutoff, sensitivity, specificity
+        given = self.ct_mean, self.ct_sd, self.ct_noise, self.cutoff, sensitivity, specificity
         defaults = _MEAN, _SD, _NOISE, _LIMIT, _SENSITIVITY, _SPECIFICITY
         mean, sd, noise, limit, sensitivity, specificity = (
             default if x is None else x for x, default in zip(given, defaults, strict=True)
@@ -79,3 +84,6 @@ class CtOptions(NamedTuple):
             outliers=1 - specificity,
             quantitative=self.use_ct,
         )
+
+
+with_ct_options = gathering("ct", CtOptions, ("use_ct", "dilution", "ct_mean", "ct_sd", "ct_noise"))

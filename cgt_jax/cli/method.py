@@ -20,15 +20,19 @@ from cgt_jax.base.errors import UsageError
 from cgt_jax.decoders.decode import Decoder, decode
 from cgt_jax.decoders.default import needs_family_bp
 from cgt_jax.decoders.exact import Exact
-from cgt_jax.decoders.family.decoder import FamilyBP, unsupported
+from cgt_jax.decoders.family.decoder import FamilyBP
 from cgt_jax.decoders.lbp.decoder import LBP
 from cgt_jax.decoders.mcmc.decoder import MCMC
 from cgt_jax.decoders.mcmc.sweep import sweep_cost
 from cgt_jax.decoders.mcmc.tempering import WARM_UP_SWEEPS
 from cgt_jax.decoders.parts import Batch, Parts
+from cgt_jax.decoders.support import supports
 from cgt_jax.engine.dispatch import cores
 from cgt_jax.models.base import Model, prior_of
-from cgt_jax.pooling.design import Design, storage_of
+from cgt_jax.pooling.design import (
+    Design,
+    entry_count,
+)
 from cgt_jax.pooling.posterior import Posterior
 
 NAMES = "auto", "exact", "mcmc", "lbp", "family-bp"
@@ -85,12 +89,13 @@ class Runs:
             return [(whole, _EXACT)]
         parts, plan = Parts(self.design, self.model), []
         left = np.arange(parts.count)
+        # Under an assay that weighs loads, FamilyBP is approximate even without loops.
         if name != "mcmc" and self._traits.hit_or_clean and (free := parts.loop_free()).any():
             plan.append((self._job(parts.batch(left[free].tolist(), merged=True)), _LOOP_FREE))
             left = left[~free]
         large: list[list[int]] = []
         for group in parts.alike(left):
-            small = name == "auto" and len(plan) < _ENUMERATED and self._traits.hit_or_clean
+            small = name == "auto" and len(plan) < _ENUMERATED
             batch = parts.batch(group, merged=False) if small or name == "exact" else None
             if batch is not None and (name == "exact" or self._enumerable(batch.model)):
                 plan.append((self._job(batch), _EXACT))
@@ -148,7 +153,8 @@ class Runs:
         return traits_of(self.noise)
 
     def _enumerable(self, model: Model) -> bool:
-        return self._traits.hit_or_clean and prior_of(model).enumerated_bits <= _MAX_BITS
+        prior = prior_of(model)
+        return supports(Exact(), self._traits, prior) and prior.enumerated_bits <= _MAX_BITS
 
     def _empty_pools_fit(self) -> Bool[np.ndarray, " runs"]:
         """An empty pool is in no part, and may read only what a clean pool can."""
@@ -189,8 +195,11 @@ class Runs:
 
     def _propagate(self, job: _Job, name: str) -> Method:
         design, prior = job.batch.design, prior_of(job.batch.model)
-        needed, supported = needs_family_bp(design, prior), unsupported(self._traits) is None
-        work = storage_of(design).size * self._traits.states * len(job.readings)
+        needed, supported = (
+            needs_family_bp(design, prior),
+            supports(FamilyBP(), self._traits, prior),
+        )
+        work = entry_count(design) * self._traits.states * len(job.readings)
         clamp = _CLAMPED if name == "auto" and work <= _CLAMPING_BUDGET else 0
         if name == "family-bp" or (name == "auto" and supported and (needed or clamp)):
             description = "belief propagation by family, which is approximate"

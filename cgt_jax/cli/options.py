@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from cgt_jax.base.errors import UsageError
 from cgt_jax.cli.assay import CtOptions
 from cgt_jax.cli.console import say, say_all
+from cgt_jax.cli.gathering import gathering
 
 if TYPE_CHECKING:
     import cgt_jax as cgt
@@ -49,16 +51,17 @@ Specificity = Annotated[
 CtCutoff = Annotated[float | None, typer.Option(help="The highest Ct that is positive.")]
 
 
-class Rates(NamedTuple):
+@dataclass(frozen=True)
+class Rates:
     """The options that describe infections and tests."""
 
-    q: list[float] | None
-    p: list[float] | None
-    prevalence: float | None
-    background: float | None
-    fitted: Path | None
-    sensitivity: float | None
-    specificity: float | None
+    q: Q = None
+    p: P = None
+    prevalence: Prevalence = None
+    background: Background = None
+    model: Fitted = None
+    sensitivity: Sensitivity = None
+    specificity: Specificity = None
 
     def build(self, n: int, community: Any, ct: CtOptions) -> tuple[cgt.Model, cgt.Assay]:
         """The model and the assay. It says what it assumed."""
@@ -67,12 +70,12 @@ class Rates(NamedTuple):
         from cgt_jax.models.catalogue import build_model
 
         accuracy = [self.sensitivity, self.specificity]
-        if self.fitted is None:
+        if self.model is None:
             rates = self._given(community)
         elif any(rate is not None for rate in (self.q, self.p, self.prevalence, self.background)):
             raise UsageError("--model holds the infection rates, so leave out the options for them")
         else:
-            fit = io.read_fit(self.fitted)
+            fit = io.read_fit(self.model)
             say_all("warning: the fit could not identify ", fit.unidentified)
             say_all("warning: ", filter(None, [without_cases(fit)]))
             rates = {name: rate for name, rate in fit.rates.items() if name not in NOISE}
@@ -113,6 +116,9 @@ class Rates(NamedTuple):
             for k, kind in enumerate(kinds)
             for name, values in (("q", self.q), ("p", self.p))
         }
+
+
+with_rates = gathering("rates", Rates)
 
 
 def build_noise(

@@ -1,16 +1,14 @@
 """The options that say how to read a run's files, which several commands share."""
 
 import dataclasses
-import functools
-import inspect
-from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, get_type_hints
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from cgt_jax.base.errors import UsageError
 from cgt_jax.cli.console import say_all
+from cgt_jax.cli.gathering import Decorator, gathering
 from cgt_jax.cli.options import CtCutoff, Group
 
 if TYPE_CHECKING:
@@ -149,28 +147,6 @@ def roles(pairs: Names) -> dict[str, str]:
     return found
 
 
-def with_reading(*names: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+def with_reading(*names: str) -> Decorator:
     """Give a command these options of ``Reading``, or all, gathered in its argument ``reading``."""
-    hints = get_type_hints(Reading, include_extras=True)
-    shared = [
-        inspect.Parameter(x.name, inspect.Parameter.KEYWORD_ONLY, default=x.default)
-        for x in dataclasses.fields(Reading)
-        if x.name in names or not names
-    ]
-
-    def decorate(command: Callable[..., None]) -> Callable[..., None]:
-        @functools.wraps(command)
-        def gathered(**values: object) -> None:
-            given = {x.name: values.pop(x.name) for x in shared}
-            command(reading=Reading(**given), **values)  # type: ignore[arg-type]
-
-        types = get_type_hints(command, include_extras=True) | hints
-        declared = [
-            x for x in inspect.signature(command).parameters.values() if x.name != "reading"
-        ]
-        every = [x.replace(annotation=types[x.name]) for x in (*declared, *shared)]
-        gathered.__signature__ = inspect.Signature(every)  # type: ignore[attr-defined]
-        gathered.__annotations__ = {x.name: x.annotation for x in every}
-        return gathered
-
-    return decorate
+    return gathering("reading", Reading, names)

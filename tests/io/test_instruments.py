@@ -192,3 +192,10 @@ def test_a_table_that_is_no_statuses_names_both_layouts(tmp_path):
     (tmp_path / "counts.csv").write_text(",size_1,size_2\n0,20,15\n1,5,6\n2,NA,3\n")
     with pytest.raises(InputError, match="size, infected and households"):
         cgt.io.read_statuses(tmp_path / "counts.csv")
+
+
+def test_a_pool_s_ct_is_the_mean_of_its_targets_means(export):
+    more = "C1,P1,N1,29", "D1,P1,N2,33", "E1,P1,N2,34", "D3,P3,N2,30", "D2,P2,N2,0", "D4,P4,N2,0"
+    path = export("Well,Sample,Target,Cq", "A@,P@,N1,28", "A@,P@,N1,0", *more)
+    results, _ = read(path, SHEET, target=["N1", "N2"])
+    np.testing.assert_array_equal(results.ct, [(28.5 + 33.5) / 2, np.inf, 29, np.inf])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, cast
 
@@ -16,25 +17,17 @@ _NEGLIGIBLE = 1e-6  # a sample with a smaller probability is not worth a place i
 
 
 @with_reading()
+@assay.with_ct_options
+@options.with_rates
 def command(
     reading: Reading,
+    rates: options.Rates,
+    ct: assay.CtOptions,
     design: Annotated[Path, options.file("Which samples are in which pools.")],
     results: Annotated[
         list[Path], options.file("Each pool's result or Ct; repeat for each round.")
     ],
     roster: options.Roster = None,
-    q: options.Q = None,
-    p: options.P = None,
-    prevalence: options.Prevalence = None,
-    background: options.Background = None,
-    model: options.Fitted = None,
-    sensitivity: options.Sensitivity = None,
-    specificity: options.Specificity = None,
-    use_ct: assay.UseCt = False,
-    dilution: assay.Dilution = False,
-    ct_mean: assay.Mean = None,
-    ct_sd: assay.Sd = None,
-    ct_noise: assay.ReadingSd = None,
     threshold: Annotated[float, options.rate("Call probabilities above this positive.")] = 0.5,
     doubt: Annotated[float, options.rate("Retest calls more likely wrong than this.")] = 0.05,
     decoder: Annotated[
@@ -62,25 +55,25 @@ def command(
     from cgt_jax.cli.method import Runs, describe
     from cgt_jax.io.lab.sheet import is_written_sheet
     from cgt_jax.io.tables.files import check_outputs
+    from cgt_jax.io.tables.output import output_of
 
-    check_outputs((out, next_round), (design, *results, roster, model), xlsx=True)
+    check_outputs((out, next_round), (design, *results, roster, rates.model), xlsx=True)
     if out is not None and is_written_sheet(out):
         raise UsageError(
             f"{out} is a pooling sheet, which calls would overwrite; name another file"
         )
-    sheet, outcomes, listed = reading.read(design, results, roster, use_ct)
+    sheet, outcomes, listed = reading.read(design, results, roster, ct.use_ct)
     if next_round is not None and len(outcomes.runs) > 1:
         raise UsageError("--next-round needs the results of a single run")
-    rates = options.Rates(q, p, prevalence, background, model, sensitivity, specificity)
-    ct = assay.CtOptions(use_ct, dilution, ct_mean, ct_sd, ct_noise, reading.ct_cutoff)
+    ct = replace(ct, cutoff=reading.ct_cutoff)
     readings, mask = outcomes.positive, outcomes.mask
-    if use_ct and outcomes.ct is not None:
+    if ct.use_ct and outcomes.ct is not None:
         readings, mask = outcomes.ct, mask & ~np.isnan(outcomes.ct)
         if lost := int((outcomes.mask & ~mask).sum()):
             say(f"warning: {lost} positive pools have no Ct value, so are no evidence")
         ct = ct.covering(float(readings.max(initial=0, where=np.isfinite(readings))))
     prior, noise = rates.build(len(sheet.samples), listed and listed.community, ct)
-    if sensitivity is None and isinstance(noise, cgt.Noise) and not noise.false_negative:
+    if rates.sensitivity is None and isinstance(noise, cgt.Noise) and not noise.false_negative:
         say(
             "warning: no --sensitivity was given, so one negative pool clears a sample for "
             "certain, whatever its other pools read"
@@ -97,10 +90,10 @@ def command(
         listed,
         threshold,
         doubt,
-        cast("cgt.CtAssay", noise) if use_ct else None,
+        cast("cgt.CtAssay", noise) if ct.use_ct else None,
         approximate,
     )
-    table = report._output()  # noqa: SLF001
+    table = output_of(report)
     deliver_table(
         table, out, dict.fromkeys(x for row in table.rows for x in row if isinstance(x, str))
     )
@@ -112,7 +105,7 @@ def command(
         pools = cgt.adaptive.next_pools(chances, next_tests, cap)
         longer = sheet.extended(pools)
         if added := longer.pools[len(sheet.pools) :]:
-            deliver_table(longer._output(), next_round, longer.pools)  # noqa: SLF001
+            deliver_table(output_of(longer), next_round, longer.pools)
             sizes = f"of up to {pools.pool_sizes.max()} samples"
             say(
                 f"next round: test pools {added[0]} to {added[-1]}, {sizes}; then decode all rounds"

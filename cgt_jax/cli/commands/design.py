@@ -2,48 +2,34 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from cgt_jax.base.errors import UsageError
-from cgt_jax.cli import assay, options, people
+from cgt_jax.cli import assay, options
 from cgt_jax.cli.console import deliver_table, percent, say
+from cgt_jax.cli.people import People, before_testing, gather
 from cgt_jax.cli.reading import Reading
 
 # The sheet hardly depends on the rates, so it can be made before they are known.
 _TYPICAL_Q, _TYPICAL_P = 0.02, 0.5
 
 
-@people.with_roster
+@before_testing
 def command(
+    people: People,
+    rates: options.Rates,
+    ct: assay.CtOptions,
     reading: Reading,
     tests: Annotated[int, typer.Option(min=1, max=5_000_000, help="The number of pools.")],
-    roster: options.Roster = None,
-    sizes: people.Sizes = None,
-    samples: people.Samples = None,
-    max_pool_size: people.PoolSize = None,
-    max_pools_per_sample: people.PoolsPerSample = None,
     encoder: Annotated[
         str | None,
         typer.Option(help="optimized, another name as in sweeps, or module:name [doubly-regular]."),
     ] = None,
     weight: Annotated[int | None, typer.Option(min=1, help="Pools for each sample.")] = None,
-    q: options.Q = None,
-    p: options.P = None,
-    prevalence: options.Prevalence = None,
-    background: options.Background = None,
-    model: options.Fitted = None,
-    sensitivity: options.Sensitivity = None,
-    specificity: options.Specificity = None,
-    use_ct: assay.UseCt = False,
-    dilution: assay.Dilution = False,
-    ct_mean: assay.Mean = None,
-    ct_sd: assay.Sd = None,
-    ct_noise: assay.ReadingSd = None,
-    ct_cutoff: options.CtCutoff = None,
-    seed: people.Seed = 0,
     out: options.Out = None,
     roster_out: Annotated[Path | None, options.file("With --sizes, write their roster.")] = None,
     pick_list: Annotated[Path | None, options.file("Write the transfers, well to well.")] = None,
@@ -60,28 +46,28 @@ def command(
     from cgt_jax.experiments.run.user_modules import search_in
     from cgt_jax.io.lab.sheet import describe_twins
     from cgt_jax.io.tables.files import check_outputs
-    from cgt_jax.io.tables.output import Output
+    from cgt_jax.io.tables.output import Output, output_of
     from cgt_jax.planner.forecast import forecast, make_design
 
-    check_outputs((out, roster_out, pick_list, plate_map), (roster, model), xlsx=True)
-    if roster_out is not None and sizes is None:
+    check_outputs((out, roster_out, pick_list, plate_map), (people.roster, rates.model), xlsx=True)
+    if roster_out is not None and people.sizes is None:
         raise UsageError("--roster-out writes the roster of --sizes, which is not given")
-    ids, community, wells = people.gather(roster, reading, sizes, samples)
-    if community is not None and q is None and p is None and prevalence is None and model is None:
+    ids, community, wells = gather(people, reading)
+    given = rates.q, rates.p, rates.prevalence, rates.model
+    if community is not None and all(option is None for option in given):
         say("warning: no --q and --p were given, so the forecast is for typical ones")
-        q, p = [_TYPICAL_Q], [_TYPICAL_P]
-    rates = options.Rates(q, p, prevalence, background, model, sensitivity, specificity)
-    ct = assay.CtOptions(use_ct, dilution, ct_mean, ct_sd, ct_noise, ct_cutoff).for_planning()
-    prior, noise = rates.build(len(ids), community, ct)
-    limits = Limits(max_pool_size, max_pools_per_sample)
+        rates = replace(rates, q=[_TYPICAL_Q], p=[_TYPICAL_P])
+    prior, noise = rates.build(len(ids), community, ct.for_planning(reading.ct_cutoff))
+    limits = Limits(people.max_pool_size, people.max_pools_per_sample)
+    seed, roster = people.seed, people.roster
     with search_in(Path.cwd(), *([roster.parent] if roster else [])):
         design = make_design(prior, tests, limits, encoder or "doubly-regular", weight, seed, noise)
     sheet = cgt.io.Sheet.of(design, ids)
-    deliver_table(sheet._output(), out, ids)  # noqa: SLF001
+    deliver_table(output_of(sheet), out, ids)
     if pick_list is not None or plate_map is not None:
         picks = cgt.io.PickList(sheet, volume, plate, source_plate, control_wells, wells)
         if pick_list is not None:
-            deliver_table(picks._output(), pick_list)  # noqa: SLF001
+            deliver_table(output_of(picks), pick_list)
         if plate_map is not None:
             cgt.plots.plate_map(picks, plate_map)
             say(f"wrote {plate_map}")

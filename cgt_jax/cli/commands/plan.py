@@ -7,47 +7,30 @@ from typing import Annotated
 import typer
 
 from cgt_jax.base.errors import UsageError
-from cgt_jax.cli import assay, options, people
+from cgt_jax.cli import assay, options
 from cgt_jax.cli.console import markdown_table, percent, progress_bar
+from cgt_jax.cli.people import People, before_testing, gather
 from cgt_jax.cli.reading import Reading
 
 
-@people.with_roster
+@before_testing
 def command(
+    people: People,
+    rates: options.Rates,
+    ct: assay.CtOptions,
     reading: Reading,
-    roster: options.Roster = None,
-    sizes: people.Sizes = None,
-    samples: people.Samples = None,
     budget: Annotated[int | None, typer.Option(min=1, help="Tests to spend.")] = None,
     target_error: Annotated[float | None, options.rate("Share of wrong calls to allow.")] = None,
-    max_pool_size: people.PoolSize = None,
-    max_pools_per_sample: people.PoolsPerSample = None,
     max_rounds: Annotated[
         int | None, typer.Option("--max-rounds", "--rounds", min=1, help="The most rounds.")
     ] = None,
-    q: options.Q = None,
-    p: options.P = None,
-    prevalence: options.Prevalence = None,
-    background: options.Background = None,
-    model: options.Fitted = None,
-    sensitivity: options.Sensitivity = None,
-    specificity: options.Specificity = None,
-    use_ct: assay.UseCt = False,
-    dilution: assay.Dilution = False,
-    ct_mean: assay.Mean = None,
-    ct_sd: assay.Sd = None,
-    ct_noise: assay.ReadingSd = None,
-    ct_cutoff: options.CtCutoff = None,
-    seed: people.Seed = 0,
 ) -> None:
     """Find the best way to test for a budget or a target error, by simulation."""
     import cgt_jax as cgt
     from cgt_jax.experiments.spec.catalogue import label
 
-    ids, community, _ = people.gather(roster, reading, sizes, samples)
-    rates = options.Rates(q, p, prevalence, background, model, sensitivity, specificity)
-    ct = assay.CtOptions(use_ct, dilution, ct_mean, ct_sd, ct_noise, ct_cutoff).for_planning()
-    prior, noise = rates.build(len(ids), community, ct)
+    ids, community, _ = gather(people, reading)
+    prior, noise = rates.build(len(ids), community, ct.for_planning(reading.ct_cutoff))
     if (budget is None) == (target_error is None):
         raise UsageError("give either --budget or --target-error")
     with progress_bar("simulations") as progress:
@@ -56,10 +39,10 @@ def command(
             noise,
             budget=budget,
             target_error=target_error,
-            max_pool_size=max_pool_size,
-            max_pools_per_sample=max_pools_per_sample,
+            max_pool_size=people.max_pool_size,
+            max_pools_per_sample=people.max_pools_per_sample,
             max_rounds=max_rounds,
-            seed=seed,
+            seed=people.seed,
             progress=progress,
         )
     table = [

@@ -12,8 +12,7 @@ from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.io.lab.ids import is_well
 from cgt_jax.io.lab.sheet import Sheet
-from cgt_jax.io.tables.files import PathLike
-from cgt_jax.io.tables.output import Output
+from cgt_jax.io.tables.output import Output, Tabular
 
 SHAPES = {96: (8, 12), 384: (16, 24)}
 
@@ -39,8 +38,10 @@ class Well(NamedTuple):
 
 
 @dataclass(frozen=True)
-class PickList:
+class PickList(Tabular):
     """A sheet laid out on plates, which are filled down their columns: A1, B1, C1 and so on.
+
+    Its table has one transfer a line, sample by sample. ``read_design`` reads it back.
 
     Args:
         sheet: The pools.
@@ -103,22 +104,6 @@ class PickList:
     def pool_wells(self) -> list[Well]:
         """Each pool's, (tests,)."""
         return _fill("Destination", len(self.sheet.pools), self.plate, self.control_wells)
-
-    def to_csv(self) -> str:
-        """One transfer a line, sample by sample. ``read_design`` reads it back.
-
-        Returns:
-            The text.
-        """
-        return self._output().to_csv()
-
-    def write(self, path: PathLike) -> None:
-        """Write the transfers as CSV, or as a workbook if ``path`` ends in ``.xlsx``.
-
-        Args:
-            path: The file, which is written atomically.
-        """
-        self._output().write(path)
 
     def _output(self) -> Output:
         pools, samples = self.sheet.design.pairs()

@@ -16,14 +16,15 @@ from cgt_jax.io.errors import some
 from cgt_jax.io.lab.results.reader import Results
 from cgt_jax.io.lab.roster import Roster
 from cgt_jax.io.lab.sheet import Sheet, describe_twins
-from cgt_jax.io.tables.files import PathLike
-from cgt_jax.io.tables.output import Output
+from cgt_jax.io.tables.output import Output, Tabular
 from cgt_jax.pooling.posterior import Posterior
 
 
 @dataclass(frozen=True)
-class Report:
+class Report(Tabular):
     """A posterior with the ids that it is about.
+
+    Its table has a row for each sample and run, with its family's call too if there is a roster.
 
     Args:
         sheet: The design that was decoded.
@@ -44,22 +45,6 @@ class Report:
     """If Ct values were decoded: the assay. Each positive's estimated Ct is then reported."""
     approximate: np.ndarray | None = None
     """Which samples belief propagation may have got wrong; by default all, if it was used."""
-
-    def to_csv(self) -> str:
-        """One row a sample and run, with its family's probability and call if there is a roster.
-
-        Returns:
-            The text.
-        """
-        return self._output().to_csv()
-
-    def write(self, path: PathLike) -> None:
-        """Write that table as CSV, or as a workbook if ``path`` ends in ``.xlsx``.
-
-        Args:
-            path: The file, which is written atomically.
-        """
-        self._output().write(path)
 
     def _output(self) -> Output:
         header = ["run"] * (len(self.results.runs) > 1) + [

@@ -10,16 +10,17 @@ from pathlib import Path
 import numpy as np
 
 from cgt_jax.base.errors import UsageError
-from cgt_jax.io.tables.files import PathLike
-from cgt_jax.io.tables.output import Output
+from cgt_jax.io.tables.output import Output, Tabular
 from cgt_jax.pooling.design import Design
 
 _HEADER = "pool", "sample"
 
 
 @dataclass(frozen=True)
-class Sheet:
+class Sheet(Tabular):
     """A pooling sheet: a design, and the ids that its rows and columns have in the lab.
+
+    Its table has one ``pool,sample`` pair a line. An empty pool or an untested sample stands alone.
 
     Args:
         design: The pools.
@@ -81,22 +82,6 @@ class Sheet:
         return Sheet(
             Design.stack(self.design, more.design), [*self.pools, *more.pools], self.samples
         )
-
-    def to_csv(self) -> str:
-        """One ``pool,sample`` pair a line. An empty pool or an untested sample stands alone.
-
-        Returns:
-            The text.
-        """
-        return self._output().to_csv()
-
-    def write(self, path: PathLike) -> None:
-        """Write the sheet as CSV, or as a workbook if ``path`` ends in ``.xlsx``.
-
-        Args:
-            path: The file, which is written atomically.
-        """
-        self._output().write(path)
 
     def _output(self) -> Output:
         pools, samples = self.design.pairs()

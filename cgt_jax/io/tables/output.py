@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import abc
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -29,6 +30,33 @@ class Output(NamedTuple):
     def write(self, path: PathLike) -> None:
         """Write a workbook if ``path`` ends in ``.xlsx``, and else CSV."""
         write_atomically(path, workbook.from_table(*self) if is_workbook(path) else self.to_csv())
+
+
+class Tabular(abc.ABC):
+    """What can be written as a table. The subclass describes its rows."""
+
+    @abc.abstractmethod
+    def _output(self) -> Output: ...
+
+    def to_csv(self) -> str:
+        """The table as CSV.
+
+        Returns:
+            The text.
+        """
+        return self._output().to_csv()
+
+    def write(self, path: PathLike) -> None:
+        """Write the table as CSV, or as a workbook if ``path`` ends in ``.xlsx``.
+
+        Args:
+            path: The file, which is written atomically.
+        """
+        self._output().write(path)
+
+
+def output_of(table: Tabular) -> Output:
+    return table._output()  # noqa: SLF001
 
 
 def is_workbook(path: PathLike | None) -> bool:

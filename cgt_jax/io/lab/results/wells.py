@@ -62,8 +62,9 @@ def _replicates(
     if len(set(named)) < len(named):
         raise error(
             readings.path,
-            f"pool {entries[0].pool} has several results in one well, first on line {entries[0].line}; "
-            "name the column that tells them apart with --column HEADING=run or HEADING=target",
+            f"pool {entries[0].pool} has several results in one well, first on line "
+            f"{entries[0].line}; name the column that tells them apart with --column HEADING=run "
+            "or HEADING=target",
             entries[-1].line,
         )
     if len(entries) > 1:
