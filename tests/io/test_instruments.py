@@ -199,3 +199,27 @@ def test_a_pool_s_ct_is_the_mean_of_its_targets_means(export):
     path = export("Well,Sample,Target,Cq", "A@,P@,N1,28", "A@,P@,N1,0", *more)
     results, _ = read(path, SHEET, target=["N1", "N2"])
     np.testing.assert_array_equal(results.ct, [(28.5 + 33.5) / 2, np.inf, 29, np.inf])
+
+
+@pytest.mark.parametrize(("second", "warned"), [(30.9, False), (31.1, True)])
+def test_replicates_more_than_three_cycles_apart_are_named(export, second, warned):
+    _, said = read(export("Well,Sample,Cq", "A@,P@,28", "A@,P@,0", f"C1,P1,{second}"), SHEET)
+    assert ("pool P1 disagree" in said) == warned
+
+
+def test_a_pool_with_no_valid_target_is_no_evidence(tmp_path):
+    rows = "P1,28,29", "P2,invalid,invalid", "P3,0,invalid", "P4,0,0"
+    (tmp_path / "export.csv").write_text("\n".join(["Sample,N1 Ct,N2 Ct", *rows]))
+    results, _ = read(tmp_path / "export.csv", SHEET, target=["N1", "N2"])
+    assert results.mask.tolist() == [True, False, True, True]
+
+
+def test_each_group_of_wells_that_is_no_pool_gets_its_own_reason(tmp_path):
+    rows = ["B1,,NTC,0", "B2,,Std-01,20", "B3,,Std-02,23", "B4,control,UNKNOWN,0"]
+    (tmp_path / "export.csv").write_text("\n".join(["Well,Sample Name,Task,Ct", *rows]))
+    with pytest.raises(InputError) as caught:
+        read_results(tmp_path / "export.csv", BY_WELL)
+    assert (
+        "1 well marked as 'NTC' (B1); 2 wells marked as 'Std' (B2, B3); "
+        "1 well with a control's name, 'control' (B4)"
+    ) in str(caught.value)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -79,16 +80,17 @@ def _prevalence(
 ) -> None:
     """A table with a row for each group; or a model, if ``out`` is a JSON file."""
     import cgt_jax as cgt
-    from cgt_jax.io.lab.surveys import read_survey
+    from cgt_jax.io.lab.surveys import SurveyOptions, read_survey
     from cgt_jax.io.stored.fits import fit_to_json
     from cgt_jax.io.tables.files import csv_text
 
-    if reading != Reading(column=reading.column, group=reading.group, worksheet=reading.worksheet):
-        raise UsageError(
-            "of the options for reading, --pools takes --column, --group and --worksheet"
-        )
-    survey = read_survey(path, reading.group or (), roles(reading.column), reading.worksheet)
+    given = {x.name: getattr(reading, x.name) for x in dataclasses.fields(SurveyOptions)}
+    if reading != Reading(column=reading.column, **given):
+        flags = ", ".join(f"--{name.replace('_', '-')}" for name in given)
+        raise UsageError(f"of the options for reading, --pools takes --column, {flags}")
+    survey = read_survey(path, roles(reading.column), SurveyOptions(**given))
     say(f"read {survey.reading}")
+    say_all("assuming: ", survey.notes)
     rows = []
     for key, (sizes, positive, pools) in survey.groups.items():
         fit = cgt.learn.fit_pools(sizes, positive, pools, noise, firth=firth)

@@ -77,6 +77,11 @@ def from_words(table: Table, cells: Sequence[str]) -> np.ndarray:
     return np.array(outcomes, np.int8)
 
 
+def ct_rule(cutoff: float | None) -> str:
+    limit = "any Ct above 0" if cutoff is None else f"a Ct above 0 and up to {cutoff:g}"
+    return f"{limit} counts as positive (--ct-cutoff sets the limit)"
+
+
 def from_ct(
     table: Table,
     cells: Sequence[str],

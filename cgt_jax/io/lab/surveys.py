@@ -5,22 +5,22 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
 from cgt_jax.io import vocabulary
-from cgt_jax.io.errors import some, warn
-from cgt_jax.io.lab import outcomes
-from cgt_jax.io.lab.results.roles import is_result
+from cgt_jax.io.errors import InputError, some, warn
+from cgt_jax.io.lab import outcomes, survey_roles
+from cgt_jax.io.lab.results import controls
 from cgt_jax.io.tables.files import PathLike
 from cgt_jax.io.tables.roles import (
     IGNORED,
     UNKNOWN,
     Column,
     describe,
-    given_roles,
     headings,
     is_given,
     with_role,
@@ -28,19 +28,33 @@ from cgt_jax.io.tables.roles import (
 )
 from cgt_jax.io.tables.text import Table, read_table
 
-_LABELS = {
-    "size": "sizes from",
-    "result": "results from",
-    "pools": "counts of pools from",
-    "positive": "counts of positives from",
-    "group": "an estimate for each",
-}
-_HEADINGS = {
-    "size": r"(pool|group)?size|(n|num|number)?(of)?(inpool|samples|specimens|mosquitoes|ticks)",
-    "pools": r"(n|num|number)?(of)?pools(tested)?|count|tested",
-    "positive": r"(n|num|number)?(of)?pos(itives?)?(pools)?",
-    "group": r"(site|location|region|village|trap|species|(epi)?week|month|year)(id|name)?",
-}
+Counts = Int[np.ndarray, " rows"]
+
+_TOTAL = re.compile(
+    r"(?i)(.*\W)?(sub)?totals?(\W.*)?|combined|all(\W+(areas|sites|species|weeks|months|years"
+    r"|districts|regions|traps|locations|counties|villages|pools)(\W+combined)?)?"
+)
+_CONFIRMED = re.compile("confirmed(positive)?")
+_PRESUMED = re.compile("(presumptive|presumed|probable|suspect(ed)?)(positive)?")
+
+
+@dataclass(frozen=True)
+class SurveyOptions:
+    """What the user said about the table. The names are those of the command's options."""
+
+    ct_cutoff: float | None = None
+    blank_ct: str | None = None
+    undetected_ct: float | None = None
+    negative_control: Sequence[str] | None = None
+    positive_control: Sequence[str] | None = None
+    group: Sequence[str] | None = None
+    worksheet: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.ct_cutoff is not None and not 0 < self.ct_cutoff < np.inf:
+            raise InputError(f"the Ct cutoff must be a number above 0, got {self.ct_cutoff}")
+        if self.blank_ct not in (None, "negative", "missing"):
+            raise InputError(f"blank_ct must be 'negative' or 'missing', got {self.blank_ct!r}")
 
 
 class Survey(NamedTuple):
@@ -49,15 +63,39 @@ class Survey(NamedTuple):
     groups: dict[tuple[str, ...], Int[np.ndarray, "3 rows"]]
     """The sizes, the positive pools and all pools of each."""
     reading: str
+    notes: list[str]
+    """What the reader assumed."""
 
 
-def read_survey(
-    path: PathLike, groups: Sequence[str], roles: Mapping[str, str], worksheet: str | None
-) -> Survey:
-    table = read_table(path, worksheet=worksheet)
-    roles = {**dict.fromkeys(groups, "group"), **roles}
+class _Rows(NamedTuple):
+    """The rows that are still in, as a table and as columns with their roles."""
+
+    body: Table
+    columns: list[Column]
+
+    def of(self, *roles: str) -> list[Column]:
+        return with_role(self.columns, *roles)
+
+    def lines(self, flags: Sequence[bool]) -> str:
+        return some([line for line, flag in zip(self.body.lines, flags, strict=True) if flag])
+
+    def without(self, flags: Sequence[bool], reason: str) -> _Rows:
+        """The other rows, and a warning that gives the reason."""
+        if not any(flags):
+            return self
+        warn(self.body.path, f"line {self.lines(flags)} {reason}, so was left out")
+        kept = [k for k, flag in enumerate(flags) if not flag]
+        if not kept:
+            raise self.body.error("no pool has a valid result")
+        columns = [replace(x, cells=[x.cells[k] for k in kept]) for x in self.columns]
+        return _Rows(self.body.only(not flag for flag in flags), columns)
+
+
+def read_survey(path: PathLike, roles: Mapping[str, str], options: SurveyOptions) -> Survey:
+    table = read_table(path, worksheet=options.worksheet)
+    roles = {**dict.fromkeys(options.group or (), "group"), **roles}
     header, body = table.split_header(
-        lambda row: is_given(row, roles) or "size" in map(_by_heading, row)
+        lambda row: is_given(row, roles) or survey_roles.is_header(row)
     )
     if header is None or not body.rows:
         raise table.error(
@@ -67,67 +105,184 @@ def read_survey(
     body = without_totals(body)
     if wide := [k for k, row in enumerate(body.rows) if len(row) > len(header)]:
         raise body.error(f"this row has more cells than the {len(header)} headings", wide[0])
-    given = given_roles(table, header, roles, (*_LABELS, IGNORED), "--column")
-    columns = []
-    for k, heading in enumerate(header):
-        role = _by_heading(heading)
-        role = given.get(k, IGNORED if role in given.values() else role)
-        columns.append(Column(heading, body.column(k), role))
-    sizes = _counts(_only(columns, body, "size"), body, 1)
-    pools = np.ones_like(sizes)
-    if with_role(columns, "pools"):
-        pools = _counts(_only(columns, body, "pools"), body, 0)
-    result = _only(columns, body, "result", "positive")
-    if result.role == "positive" and with_role(columns, "pools"):
-        positive = _counts(result, body, 0)
+    rows = _Rows(body, survey_roles.by_heading(header, body, roles, options.ct_cutoff is not None))
+    rows = _without_controls(_without_named_totals(rows), options)
+    survey_roles.settle_counts(rows.columns, rows.body)
+    rows = _without_empty_pools(rows)
+
+    notes: list[str] = []
+    pools = _counts(rows, "pools") if rows.of("pools") else np.ones(len(rows.body.rows), int)
+    members = _counts(rows, "size", "total")
+    positive, tested = _positives(rows, pools, options, notes)
+    for wrong, problem in (
+        (positive > pools, "more positive pools than pools"),
+        ((members == 0) & (tested > 0), "a result for a pool of 0 samples"),
+        ((members < pools) & bool(rows.of("total")), "fewer samples than pools"),
+    ):
+        if wrong.any():
+            raise rows.body.error(f"this row has {problem}", int(wrong.argmax()))
+    if not tested.any():
+        raise rows.body.error("no pool has a valid result")
+    _warn_of_doubts(rows, positive, tested)
+
+    groups = _groups(rows, np.flatnonzero(tested).tolist())
+    _check_repeats(rows, groups)
+    counts = np.stack([members, positive, tested])
+    found = {key: counts[:, group_rows] for key, group_rows in groups.items()}
+    if rows.of("total"):
+        notes.append("the pools of a row are as equal in size as its total allows")
+        found = {key: _shared_out(*group_counts) for key, group_counts in found.items()}
+    reading = f"{body.path}: {'; '.join(describe(rows.columns, survey_roles.LABELS))}"
+    return Survey([x.heading for x in rows.of("group", "target")], found, reading, notes)
+
+
+def _without_named_totals(rows: _Rows) -> _Rows:
+    totals = np.zeros(len(rows.body.rows), bool)
+    for column in rows.columns:
+        named = [_TOTAL.fullmatch(cell) is not None for cell in column.cells]
+        # A column that says "all" throughout describes the survey, and a note is free text.
+        if not all(named) and not vocabulary.is_irrelevant(column.heading):
+            totals |= named
+    return rows.without(totals.tolist(), "is a total of other rows")
+
+
+def _without_controls(rows: _Rows, options: SurveyOptions) -> _Rows:
+    named = options.negative_control or (), options.positive_control or ()
+    labels = rows.of("pool", "task")
+    present = {vocabulary.word(cell) for column in labels for cell in column.cells}
+    if absent := [x for names in named for x in names if vocabulary.word(x) not in present]:
+        raise rows.body.error(f"no row is called {absent[0]!r}, so it cannot be a control")
+    for heading, role in [(x.heading, x.role) for x in labels]:
+        cells = next(x.cells for x in rows.of(role) if x.heading == heading)
+        kinds = [controls.kind_of(cell, *named) for cell in cells]
+        if role == "pool" and not any(named) and all(kinds):
+            continue  # ids that only look like controls' names, such as NC-1 and NC-2
+        for result in rows.of("result", "ct")[:1]:
+            for name, kind, cell in zip(cells, kinds, result.cells, strict=True):
+                seen = outcomes.amplified(_plain(cell), options.ct_cutoff, options.undetected_ct)
+                if kind in ("negative", "positive") and seen != (kind == "positive"):
+                    warn(rows.body.path, f"the {kind} control {name} failed ({cell or 'blank'})")
+        names = some([*dict.fromkeys(x for x, kind in zip(cells, kinds, strict=True) if kind)])
+        reason = f"is a control by its {heading!r} ({names}; --column '{heading}=ignore' keeps it)"
+        rows = rows.without([*map(bool, kinds)], reason)
+    return rows
+
+
+def _without_empty_pools(rows: _Rows) -> _Rows:
+    """A trap that caught nothing is no test. One that reads positive is left in, to be refused."""
+    sizes = survey_roles.only(rows.columns, rows.body, "size", "total").cells
+    results = survey_roles.only(rows.columns, rows.body, "result", "ct", "positive").cells
+    empty = [
+        (vocabulary.word(size) == "0" and not outcomes.amplified(_plain(result)))
+        or (not size and outcomes.of_word(result) == outcomes.MISSING)
+        for size, result in zip(sizes, results, strict=True)
+    ]
+    return rows.without(empty, "has no samples")
+
+
+def _plain(result: str) -> str:
+    """A surveillance lab's word as one that any result may have."""
+    word = vocabulary.word(result)
+    if _CONFIRMED.fullmatch(word):
+        return "positive"
+    return "inconclusive" if _PRESUMED.fullmatch(word) else result
+
+
+def _positives(
+    rows: _Rows, pools: Counts, options: SurveyOptions, notes: list[str]
+) -> tuple[Counts, Counts]:
+    """Each row's positive pools, and its pools with a valid result."""
+    (result,), body = rows.of("result", "ct", "positive"), rows.body
+    if options.ct_cutoff is not None and result.role != "ct":
+        warn(body.path, "the Ct cutoff was not used, as the file has no Ct values")
+    if result.role == "positive":
+        return _counts(rows, "positive"), pools
+    cells = [*map(_plain, result.cells)]
+    if result.role == "ct":
+        cutoff = options.ct_cutoff
+        values, _ = outcomes.from_ct(body, cells, cutoff, options.blank_ct, options.undetected_ct)
+        notes.append(outcomes.ct_rule(cutoff))
     else:
-        result.role, values = "result", outcomes.from_words(body, result.cells)
-        if lines := [body.lines[k] for k in np.flatnonzero(values == outcomes.MISSING).tolist()]:
-            warn(body.path, f"line {some(lines)} has no valid result, so was left out")
-        pools = pools * (values != outcomes.MISSING)
-        positive = pools * (values == outcomes.POSITIVE)
-    if (over := np.flatnonzero(positive > pools)).size:
-        raise body.error("this row has more positive pools than pools", over[0])
-    kinds, rows = with_role(columns, "group"), defaultdict(list)
-    spellings: dict[str, str] = {}
-    for k in np.flatnonzero(pools).tolist():
-        names = (column.cells[k] for column in kinds)
-        rows[tuple(spellings.setdefault(x.casefold().rstrip("."), x) for x in names)].append(k)
-    if not rows:
-        raise body.error("no pool has a valid result")
-    for column in with_role(columns, UNKNOWN):
-        if all(map(outcomes.is_value, column.cells)) and len(set(column.cells)) > 1:
-            warn(body.path, f"the column {column.heading!r} was not used; --column gives it a role")
-    counts = np.stack([sizes, positive, pools])
-    return Survey(
-        [column.heading for column in kinds],
-        {key: counts[:, group_rows] for key, group_rows in rows.items()},
-        f"{body.path}: {'; '.join(describe(columns, _LABELS))}",
-    )
-
-
-def _by_heading(heading: str) -> str:
-    for role, pattern in _HEADINGS.items():
-        if re.fullmatch(pattern, vocabulary.word(heading)):
-            return role
-    if is_result(heading):
-        return "result"
-    return IGNORED if vocabulary.is_irrelevant(heading) or vocabulary.is_pool(heading) else UNKNOWN
-
-
-def _only(columns: list[Column], body: Table, *roles: str) -> Column:
-    if len(found := with_role(columns, *roles)) != 1:
-        raise body.error(
-            f"expected one column of {roles[0]}, found {headings(found) or 'none'}; name it with "
-            f"--column HEADING={roles[0]}, and set others aside with HEADING=ignore"
+        values = outcomes.from_words(body, cells)
+    presumed = np.array([bool(_PRESUMED.fullmatch(vocabulary.word(x))) for x in result.cells])
+    if presumed.any():
+        warn(
+            body.path,
+            f"line {rows.lines(presumed.tolist())} is a positive that is not confirmed, so was "
+            "left out; if it is a true one, the estimate is too low",
         )
-    return found[0]
+    if (invalid := (values == outcomes.MISSING) & ~presumed).any():
+        warn(body.path, f"line {rows.lines(invalid)} has no valid result, so was left out")
+    return pools * (values == outcomes.POSITIVE), pools * (values != outcomes.MISSING)
 
 
-def _counts(column: Column, body: Table, least: int) -> Int[np.ndarray, " rows"]:
-    for row, cell in enumerate(column.cells):
-        if "," in cell or (x := vocabulary.number(cell)) is None or x % 1 or not least <= x < 1e9:
-            raise body.error(
-                f"{column.heading} must be a whole number of at least {least}, got {cell!r}", row
+def _warn_of_doubts(rows: _Rows, positive: Counts, tested: Counts) -> None:
+    for column in rows.of(UNKNOWN):
+        if all(map(outcomes.is_value, column.cells)) and len(set(column.cells)) > 1:
+            warn(
+                rows.body.path,
+                f"the column {column.heading!r} was not used; --column gives it a role",
             )
+    sums = (2 * tested == tested.sum()) & (2 * positive == positive.sum())
+    if rows.of("positive") and tested.size > 2 and sums.any():
+        warn(
+            rows.body.path,
+            f"the counts on line {rows.lines(sums)} are the sums of all other rows; if it is a "
+            "total, call it Total, or it counts them twice",
+        )
+
+
+def _groups(rows: _Rows, tested: list[int]) -> dict[tuple[str, ...], list[int]]:
+    groups, kinds = defaultdict(list), rows.of("group", "target")
+    spellings: dict[str, str] = {}
+    for k in tested:
+        names = (column.cells[k] for column in kinds)
+        groups[tuple(spellings.setdefault(x.casefold().rstrip("."), x) for x in names)].append(k)
+    return groups
+
+
+def _check_repeats(rows: _Rows, groups: Mapping[tuple[str, ...], list[int]]) -> None:
+    """A pool must count once in an estimate, though it may have a row for each virus or test."""
+    for ids in rows.of("pool")[:1]:
+        # Pools may be numbered anew for each site or day.
+        places = [x for x in rows.of(IGNORED) if survey_roles.is_place_or_time(x.heading)]
+        for group_rows in groups.values():
+            first_rows: dict[tuple[str, ...], int] = {}
+            for k in filter(ids.cells.__getitem__, group_rows):
+                first = first_rows.setdefault(tuple(x.cells[k] for x in (ids, *places)), k)
+                if first == k:
+                    continue
+                differing = [x for x in rows.of(UNKNOWN) if x.cells[k] != x.cells[first]]
+                advice = (
+                    f"pass --column HEADING=target if one of {headings(differing)} names what "
+                    "was tested for"
+                    if differing
+                    else "keep one row for each pool"
+                )
+                raise rows.body.error(
+                    f"pool {ids.cells[k]} is also on line {rows.body.lines[first]}; {advice}, or "
+                    f"pass --column '{ids.heading}=ignore' if they are different pools",
+                    k,
+                )
+
+
+def _shared_out(totals: Counts, positive: Counts, pools: Counts) -> Int[np.ndarray, "3 parts"]:
+    """Each row as pools of two sizes that differ by one, with its positives in proportion."""
+    sizes, larger = np.divmod(totals, pools)
+    positive_larger = np.rint(positive * larger / pools).astype(int)
+    parts = np.block(
+        [
+            [sizes, sizes + 1],
+            [positive - positive_larger, positive_larger],
+            [pools - larger, larger],
+        ]
+    )
+    return parts[:, parts[2] > 0]
+
+
+def _counts(rows: _Rows, *roles: str) -> Counts:
+    column = survey_roles.only(rows.columns, rows.body, *roles)
+    for row, cell in enumerate(column.cells):
+        if "," in cell or (x := vocabulary.number(cell)) is None or x % 1 or not 0 <= x < 1e9:
+            raise rows.body.error(f"{column.heading} must be a whole number, got {cell!r}", row)
     return np.array([*map(float, column.cells)]).astype(np.int64)

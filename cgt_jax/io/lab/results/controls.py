@@ -17,10 +17,10 @@ from cgt_jax.io.vocabulary import TERMS, bare_pool
 _OTHER_CONTROL = re.compile(r"(empty|\w*(control|ctrl))\d*")
 
 
-def kind_of(label: str, request: Request) -> str | None:
+def kind_of(label: str, negative: Sequence[str], positive: Sequence[str]) -> str | None:
     """``"negative"``, ``"positive"``, ``"standard"`` or ``"other"``, for a well that is no pool."""
     word = vocabulary.word(label)
-    given = {"negative": request.negative_controls, "positive": request.positive_controls}
+    given = {"negative": negative, "positive": positive}
     for kind, names in given.items():
         if word in map(vocabulary.word, names):
             return kind
@@ -36,7 +36,9 @@ def kind_of(label: str, request: Request) -> str | None:
 
 
 def kind_of_well(reading: Reading, request: Request) -> str | None:
-    kinds = [kind_of(x, request) for x in (reading.task, reading.name or reading.pool)]
+    kinds = [
+        kind_of(x, *request.control_names) for x in (reading.task, reading.name or reading.pool)
+    ]
     return min(filter(None, kinds), key=lambda x: x not in ("negative", "positive"), default=None)
 
 

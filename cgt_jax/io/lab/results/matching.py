@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 from cgt_jax.io import vocabulary
 from cgt_jax.io.errors import error, some, warn
-from cgt_jax.io.lab import outcomes
-from cgt_jax.io.lab.ids import Index
+from cgt_jax.io.lab import outcomes, plates
+from cgt_jax.io.lab.ids import Index, is_well
 from cgt_jax.io.lab.results import controls
 from cgt_jax.io.lab.results.readings import Reading, Readings
 from cgt_jax.io.lab.results.request import Request
@@ -35,12 +35,7 @@ def in_order(readings: Readings, index: Index) -> list[int]:
 def by_id(readings: Readings, request: Request) -> tuple[Readings, list[int], list[Reading]]:
     """The readings of the design's pools, the place of each, and the control wells."""
     index, path = request.index, readings.path
-    if readings.by_well and index.wells and all(x.pool.isdigit() for x in readings.values):
-        raise error(
-            path,
-            "the wells are numbered, but the design gives positions such as A1; if these numbers "
-            "are the pools' ids, leave the wells out with --design-column",
-        )
+    _check_numbered_wells(readings, index)
     found = [index.locate(x.pool, x.plate, readings.by_well) for x in readings.values]
     # Instruments call unused wells "Sample 3", which is not pool 3 where others say "Pool".
     default = [_is_default_name(x.pool) and x.pool not in index.names for x in readings.values]
@@ -53,7 +48,7 @@ def by_id(readings: Readings, request: Request) -> tuple[Readings, list[int], li
     kept, places, wells, skipped, marked = [], [], [], [], []
     for reading, place, unnamed in zip(readings.values, found, default, strict=True):
         kind = controls.kind_of_well(reading, request)
-        given = controls.kind_of(reading.task, request)
+        given = controls.kind_of(reading.task, *request.control_names)
         given = given or (kind if readings.by_well else None)
         if place is not None and given is None and not unnamed:
             kept.append(reading)
@@ -70,11 +65,7 @@ def by_id(readings: Readings, request: Request) -> tuple[Readings, list[int], li
         else:
             raise error(path, _unknown(reading, readings, index), reading.line)
     if marked:
-        message = (
-            f"the design's pool {some([*dict.fromkeys(x.pool for x in marked)])} is marked as "
-            f"{marked[0].task or marked[0].name!r}, so was not read as a pool; to read it, set the "
-            "column that says so aside with --column HEADING=ignore"
-        )
+        message = _why_not_pools(marked, request)
         if not kept:
             raise error(path, message)
         warn(path, message)
@@ -88,6 +79,51 @@ def by_id(readings: Readings, request: Request) -> tuple[Readings, list[int], li
         )
     _warn_of_moved(readings._replace(values=kept), places, index)
     return readings._replace(values=kept), places, wells
+
+
+def _check_numbered_wells(readings: Readings, index: Index) -> None:
+    """Instruments number wells along the rows and most robots down the columns, so two files'
+    numbers need not mean the same wells.
+    """
+    if not readings.by_well:
+        return
+    path, numbered = readings.path, plates.are_numbers([x.pool for x in readings.values])
+    placed = [x for x in readings.values if is_well(x.well)]
+    if plates.are_numbers(index.wells):
+        if placed:
+            raise error(path, f"the design's wells are numbered; {plates.ASK_NUMBERING}")
+        warn(path, "wells were matched by number; check that the robot and the instrument agree")
+    elif numbered and index.wells:
+        raise error(
+            path,
+            "the wells are numbered, but the design gives positions such as A1; if these numbers "
+            "are the pools' ids, leave the wells out with --design-column",
+        )
+    elif numbered and (later := [x for x in placed if x.pool != "1"]):
+        warn(
+            path,
+            f"the wells' numbers were taken for the pools' ids, so pool {later[0].pool} is well "
+            f"{later[0].well}; if the plate was filled otherwise, give a pick list as the design",
+        )
+
+
+def _why_not_pools(marked: Sequence[Reading], request: Request) -> str:
+    """A message about wells of the design that the file calls controls, with each reason."""
+    groups: dict[str, dict[str, None]] = defaultdict(dict)
+    for reading in marked:
+        by_task = controls.kind_of(reading.task, *request.control_names) is not None
+        label = reading.task if by_task else reading.name or reading.pool
+        label = re.sub(r"(?<=\D)[\W_]*\d+$", "", label)  # Std-01 and Std-02 are one kind
+        reason = f"marked as {label!r}" if by_task else f"with a control's name, {label!r}"
+        groups[reason][reading.well or reading.pool] = None
+    reasons = [
+        f"{len(wells)} well{'s' * (len(wells) > 1)} {reason} ({some([*wells], 4)})"
+        for reason, wells in groups.items()
+    ]
+    return (
+        f"these are pools in the design, but were read as controls: {'; '.join(reasons)}. To read "
+        "them as pools, set the column that says so aside with --column HEADING=ignore"
+    )
 
 
 def _is_default_name(name: str) -> bool:

@@ -193,8 +193,7 @@ def _outcomes(readings: Readings, request: Request) -> np.ndarray:
         values, request.undetected_ct = outcomes.from_ct(
             readings.table, cells, cutoff, request.blank_ct, request.undetected_ct
         )
-        limit = "any Ct above 0" if cutoff is None else f"a Ct above 0 and up to {cutoff:g}"
-        request.notes.append(f"{limit} counts as positive (--ct-cutoff sets the limit)")
+        request.notes.append(outcomes.ct_rule(cutoff))
     else:
         values = outcomes.from_words(readings.table, cells)
         if cutoff is not None and not readings.controls:

@@ -54,6 +54,10 @@ class Request:
                 listed = " or ".join(repr(x) for x in choices if x)
                 raise InputError(f"{name} must be {listed}, got {value!r}")
 
+    @property
+    def control_names(self) -> tuple[Sequence[str], Sequence[str]]:
+        return self.negative_controls, self.positive_controls
+
     def chosen(self, label: str) -> str | None:
         """The requested target that a heading or a target's name stands for."""
         exact = [x for x in self.targets if vocabulary.word(x) == vocabulary.word(label)]
