@@ -38,7 +38,9 @@ class People:
 
 def before_testing(command: Command) -> Command:
     """Give a command its arguments ``people``, ``rates``, ``ct`` and ``reading``."""
-    with_roster = with_reading("ct_cutoff", "group", "roster_column", "roster_worksheet")
+    with_roster = with_reading(
+        "ct_cutoff", "group", "roster_column", "roster_worksheet", "well_numbers"
+    )
     return with_roster(with_ct_options(with_rates(gathering("people", People)(command))))
 
 

@@ -69,6 +69,9 @@ class Reading:
     first_id: Annotated[
         int | None, typer.Option(min=0, max=1, help="Where numbered pools and samples start [1].")
     ] = None
+    well_numbers: Annotated[
+        str | None, _option("How numbered wells run; add -384 for such plates.", "columns|rows")
+    ] = None
     group: Group = None
 
     def read(
@@ -84,6 +87,7 @@ class Reading:
             first_id=self.first_id,
             design_columns=roles(self.design_column),
             design_worksheet=self.design_worksheet,
+            well_numbers=self.well_numbers,
             columns=roles(self.column),
             worksheet=self.worksheet,
             ct_cutoff=self.ct_cutoff,
@@ -110,7 +114,12 @@ class Reading:
 
         given = roles(self.design_column)
         sheet = io.read_design(
-            design, self.rows, self.first_id, columns=given, worksheet=self.design_worksheet
+            design,
+            self.rows,
+            self.first_id,
+            columns=given,
+            worksheet=self.design_worksheet,
+            well_numbers=self.well_numbers,
         )
         _tell(sheet)
         return sheet
@@ -127,6 +136,7 @@ class Reading:
             first_id=self.first_id,
             columns=roles(self.roster_column),
             worksheet=self.roster_worksheet,
+            well_numbers=self.well_numbers,
         )
         _tell(people)
         return people

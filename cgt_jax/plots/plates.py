@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING
 
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
-from cgt_jax.io.lab.picks import SHAPES, PickList, Well
+from cgt_jax.io.lab.picks import PickList, wells_for_controls
+from cgt_jax.io.lab.plates import SHAPES, Well
 from cgt_jax.io.tables.files import PathLike, write_atomically
 
 if TYPE_CHECKING:
@@ -66,6 +67,8 @@ def _plates(picks: PickList) -> list[tuple[str, int, _Labels]]:
     sources = [(name, " ".join(goes_to[i])) for i, name in enumerate(sheet.samples)]
     sizes = sheet.design.pool_sizes.tolist()
     filled = [(name, f"n = {size}") for name, size in zip(sheet.pools, sizes, strict=True)]
+    controls = wells_for_controls(picks)
+    filled += [("control", "")] * len(controls)
     return [
         *_by_plate(
             f"each sample, and the wells that get a volume of {picks.volume:g} from it",
@@ -73,7 +76,9 @@ def _plates(picks: PickList) -> list[tuple[str, int, _Labels]]:
             picks.sample_wells,
             sources,
         ),
-        *_by_plate("each pool, and its number of samples", picks.plate, pools, filled),
+        *_by_plate(
+            "each pool, and its number of samples", picks.plate, [*pools, *controls], filled
+        ),
     ]
 
 

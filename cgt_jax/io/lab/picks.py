@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import string
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.io.lab.ids import is_well
+from cgt_jax.io.lab.plates import ASK_NUMBERING, SHAPES, Well
+from cgt_jax.io.lab.robots import Job, Transfer
 from cgt_jax.io.lab.sheet import Sheet
 from cgt_jax.io.tables.output import Output, Tabular
-
-SHAPES = {96: (8, 12), 384: (16, 24)}
 
 _HEADER = (
     "Source Plate",
@@ -25,16 +24,6 @@ _HEADER = (
     "Sample",
     "Pool",
 )
-
-
-class Well(NamedTuple):
-    plate: str
-    row: int
-    column: int
-
-    @property
-    def name(self) -> str:
-        return f"{string.ascii_uppercase[self.row]}{self.column + 1}"
 
 
 @dataclass(frozen=True)
@@ -50,6 +39,7 @@ class PickList(Tabular):
         source_plate: Likewise, of a plate of samples.
         control_wells: How many wells to leave free at the end of each plate of pools.
         sources: Where the samples already are, (members,), as ``B7`` or ``plate:B7``.
+        destinations: Likewise for the first pools. The others get the wells after theirs.
 
     Examples:
         >>> from cgt_jax import Design
@@ -64,6 +54,7 @@ class PickList(Tabular):
     source_plate: int = 96
     control_wells: int = 2
     sources: Sequence[str] = ()
+    destinations: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         checks.instance("sheet", self.sheet, Sheet, "a Sheet")
@@ -87,37 +78,79 @@ class PickList(Tabular):
     def sample_wells(self) -> list[Well]:
         """Each sample's plate, row and column, (members,)."""
         if not len(self.sources):
-            return _fill("Source", len(self.sheet.samples), self.source_plate, 0)
-        wells = []
-        for source in self.sources:
-            plate, _, name = source.rpartition(":")
-            rows, columns = SHAPES[self.source_plate]
-            place = (ord(name[0].upper()) - ord("A"), int(name[1:]) - 1) if is_well(name) else None
-            if place is None or place[0] >= rows or not 0 <= place[1] < columns:
-                raise UsageError(
-                    f"{source!r} is no well of a plate of {self.source_plate}; see --source-plate"
-                )
-            wells.append(Well(plate or "Source 1", *place))
-        return wells
+            return [
+                *itertools.islice(_fill("Source", self.source_plate, 0), len(self.sheet.samples))
+            ]
+        return [_well(x, "Source 1", self.source_plate, "--source-plate") for x in self.sources]
 
     @cached_property
     def pool_wells(self) -> list[Well]:
         """Each pool's, (tests,)."""
-        return _fill("Destination", len(self.sheet.pools), self.plate, self.control_wells)
+        taken = [_well(x, "Destination 1", self.plate, "--plate") for x in self.destinations]
+        used = {well.plate for well in taken}
+        free: Iterator[Well] = (
+            x for x in _fill("Destination", self.plate, self.control_wells) if x.plate not in used
+        )
+        if taken:
+            last = taken[-1].plate
+            end = max((x.column, x.row) for x in taken if x.plate == last)
+            wells = _down_columns(last, self.plate)[: self.plate - self.control_wells]
+            free = itertools.chain((x for x in wells if (x.column, x.row) > end), free)
+        return [*itertools.islice(itertools.chain(taken, free), len(self.sheet.pools))]
 
     def _output(self) -> Output:
-        pools, samples = self.sheet.design.pairs()
-        rows = []
-        for i, t in sorted(zip(samples.tolist(), pools.tolist(), strict=True)):
-            source, pool = self.sample_wells[i], self.pool_wells[t]
-            ids = self.sheet.samples[i], self.sheet.pools[t]
-            rows.append(
-                (source.plate, source.name, pool.plate, pool.name, f"{self.volume:g}", *ids)
-            )
-        return Output(_HEADER, rows)
+        return table_of([(x, self.volume) for x in job_of(self).transfers])
 
 
-def _fill(name: str, count: int, wells: int, free: int) -> list[Well]:
-    rows = SHAPES[wells][0]
-    places = (divmod(k, wells - free) for k in range(count))
-    return [Well(f"{name} {plate + 1}", k % rows, k // rows) for plate, k in places]
+def job_of(picks: PickList, first_pool: int = 0) -> Job:
+    """The transfers into the pools from this place on, sample by sample."""
+    sheet = picks.sheet
+    pools, samples = sheet.design.pairs()
+    transfers = [
+        Transfer(picks.sample_wells[i], picks.pool_wells[t], sheet.samples[i], sheet.pools[t])
+        for i, t in sorted(zip(samples.tolist(), pools.tolist(), strict=True))
+        if t >= first_pool
+    ]
+    return Job(transfers, picks.volume, picks.source_plate, picks.plate)
+
+
+def table_of(transfers: Sequence[tuple[Transfer, float]]) -> Output:
+    """Transfers and their volumes in our own layout."""
+    rows = [
+        (source.plate, source.name, pool.plate, pool.name, f"{volume:g}", *ids)
+        for (source, pool, *ids), volume in transfers
+    ]
+    return Output(_HEADER, rows)
+
+
+def wells_for_controls(picks: PickList) -> list[Well]:
+    """Those that stay free at the end of each plate of pools."""
+    used = set(picks.pool_wells)
+    return [
+        well
+        for plate in dict.fromkeys(x.plate for x in picks.pool_wells)
+        for well in _down_columns(plate, picks.plate)[picks.plate - picks.control_wells :]
+        if well not in used
+    ]
+
+
+def _well(place: str, default_plate: str, size: int, flag: str) -> Well:
+    plate, _, name = place.rpartition(":")
+    if name.isdecimal():
+        raise UsageError(f"the well {place!r} is a number; {ASK_NUMBERING}")
+    rows, columns = SHAPES[size]
+    at = (ord(name[0].upper()) - ord("A"), int(name[1:]) - 1) if is_well(name) else None
+    if at is None or at[0] >= rows or not 0 <= at[1] < columns:
+        raise UsageError(f"{place!r} is no well of a plate of {size}; see {flag}")
+    return Well(plate or default_plate, *at)
+
+
+def _down_columns(plate: str, size: int) -> list[Well]:
+    rows, columns = SHAPES[size]
+    return [Well(plate, row, column) for column in range(columns) for row in range(rows)]
+
+
+def _fill(name: str, size: int, free: int) -> Iterator[Well]:
+    """The wells of numbered plates without end, but for the last ``free`` of each."""
+    for number in itertools.count(1):
+        yield from _down_columns(f"{name} {number}", size)[: size - free]

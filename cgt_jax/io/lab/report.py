@@ -19,6 +19,8 @@ from cgt_jax.io.lab.sheet import Sheet, describe_twins
 from cgt_jax.io.tables.output import Output, Tabular
 from cgt_jax.pooling.posterior import Posterior
 
+_NEARLY_AS_LIKELY = 0.5
+
 
 @dataclass(frozen=True)
 class Report(Tabular):
@@ -40,7 +42,8 @@ class Report(Tabular):
     threshold: float = 0.5
     """Probabilities above this are called positive."""
     doubt: float = 0.05
-    """A sample is listed for a retest if its call is wrong with more than this probability."""
+    """A sample is listed for a retest if its call is wrong with more than this probability. So
+    are the suspects in a positive pool that no sure call explains."""
     assay: CtAssay | None = None
     """If Ct values were decoded: the assay. Each positive's estimated Ct is then reported."""
     approximate: np.ndarray | None = None
@@ -206,9 +209,28 @@ class Report(Tabular):
         wrong = np.where(self._calls, 1 - self._members, self._members)
         retest = (wrong > self.doubt) | self._untested | self._unsure
         for k in range(len(retest)):
+            retest[k] |= self._suspects(k, self._calls[k] & (wrong[k] <= self.doubt))
             for kind in self._failed(k):
                 retest[k] |= self._calls[k] == (kind == "negative")
         return retest
+
+    def _suspects(self, k: int, sure_cases: np.ndarray) -> np.ndarray:
+        """The samples that could explain a positive pool that holds none of these cases.
+
+        They are those that no negative pool clears. Where all are cleared and none is called, some
+        result is false: they are then the likeliest that have not been tested alone.
+        """
+        matrix, negative = self._matrix, self._mask[k] & ~self._positive[k]
+        cleared = matrix.T @ negative > 0
+        unexplained = self._positive[k] & (matrix @ sure_cases == 0)
+        suspects = (matrix.T @ unexplained > 0) & ~cleared
+        tested_alone = matrix.T @ (negative & (np.diff(matrix.indptr) == 1)) > 0
+        for pool in np.flatnonzero(unexplained & (matrix @ (~cleared | self._calls[k]) == 0)):
+            members = matrix.indices[matrix.indptr[pool] : matrix.indptr[pool + 1]]
+            chances = self._members[k, members]
+            likeliest = chances >= _NEARLY_AS_LIKELY * chances.max(initial=0)
+            suspects[members] |= likeliest & (chances > 0) & ~tested_alone[members]
+        return suspects
 
     @cached_property
     def _unsure(self) -> np.ndarray:
@@ -227,3 +249,8 @@ class Report(Tabular):
                 pools = self._positive[k], self._mask[k] & ~self._positive[k]
                 unsure[k] |= approximate & doubts.rivals(self._matrix, calls, *pools)
         return unsure
+
+
+def retests_of(report: Report) -> np.ndarray:
+    """Which samples are listed for a retest, (runs, members)."""
+    return report._retest  # noqa: SLF001

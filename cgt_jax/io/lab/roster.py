@@ -10,10 +10,11 @@ import numpy as np
 
 from cgt_jax.io import vocabulary
 from cgt_jax.io.errors import check_shape, some
-from cgt_jax.io.lab.ids import Index, check_unique, on_plate
+from cgt_jax.io.lab import plates, roster_places
+from cgt_jax.io.lab.ids import Index, check_unique
 from cgt_jax.io.lab.sheet import Sheet
 from cgt_jax.io.tables.files import PathLike
-from cgt_jax.io.tables.roles import IGNORED, UNKNOWN, Column, describe, given_roles, with_role
+from cgt_jax.io.tables.roles import IGNORED, UNKNOWN, Column, describe, given_roles
 from cgt_jax.io.tables.text import Row, Table, read_table
 from cgt_jax.models.groups import Community, Groups
 
@@ -22,7 +23,13 @@ _LABELS = {
     "group": "groups from",
     "plate": "plates from",
     "well": "wells from",
+    "row": "the wells' rows from",
+    "column": "their columns from",
 }
+
+_PERSON = re.compile(
+    r"(student|pupil|employee|staff|resident|badge|accession|lab|study)(id|number|no|nr|code)|mrn"
+)
 
 
 @dataclass(frozen=True)
@@ -53,6 +60,7 @@ def read_roster(
     first_id: int | None = None,
     columns: Mapping[str, str] | None = None,
     worksheet: str | None = None,
+    well_numbers: str | None = None,
 ) -> Roster:
     """Read a table of samples and their families.
 
@@ -63,12 +71,14 @@ def read_roster(
         first_id: 0 or 1: where this file's sample numbers start, if not where the design's do.
         columns: Roles by heading or by a column's number, such as ``{"Tube": "sample"}``.
         worksheet: The sheet of a workbook to read.
+        well_numbers: How numbered wells run, as for ``read_design``.
 
     Returns:
         The roster.
     """
+    plates.check_numbering(well_numbers)
     table = read_table(path, role="roster", worksheet=worksheet)
-    return parse_roster(table, sheet, groups, first_id, columns or {})[0]
+    return parse_roster(table, sheet, groups, first_id, columns or {}, well_numbers)[0]
 
 
 def parse_roster(
@@ -77,13 +87,19 @@ def parse_roster(
     groups: Sequence[str] | None,
     first_id: int | None,
     roles: Mapping[str, str],
+    well_numbers: str | None = None,
 ) -> tuple[Roster, Row, Table]:
     """The roster, and the headings and rows behind it in the same order."""
     index = None if sheet is None else Index(sheet.samples, "sample", first_id)
     notes: list[str] = []
     header, body = _split(table, index, [*(groups or ()), *roles], notes)
     given = given_roles(table, header, roles, (*_LABELS, IGNORED), "--roster-column")
-    sample, columns = _columns(header, body, groups, given)
+    sample, columns = _columns(header, body, groups, given, index)
+    if sample not in given and vocabulary.word(header[sample]).endswith("name"):
+        notes.append(
+            f"the samples' ids are the names under {header[sample]!r} (--roster-column "
+            "HEADING=sample sets this)"
+        )
     if not groups and columns[0] not in given and not vocabulary.is_family(header[columns[0]]):
         notes.append(f"the column {header[columns[0]]!r} names the families (--group sets this)")
     if vocabulary.word(header[sample]).endswith("s"):
@@ -115,18 +131,16 @@ def parse_roster(
         notes.append(f"sample {some(alone)} is in no group, so {fate}")
     given |= {sample: "sample"} | dict.fromkeys(columns, "group")
     every = [
-        Column(heading, body.column(k), given.get(k) or _other_role(heading))
+        Column(heading, body.column(k), given.get(k) or _other_role(heading), k in given)
         for k, heading in enumerate(header)
     ]
-    plates, wells = ([x.cells for x in with_role(every, role)] for role in ("plate", "well"))
-    places = [*map(on_plate, (plates or [[""] * len(ids)])[0], wells[0])] if wells else ()
+    places = roster_places.wells(every, body, well_numbers)
     reading = f"{table.path}: {'; '.join(describe(every, _LABELS))}"
     return Roster(ids, community, tuple(notes), places, (reading,)), header, body
 
 
 def _other_role(heading: str) -> str:
-    place = re.fullmatch("(?:source)?(well|plate)(?:id|position)?", vocabulary.word(heading))
-    return place[1] if place else IGNORED if vocabulary.is_irrelevant(heading) else UNKNOWN
+    return IGNORED if vocabulary.is_irrelevant(heading) else UNKNOWN
 
 
 def _split(
@@ -157,7 +171,11 @@ def _split(
 
 
 def _columns(
-    header: Row, body: Table, groups: Sequence[str] | None, given: Mapping[int, str]
+    header: Row,
+    body: Table,
+    groups: Sequence[str] | None,
+    given: Mapping[int, str],
+    index: Index | None,
 ) -> tuple[int, list[int]]:
     """The column of sample ids, and those of groups."""
     if not body.rows:
@@ -174,12 +192,8 @@ def _columns(
             raise body.error(f"there is no column {absent[0]!r}; the headings are {some(header)}")
         columns = [names.index(vocabulary.word(name)) for name in groups]
     rest = [k for k in range(len(header)) if k not in columns and header[k] and k not in given]
-    samples = sorted(
-        (k for k in rest if vocabulary.is_sample(header[k])), key=lambda k: "sample" not in names[k]
-    )
-    samples = [k for k, role in given.items() if role == "sample"] or samples
-    samples = samples or [k for k in rest if names[k].startswith("tube")]
-    samples = samples or [k for k in rest if names[k] == "name" or len(rest) == 1]
+    samples = [k for k, role in given.items() if role == "sample"]
+    samples = samples or _id_columns(header, body, rest, index)
     if not samples:
         raise body.error(
             f"no column of {some(header)} holds samples; pass --roster-column HEADING=sample"
@@ -188,6 +202,36 @@ def _columns(
     if not columns and (len(header) != 2 or not others):
         raise body.error(f"no column names families; choose one of {some(header)} with --group")
     return samples[0], columns or others
+
+
+def _id_columns(header: Row, body: Table, rest: list[int], index: Index | None) -> list[int]:
+    """The columns that may hold the samples' ids, the likeliest first."""
+    names = [vocabulary.word(cell) for cell in header]
+    known = [k for k in rest if vocabulary.is_sample(header[k])]
+    known.sort(key=lambda k: "sample" not in names[k])
+    tubes = [k for k in rest if names[k].startswith("tube")]
+    numbers = [
+        k
+        for k in rest
+        if re.search(r"(?i:(\b|_)(id|barcode))$|[a-z]I[Dd]$", header[k])
+        or _PERSON.fullmatch(names[k])
+        if not roster_places.is_place(header[k]) and len({*body.column(k)} - {""}) == len(body.rows)
+    ]
+    last = [k for k in rest if names[k] == "name" or len(rest) == 1]
+    found = [*known, *tubes, *numbers, *last]
+    found.sort(key=lambda k: names[k].endswith("name") and "sample" not in names[k])  # people's
+    if index is None:
+        return found
+
+    def matches(k: int) -> int:
+        return sum(index.find(cell) is not None for cell in set(body.column(k)))
+
+    if found and matches(found[0]):
+        return found
+    # Any heading will do over the design's own ids; but numbers from 1 may only count the rows.
+    others = [k for k in rest if not vocabulary.is_irrelevant(header[k])]
+    matching = [k for k in (*found, *others) if 2 * matches(k) > len(body.rows)]
+    return matching or found
 
 
 def _one_sample_a_row(body: Table, column: int) -> Table:

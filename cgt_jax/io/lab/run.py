@@ -26,6 +26,7 @@ def read_run(
     first_id: int | None = None,
     design_columns: Mapping[str, str] | None = None,
     design_worksheet: str | None = None,
+    well_numbers: str | None = None,
     **options: Any,
 ) -> tuple[Sheet, Results]:
     """``read_design`` and ``read_results``, which takes the ``options``.
@@ -39,12 +40,13 @@ def read_run(
         first_id: As for both.
         design_columns: The ``columns`` of ``read_design``.
         design_worksheet: Its ``worksheet``.
+        well_numbers: As for ``read_design``.
         **options: Those of ``read_results``.
 
     Returns:
         The sheet and its results.
     """
-    found = readings(design, rows, first_id, design_columns or {}, design_worksheet)
+    found = readings(design, rows, first_id, design_columns or {}, design_worksheet, well_numbers)
     sheet = found.sheets[0]()
     paths = (
         [Path(results)] if isinstance(results, str | os.PathLike) else [Path(x) for x in results]

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from cgt_jax.base.errors import UsageError
+from cgt_jax.io.lab.plates import Places
 from cgt_jax.io.tables.output import Output, Tabular
 from cgt_jax.pooling.design import Design
 
@@ -37,6 +38,8 @@ class Sheet(Tabular):
     """From a pick list: each pool's well, as ``B7``, or ``plate:B7`` on several plates."""
     reading: tuple[str, ...] = ()
     """A line that says what the file's columns were taken for."""
+    places: Places = field(default=Places(), repr=False)
+    """From a pick list: where it has the samples and the pools, for the next round's."""
 
     def __post_init__(self) -> None:
         for unit, names, size in zip(

@@ -15,16 +15,21 @@ from cgt_jax.io.errors import check_shape, some, warn
 from cgt_jax.io.lab.designs import roles
 from cgt_jax.io.lab.designs.orientation import FLAG, Readings, opposite, orient, row_kind
 from cgt_jax.io.lab.ids import natural_sort
+from cgt_jax.io.lab.plates import Places
 from cgt_jax.io.lab.sheet import Sheet, numbered
 from cgt_jax.io.tables.roles import without_totals
 from cgt_jax.io.tables.text import Row, Table, split_colon
 from cgt_jax.pooling.design import Design
 
 
-def headed_list(header: Row, body: Table, given: Mapping[str, str]) -> Readings:
+def headed_list(
+    header: Row, body: Table, given: Mapping[str, str], numbering: str | None
+) -> Readings:
     """Pairs under ``pool`` and ``sample``, or one id and then several of the other kind."""
     body = without_totals(body)
-    key, others, absent, wells, reading = roles.listing(header, body, given)
+    key, others, absent, wells, located, volume, reading = roles.listing(
+        header, body, given, numbering
+    )
     keys, first = key.cells, others[0]
     if "" in keys[: max((k for k, name in enumerate(keys) if name), default=0)]:
         message = f"this row has no {key.heading}; if cells are merged, fill the id in on every row"
@@ -36,10 +41,17 @@ def headed_list(header: Row, body: Table, given: Mapping[str, str]) -> Readings:
 
     def build() -> Sheet:
         sheet = _sheet(body, edges._replace(absent=absent), f"{key.role}s")
-        placed = [wells[name] for name in sheet.pools] if set(sheet.pools) <= set(wells) else ()
-        return dataclasses.replace(sheet, wells=placed)
+        places = Places(
+            _of_all(located["sample"], sheet.samples), _of_all(located["pool"], sheet.pools), volume
+        )
+        return dataclasses.replace(sheet, wells=_of_all(wells, sheet.pools), places=places)
 
     return Readings([build], roles=reading)
+
+
+def _of_all(wells: Mapping[str, str], names: Sequence[str]) -> Sequence[str]:
+    """The well of each name, if each has one."""
+    return [wells[name] for name in names] if all(name in wells for name in names) else ()
 
 
 def _by_columns(table: Table) -> Readings:
@@ -171,14 +183,14 @@ def _sheet(body: Table, edges: _Edges, rows: str, notes: tuple[str, ...] = ()) -
         stray = np.flatnonzero((other < 0) & np.isin(ids, ids[paired]))
         if stray.size:
             raise body.error(f"this row has no {unit} id", edges.rows[stray[0]])
+    if edges.absent:  # a transfer that failed may have been made again
+        paired &= ~np.isin(edges.rows, list(edges.absent))
     codes = np.where(paired, pool * len(sample_names) + sample, -1 - np.arange(pool.size))
     _, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
     if (again := np.flatnonzero(first[inverse] != np.arange(codes.size))).size:
         k, line = again[0], body.lines[edges.rows[first[inverse[again[0]]]]]
         message = f"sample {samples[k]} is already in pool {pools[k]}, on line {line}"
         raise body.error(message, edges.rows[k])
-    if edges.absent:
-        paired &= ~np.isin(edges.rows, list(edges.absent))
     design = Design.from_pairs(pool[paired], sample[paired], len(pool_names), len(sample_names))
     return Sheet(design, pool_names, sample_names, notes)
 

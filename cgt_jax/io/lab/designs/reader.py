@@ -11,10 +11,11 @@ from pathlib import Path
 from cgt_jax.base.errors import UsageError
 from cgt_jax.io import vocabulary
 from cgt_jax.io.errors import MAX_SAMPLES, InputError, error, some
-from cgt_jax.io.lab.designs import plain_pairs, roles
+from cgt_jax.io.lab.designs import plain_pairs, robot_files, roles
 from cgt_jax.io.lab.designs.id_lists import bare_list, headed_list
 from cgt_jax.io.lab.designs.matrices import Grid, NotAGrid, read_grid
 from cgt_jax.io.lab.designs.orientation import FLAG, ROWS, Readings, opposite, orient, row_kind
+from cgt_jax.io.lab.plates import check_numbering
 from cgt_jax.io.lab.sheet import Sheet, numbered
 from cgt_jax.io.tables import sizes
 from cgt_jax.io.tables.arrays import read_matrix
@@ -31,6 +32,7 @@ def read_design(
     *,
     columns: Mapping[str, str] | None = None,
     worksheet: str | None = None,
+    well_numbers: str | None = None,
 ) -> Sheet:
     """Read a design in any layout of ``docs/formats.md``.
 
@@ -40,11 +42,13 @@ def read_design(
         first_id: The id of the first pool and sample of a matrix without labels; 1 by default.
         columns: Roles by heading or by a column's number, such as ``{"Tube": "sample"}``.
         worksheet: The sheet of a workbook to read.
+        well_numbers: How numbered wells run: down ``"columns"`` or along ``"rows"`` of a plate of
+            96, or ``"columns-384"`` or ``"rows-384"``.
 
     Returns:
         The design with its ids.
     """
-    found = readings(path, rows, first_id, columns or {}, worksheet)
+    found = readings(path, rows, first_id, columns or {}, worksheet, well_numbers)
     if found.tie is not None:
         raise found.tie
     return found.sheets[0]()
@@ -56,12 +60,14 @@ def readings(
     first_id: int | None,
     columns: Mapping[str, str],
     worksheet: str | None,
+    well_numbers: str | None,
 ) -> Readings:
+    check_numbering(well_numbers)
     if rows is not None and rows not in ROWS:
         raise InputError(f"rows must be 'pools' or 'samples', got {rows!r}")
     if first_id not in (None, 0, 1):
         raise InputError(f"first_id must be 0 or 1, got {first_id!r}")
-    found = _find(Path(path), rows, first_id, columns, worksheet)
+    found = _find(Path(path), rows, first_id, columns, worksheet, well_numbers)
 
     def described(build: Callable[[], Sheet]) -> Sheet:
         sheet = build()
@@ -77,6 +83,7 @@ def _find(
     first_id: int | None,
     columns: Mapping[str, str],
     worksheet: str | None,
+    well_numbers: str | None,
 ) -> Readings:
     data = read_bytes(path)
     if (matrix := read_matrix(path, data)) is not None:
@@ -85,17 +92,22 @@ def _find(
         return _matrix(path, Grid(matrix, None, None, ""), rows, first_id)
     if len(data) > MAX_SAMPLES and not data.startswith(b"PK"):
         _check_size(path, data, columns)
+    if robot_files.is_worklist(path, data):
+        transfers, note = robot_files.worklist(path, data, well_numbers)
+        body = transfers.only(k > 0 for k in range(len(transfers.rows)))
+        found = headed_list(transfers.rows[0], body, columns, None)
+        return found._replace(roles=["a worklist", note])
     if not columns and not worksheet and (sheet := plain_pairs.read(data)) is not None:
         return Readings([lambda: sheet], roles=["a pool and a sample on each line"])
-    whole = read_table(path, data, "design", worksheet)
+    whole = robot_files.without_sections(read_table(path, data, "design", worksheet))
     named = {"pool", "sample"} & set(columns.values())
     header, body = whole.split_header(
         lambda row: is_given(row, columns) if named else roles.is_header(row)
     )
     if header is not None:
-        return headed_list(header, body, columns)
+        return headed_list(header, body, columns, well_numbers)
     if named:
-        return headed_list(("",) * whole.width, whole, columns)
+        return headed_list(("",) * whole.width, whole, columns, well_numbers)
     table = whole.without_title(lambda cell: cell.isdigit() or bool(vocabulary.kind_of_label(cell)))
     table, extras = roles.without_extras(table, columns)
     try:

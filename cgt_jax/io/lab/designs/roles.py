@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from cgt_jax.io import vocabulary
 from cgt_jax.io.errors import warn
-from cgt_jax.io.lab import outcomes
+from cgt_jax.io.lab import outcomes, plates
+from cgt_jax.io.lab.designs import transfers
 from cgt_jax.io.lab.ids import is_well, on_plate
 from cgt_jax.io.tables.roles import (
     IGNORED,
@@ -31,14 +32,24 @@ LABELS = {
     "sample-well": "source wells from",
     "present": "which pairs are pooled from",
     "volume": "volumes from",
+    "actual-volume": "the volumes that arrived from",
+    "status": "failed transfers from",
+}
+_ENDS = {"pool": "(dest(ination)?|dst|target|pool)", "sample": "(source|src|sample)"}
+_PARTS = {
+    "well": "(well|position|pos)(id|number|no)?",
+    "plate": "(plate|rack|labware|(deck)?slot)(id|name|barcode|label)?",
+    "row": "row",
+    "column": "col(umn)?",
 }
 _PLACES = {
-    "pool-well": r"(dest(ination)?|target|pool)(well|position)(id)?",
-    "pool-plate": r"(dest(ination)?|target|pool)(plate|rack|labware)(id|name|barcode)?",
-    "sample-well": r"(source|src|sample)(well|position)(id)?",
-    "sample-plate": r"(source|src|sample)(plate|rack|labware)(id|name|barcode)?",
-    "volume": r"(transfer)?vol(ume)?(.l)?",
+    **{f"{end}-{part}": _ENDS[end] + _PARTS[part] for end in _ENDS for part in _PARTS},
+    "volume": r"(transfer)?vol(ume)?((in)?.l)?",
+    "actual-volume": r"(actual|dispensed|transferred)vol(ume)?((in)?.l)?",
+    "status": r"transfer(status|result)|(transfer)?errors?",
+    IGNORED: r".*(aspirationheight.*|platetype)",
 }
+_PLATE_WORDS = "round", "day", "week", "rack", "slot", "deckslot"
 _NOT_IDS = re.compile(r"(test|pool)?(results?|outcome|status|call)|n(umber)?(of)?(samples|pools)")
 
 
@@ -50,12 +61,15 @@ class Listing(NamedTuple):
     absent: frozenset[int]
     """Rows that name a pair only to say that it is not in the design."""
     wells: dict[str, str]
+    places: dict[str, dict[str, str]]
+    """For ``"pool"`` and ``"sample"``, each one's plate and well."""
+    volume: float | None
     reading: list[str]
 
 
 def is_header(row: Row) -> bool:
     roles = {_by_heading(cell) for cell in row}
-    return bool(roles & {"pool", "pool-well"} and roles & {"sample", "sample-well"})
+    return all(roles & {end, f"{end}-well", f"{end}-row"} for end in _ENDS)
 
 
 def id_columns(header: Row) -> list[int]:
@@ -79,15 +93,19 @@ def _columns(header: Row, body: Table, roles: Mapping[str, str]) -> list[Column]
     given = given_roles(body, header, roles, (*LABELS, IGNORED), FLAG)
     columns = []
     for k, heading in enumerate(header):
-        role = _by_heading(heading)
-        role = given.get(k, IGNORED if role in given.values() else role)
-        columns.append(Column(heading, body.column(k), role, k in given))
+        cells, role = body.column(k), _by_heading(heading)
+        role = given.get(k, IGNORED if role in given.values() or not any(cells) else role)
+        columns.append(Column(heading, cells, role, k in given))
     return columns
 
 
-def listing(header: Row, body: Table, roles: Mapping[str, str]) -> Listing:
+def listing(header: Row, body: Table, roles: Mapping[str, str], numbering: str | None) -> Listing:
     """A table whose headings name both the pools and the samples."""
     columns = _columns(header, body, roles)
+    transfers.settle_places(columns, body, numbering)
+    places = {end: transfers.places(columns, end) for end in _ENDS}
+    pools_are_wells = not with_role(columns, "pool")
+    samples_are_wells = not with_role(columns, "sample")
     pool = _main(columns, "pool", body, lambda x: vocabulary.pool_rank(x.heading))
     sample = _main(columns, "sample", body, lambda x: x.word == "id")
     key, first = (x for x in columns if x is pool or x is sample)
@@ -106,10 +124,19 @@ def listing(header: Row, body: Table, roles: Mapping[str, str]) -> Listing:
             column.role = first.role
         elif column is not key and column.role in ("pool", "sample"):
             column.role = UNKNOWN
-    _tell_plates_apart(columns, pool, sample, body)
-    absent = _absent_rows(columns, pool, sample)
+    by_well = [x for x, flag in ((pool, pools_are_wells), (sample, samples_are_wells)) if flag]
+    _tell_plates_apart(columns, pool, sample, by_well, body)
+    absent = _absent_rows(columns, pool, sample) | transfers.failed(columns, body, FLAG)
     _warn_of_unknown(columns, pool, first, body)
-    return Listing(key, others, absent, _wells(columns, pool, body), describe(columns, LABELS))
+    wells = _wells(columns, pool, body)
+    if pools_are_wells and plates.are_numbers(pool.cells):
+        wells = {name: name for name in pool.cells}  # so that no other numbering passes for theirs
+    located = {
+        ids.role: {name: x for name, x in zip(ids.cells, places[ids.role], strict=False) if x}
+        for ids in (pool, sample)
+    }
+    volume = transfers.usual_volume(columns)
+    return Listing(key, others, absent, wells, located, volume, describe(columns, LABELS))
 
 
 def _main(columns: list[Column], role: str, body: Table, rank: Callable[[Column], int]) -> Column:
@@ -138,11 +165,13 @@ def _varies(column: Column, within: Column) -> str | None:
     return next((name for name, x in pairs if name and x and seen.setdefault(name, x) != x), None)
 
 
-def _tell_plates_apart(columns: list[Column], pool: Column, sample: Column, body: Table) -> None:
+def _tell_plates_apart(
+    columns: list[Column], pool: Column, sample: Column, of_wells: list[Column], body: Table
+) -> None:
     """An id that is on several plates gets its plate in front."""
     wells = all(map(is_well, filter(None, sample.cells)))
     for column in with_role(columns, UNKNOWN):
-        if vocabulary.is_run(column.heading) or column.word in ("round", "day", "week"):
+        if vocabulary.is_run(column.heading) or column.word in _PLATE_WORDS:
             # One sample may go to many plates of pools, but one well cannot be on two.
             name = _varies(column, pool)
             if name or (wells and _varies(column, sample)):
@@ -154,24 +183,25 @@ def _tell_plates_apart(columns: list[Column], pool: Column, sample: Column, body
                 )
             column.role = "pool-plate"
     for ids, role in ((pool, "pool-plate"), (sample, "sample-plate")):
-        for plates in with_role(columns, role):
-            by_well = all(map(is_well, filter(None, ids.cells))) and "well" in ids.word
-            if (twice := _varies(plates, ids)) and not by_well and not plates.given:
+        for racks in with_role(columns, role):
+            is_place = "well" in ids.word or any(ids is x for x in of_wells)
+            by_well = is_place and all(map(is_well, filter(None, ids.cells)))
+            if (twice := _varies(racks, ids)) and not is_place and not racks.given:
                 warn(
                     body.path,
                     f"{twice} is on several plates, so was read as one id on each; if it is the "
-                    f"same, pass {FLAG} '{plates.heading}=ignore'",
+                    f"same, pass {FLAG} '{racks.heading}=ignore'",
                 )
-            if twice or (by_well and len(set(plates.cells)) > 1):
-                ids.cells = [*map(on_plate, plates.cells, ids.cells)]
+            # Under "Position", wells that no two plates share are ids enough.
+            if twice or (by_well and "position" not in ids.word and len(set(racks.cells)) > 1):
+                ids.cells = [*map(on_plate, racks.cells, ids.cells)]
 
 
 def _wells(columns: list[Column], pool: Column, body: Table) -> dict[str, str]:
     """Each pool's well, if it has both an id and one well."""
     for wells in with_role(columns, "pool-well")[:1]:
-        for plates in with_role(columns, "pool-plate")[:1]:
-            if len(set(plates.cells)) > 1:
-                wells.cells = [*map(on_plate, plates.cells, wells.cells)]
+        for racks in [x for x in with_role(columns, "pool-plate") if len(set(x.cells)) > 1][:1]:
+            wells.cells = [*map(on_plate, racks.cells, wells.cells)]
         if name := _varies(wells, pool) or _varies(pool, wells):
             raise body.error(
                 f"pools and their wells do not match one to one, as {name} shows; to go by the ids "
@@ -196,7 +226,7 @@ def _absent_rows(columns: list[Column], pool: Column, sample: Column) -> frozens
         row
         for column in with_role(columns, "present", "volume")
         for row, cell in enumerate(column.cells)
-        if vocabulary.word(cell) == "0"
+        if transfers.is_zero(cell)
         or (column.role == "present" and outcomes.of_word(cell) != outcomes.POSITIVE)
     )
 

@@ -1,0 +1,101 @@
+"""Robots' files that are no single table, as the table of their transfers."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+from cgt_jax.io import vocabulary
+from cgt_jax.io.errors import error
+from cgt_jax.io.lab.ids import on_plate
+from cgt_jax.io.lab.plates import positions
+from cgt_jax.io.tables.files import decode_text
+from cgt_jax.io.tables.text import Row, Table
+
+_ASPIRATE = re.compile(rb"(?m)^(\xef\xbb\xbf)?A;([^;\n]*;){3}\d+;[^;\n]*;[\d.]+")
+_DISPENSE = re.compile(rb"(?m)^D;([^;\n]*;){3}\d+;")
+_WITHOUT_LIQUID = re.compile(r"W\d?|WD|F|B|S|C")  # wash, flush, break, tip type and comment
+_HEADER = (
+    *("Source Rack", "Source Position", "Sample"),
+    *("Destination Rack", "Destination Position", "Pool", "Volume"),
+)
+
+
+def is_worklist(path: Path, data: bytes) -> bool:
+    head = data[: 2**16]
+    return path.suffix.lower() == ".gwl" or bool(_ASPIRATE.search(head) and _DISPENSE.search(head))
+
+
+def worklist(path: Path, data: bytes, numbering: str | None) -> tuple[Table, str]:
+    """A Tecan worklist's transfers, and what was assumed.
+
+    Each dispense is of the sample that was aspirated last.
+    """
+    rows: list[list[str]] = []
+    lines: list[int] = []
+    sizes, ids, source, dispensed = ("96", "96"), ("", ""), None, True
+    for line, text in enumerate(decode_text(path, data).split("\n"), 1):
+        kind, *fields = (cell.strip() for cell in text.split(";"))
+        if stated := re.fullmatch(
+            r"C;From plates of (96|384) wells to plates of (96|384)\s*", text
+        ):
+            sizes = stated[1], stated[2]
+        elif named := re.fullmatch(r"C;(.+) into pool (.+?)\s*", text):
+            ids = named[1], named[2]
+        elif kind in ("A", "D"):
+            if len(fields) < 6 or not fields[3].isdecimal() or vocabulary.number(fields[5]) is None:
+                raise error(path, "this record lacks a well's number or a volume", line)
+            rack, position, tube, volume = fields[0] or fields[1], *fields[3:6]
+            if kind == "A" and not dispensed:
+                raise error(path, "two aspirations in a row cannot be told apart", line)
+            if kind == "A":
+                source = [rack, position, tube or ids[0]]
+            elif source is None:
+                raise error(path, "this dispense follows no aspiration", line)
+            else:
+                rows.append([*source, rack, position, tube or ids[1], volume])
+                lines.append(line)
+                ids = "", ""
+            dispensed = kind == "D"
+        elif kind.startswith("W"):
+            source, dispensed = None, True
+        elif text.strip() and not _WITHOUT_LIQUID.fullmatch(kind):
+            raise error(path, f"of a worklist's transfers, only A and D are read; got {kind}", line)
+    if not rows:
+        raise error(path, "this worklist has no transfer")
+    if not any(row[2] for row in rows):  # a rack of tubes has no rows, so a tube keeps its number
+        several = len({row[0] for row in rows}) > 1
+        for row in rows:
+            row[2] = on_plate(row[0] * several, row[1])
+    for column, size in zip((1, 4), sizes, strict=True):
+        order = numbering or ("columns" if size == "96" else "columns-384")
+        for row, well in zip(rows, positions([x[column] for x in rows], order), strict=True):
+            row[column] = well
+    note = f"the worklist's wells are numbered by {order} (--well-numbers sets this)"
+    return Table(path, [_HEADER, *map(tuple, rows)], [0, *lines]), note
+
+
+def without_sections(table: Table) -> Table:
+    """An Echo's report as one table, in which each of its exceptions has a status that failed."""
+    if ("[DETAILS]",) not in table.rows and ("[EXCEPTIONS]",) not in table.rows:
+        return table
+    transfers: list[dict[str, str]] = []
+    lines, section = [], ""
+    header: Row = ()
+    for row, line in zip(table.rows, table.lines, strict=True):
+        if len(row) == 1 and row[0].startswith("["):
+            section, header = row[0], ()
+        elif not section or len(row) <= 2:  # the settings, above and below the transfers
+            continue
+        elif not header:
+            header = row
+        else:
+            transfers.append(dict(zip(header, row, strict=False)))
+            lines.append(line)
+            if section == "[EXCEPTIONS]" and not transfers[-1].get("Transfer Status"):
+                transfers[-1]["Transfer Status"] = "exception"
+    if not transfers:
+        raise table.error("this report lists no transfer")
+    header = tuple(dict.fromkeys(heading for transfer in transfers for heading in transfer))
+    rows = [tuple(transfer.get(heading, "") for heading in header) for transfer in transfers]
+    return Table(table.path, [header, *rows], [0, *lines])
