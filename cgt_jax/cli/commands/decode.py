@@ -10,19 +10,20 @@ import typer
 
 from cgt_jax.base.errors import UsageError
 from cgt_jax.cli import assay, options
+from cgt_jax.cli.bench import Bench, with_bench
 from cgt_jax.cli.console import deliver_table, progress_bar, say, say_all
 from cgt_jax.cli.reading import Reading, with_reading
 
-_NEGLIGIBLE = 1e-6  # a sample with a smaller probability is not worth a place in the next round
-
 
 @with_reading()
+@with_bench
 @assay.with_ct_options
 @options.with_rates
 def command(
     reading: Reading,
     rates: options.Rates,
     ct: assay.CtOptions,
+    bench: Bench,
     design: Annotated[Path, options.file("Which samples are in which pools.")],
     results: Annotated[
         list[Path], options.file("Each pool's result or Ct; repeat for each round.")
@@ -43,7 +44,9 @@ def command(
     next_round: Annotated[
         Path | None, options.file("Write this sheet with the next round's pools added.")
     ] = None,
-    next_tests: Annotated[int, typer.Option(min=1, help="The most pools of that round.")] = 10,
+    next_tests: Annotated[
+        int | None, typer.Option(min=1, help="The most pools of that round [one a retest].")
+    ] = None,
     max_pool_size: Annotated[
         int | None, typer.Option(min=1, help="For that round [the design's largest].")
     ] = None,
@@ -52,12 +55,19 @@ def command(
     import numpy as np
 
     import cgt_jax as cgt
+    from cgt_jax.cli import next_round as second
     from cgt_jax.cli.method import Runs, describe
     from cgt_jax.io.lab.sheet import is_written_sheet
     from cgt_jax.io.tables.files import check_outputs
     from cgt_jax.io.tables.output import output_of
 
-    check_outputs((out, next_round), (design, *results, roster, rates.model), xlsx=True)
+    outputs = out, next_round, bench.pick_list
+    check_outputs(outputs, (design, *results, roster, rates.model), xlsx=True)
+    if next_round is None and bench != Bench():
+        raise UsageError("--pick-list and its options are for the round that --next-round adds")
+    if next_round is not None and next_round.suffix.lower() == ".gwl":
+        raise UsageError("--next-round writes a table of all rounds; --pick-list writes a .gwl")
+    bench.chosen_robot()
     if out is not None and is_written_sheet(out):
         raise UsageError(
             f"{out} is a pooling sheet, which calls would overwrite; name another file"
@@ -65,6 +75,7 @@ def command(
     sheet, outcomes, listed = reading.read(design, results, roster, ct.use_ct)
     if next_round is not None and len(outcomes.runs) > 1:
         raise UsageError("--next-round needs the results of a single run")
+    second.sources_of(sheet, listed, bench)  # refuses now what would fail after decoding
     ct = replace(ct, cutoff=reading.ct_cutoff)
     readings, mask = outcomes.positive, outcomes.mask
     if ct.use_ct and outcomes.ct is not None:
@@ -100,15 +111,4 @@ def command(
     say_all("", report.summary())
     say_all("warning: ", report.warnings())
     if next_round is not None:
-        cap = max_pool_size or int(sheet.design.pool_sizes.max())
-        chances = np.where(posterior.members[0] > _NEGLIGIBLE, posterior.members[0], 0)
-        pools = cgt.adaptive.next_pools(chances, next_tests, cap)
-        longer = sheet.extended(pools)
-        if added := longer.pools[len(sheet.pools) :]:
-            deliver_table(output_of(longer), next_round, longer.pools)
-            sizes = f"of up to {pools.pool_sizes.max()} samples"
-            say(
-                f"next round: test pools {added[0]} to {added[-1]}, {sizes}; then decode all rounds"
-            )
-        else:
-            say("next round: no call is in doubt, so no sheet was written")
+        second.write(report, next_round, next_tests, max_pool_size, bench)

@@ -1,0 +1,92 @@
+"""The options that lay pools out on plates, and the pick list that follows from them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from cgt_jax.base.errors import UsageError
+from cgt_jax.cli import options
+from cgt_jax.cli.console import deliver, deliver_table, say
+from cgt_jax.cli.gathering import gathering
+
+if TYPE_CHECKING:
+    from cgt_jax.io import PickList, Sheet
+    from cgt_jax.io.lab.robots import Robot
+
+_VOLUME = 50
+
+
+@dataclass(frozen=True)
+class Bench:
+    pick_list: Annotated[Path | None, options.file("Write the transfers, well to well.")] = None
+    robot: Annotated[
+        str | None, typer.Option(metavar="echo|opentrons|tecan", help="In this robot's layout.")
+    ] = None
+    volume: Annotated[
+        float | None, typer.Option(help="Of each transfer; in microlitres for a robot [50].")
+    ] = None
+    plate: Annotated[
+        int | None, typer.Option(metavar="96|384", help="Wells of a plate of pools [96].")
+    ] = None
+    source_plate: Annotated[
+        int | None, typer.Option(metavar="96|384", help="Likewise, of samples.")
+    ] = None
+    control_wells: Annotated[int, typer.Option(min=0, help="Left free on a plate of pools.")] = 2
+
+    def chosen_robot(self) -> Robot | None:
+        """The robot that is named, or that the file's suffix implies. Mistakes are refused."""
+        from cgt_jax.io.lab.robots import ROBOTS
+
+        suffix = self.pick_list.suffix.lower() if self.pick_list else None
+        name = self.robot.casefold() if self.robot else "tecan" if suffix == ".gwl" else None
+        if name is None:
+            return None
+        if name not in ROBOTS:
+            raise UsageError(f"--robot takes {', '.join(ROBOTS)}; got {self.robot!r}")
+        if suffix != ROBOTS[name].suffix:
+            raise UsageError(f"--robot {name} needs --pick-list with a {ROBOTS[name].suffix} file")
+        if self.robot and self.volume is None:
+            raise UsageError("--robot needs the --volume of each transfer, in microlitres")
+        return ROBOTS[name]
+
+    def lay_out(
+        self,
+        sheet: Sheet,
+        sources: Sequence[str],
+        destinations: Sequence[str] = (),
+        volume: float | None = None,
+    ) -> PickList:
+        """The sheet on plates. The last two arguments are those of an earlier round."""
+        from cgt_jax.io import PickList
+        from cgt_jax.io.lab.plates import smallest_plate
+
+        return PickList(
+            sheet,
+            (volume or _VOLUME) if self.volume is None else self.volume,
+            smallest_plate(destinations) if self.plate is None else self.plate,
+            smallest_plate(sources) if self.source_plate is None else self.source_plate,
+            self.control_wells,
+            sources,
+            destinations,
+        )
+
+    def write(self, picks: PickList, first_pool: int = 0) -> None:
+        """Write the transfers into the pools from this place on, if a file was named."""
+        from cgt_jax.io.lab.picks import job_of, table_of
+
+        if self.pick_list is None:
+            return
+        job = job_of(picks, first_pool)
+        if (robot := self.chosen_robot()) is None:
+            deliver_table(table_of([(x, job.volume) for x in job.transfers]), self.pick_list)
+            return
+        deliver(robot.text(job), self.pick_list)
+        say(f"its plates have {job.source_plate} and {job.plate} wells; {robot.advice(job)}")
+
+
+with_bench = gathering("bench", Bench)

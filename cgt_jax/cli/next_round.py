@@ -1,0 +1,85 @@
+"""What ``cgt decode --next-round`` writes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from cgt_jax.base.errors import UsageError
+from cgt_jax.cli.bench import Bench
+from cgt_jax.cli.console import deliver_table, say
+from cgt_jax.io.errors import some
+from cgt_jax.io.lab import plates, rounds
+from cgt_jax.io.lab.report import Report, retests_of
+from cgt_jax.io.lab.roster import Roster
+from cgt_jax.io.lab.sheet import Sheet
+from cgt_jax.io.tables.output import output_of
+from cgt_jax.planner.next_round import pools_for
+from cgt_jax.pooling.design import Design
+
+_CERTAIN = 1e-6  # the chance of a wrong call below which a run is over
+
+
+def sources_of(sheet: Sheet, roster: Roster | None, bench: Bench) -> Sequence[str]:
+    """Where the samples are. A pick list needs that, and the pools' positions if they have any."""
+    sources = sheet.places.samples or (roster.wells if roster else ())
+    if bench.pick_list is not None:
+        if not sources:
+            raise UsageError(
+                "--pick-list needs to know where the samples are; give the first round's pick "
+                "list as --design, or a roster with their wells"
+            )
+        if plates.are_numbers(sources) or plates.are_numbers(sheet.places.pools):
+            raise UsageError(f"the wells are numbered; {plates.ASK_NUMBERING}")
+    return sources
+
+
+def write(
+    report: Report, path: Path, tests: int | None, max_pool_size: int | None, bench: Bench
+) -> None:
+    """Write the design with pools added for the samples that are listed for a retest."""
+    sheet, suspects = report.sheet, retests_of(report)[0]
+    chances = np.asarray(report.posterior.members[0])
+    if not suspects.any() and np.minimum(chances, 1 - chances).max() <= _CERTAIN:
+        say("next round: no call is in doubt, so no sheet was written")
+        return
+    cap = max_pool_size or max(1, int(sheet.design.pool_sizes.max()))
+    pools = pools_for(suspects, chances, tests, cap)
+    longer = sheet.extended(Design.from_pools(pools, len(sheet.samples))) if pools else sheet
+    places, sources = sheet.places, sources_of(sheet, report.roster, bench)
+    numbered = plates.are_numbers(sources) or plates.are_numbers(places.pools)
+    if bench.pick_list is None and (numbered or not (sources and places.pools)):
+        if places.pools:
+            reason = plates.ASK_NUMBERING if numbered else "it does not say where the samples are"
+            say(f"warning: the design's wells are not kept, so give results by pool; {reason}")
+        deliver_table(output_of(longer), path, longer.pools)
+    else:
+        picks = bench.lay_out(longer, sources, places.pools, places.volume)
+        picks = rounds.named_like(picks, sheet)
+        longer, added = picks.sheet, picks.pool_wells[len(sheet.pools) :]
+        if pools:
+            bench.write(picks, len(sheet.pools))
+        deliver_table(rounds.record(picks, sheet), path, longer.pools)
+        if added:
+            ends = (f"{well.name} of {well.plate}" for well in (added[0], added[-1]))
+            say(f"the new pools go in wells {' to '.join(ends)}")
+        if len({well.plate for well in picks.pool_wells}) > 1:
+            say("the pools are on several plates, so results by well need a column of plates")
+    if not pools:
+        if bench.pick_list is not None:
+            say(f"warning: {bench.pick_list} was not written, as there is nothing to transfer")
+        say("next round: nobody is listed for a retest, so there is no new pool; see --doubt")
+        return
+    largest = max(map(len, pools))
+    sizes = "each of one sample" if largest == 1 else f"of up to {largest} samples"
+    first, last = longer.pools[len(sheet.pools)], longer.pools[-1]
+    say(f"next round: test pools {first} to {last}, {sizes}; then decode all rounds")
+    if len(pools) < suspects.sum():
+        left_out = sorted(set(np.flatnonzero(suspects).tolist()).difference(*pools))
+        names = some([sheet.samples[i] for i in left_out])
+        say(
+            f"warning: telling all suspects apart takes {suspects.sum()} tests, so a further round "
+            "may be needed" + f"; sample {names} got no test" * bool(left_out)
+        )
