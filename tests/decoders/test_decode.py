@@ -164,3 +164,21 @@ def test_fast_functions_are_accurate():
         )
 
     assert jax.grad(midway)(np.float32(3)) == (midway(3.125) - midway(3.0)) * 8
+
+
+def test_a_pool_that_was_not_run_clears_nobody_under_comp():
+    design, model = cgt.Design.from_pools([[0], [1]], 2), cgt.IndependentModel(2, 0.1)
+    posterior = cgt.decode(design, [0, 0], model, decoder=cgt.COMP(), mask=[1, 0])
+    assert posterior.calls.tolist() == [False, True]
+
+
+@pytest.mark.usefixtures("quick_compile")
+def test_results_that_certain_rates_rule_out_are_not_consistent():
+    def consistent(model):
+        design, results = cgt.Design.from_pools([[0], [1]], 2), [[0, 1], [1, 1]]
+        return cgt.decode(design, results, model, decoder=cgt.COMP()).consistent.tolist()
+
+    assert consistent(cgt.IndependentModel(2, 1.0)) == [False, True]
+    # With p = 1, one healthy member clears the whole family.
+    family = cgt.Community.from_sizes([2])
+    assert consistent(cgt.ProbabilisticModel(family, 0.1, 1.0)) == [False, True]
