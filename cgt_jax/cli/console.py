@@ -87,4 +87,6 @@ def percent(row: Mapping[str, Any], metric: str) -> str:
     """A rate from a sweep's row, with its interval."""
     if row[metric] is None:
         return "none seen"
-    return f"{row[metric]:.2%} ({row[f'{metric}_low']:.2%} to {row[f'{metric}_high']:.2%})"
+    digits = 4 if 0 < row[f"{metric}_high"] < 5e-4 else 2
+    rate, low, high = (f"{row[metric + end]:.{digits}%}" for end in ("", "_low", "_high"))
+    return f"{rate} ({low} to {high})"

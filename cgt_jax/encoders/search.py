@@ -28,6 +28,8 @@ from cgt_jax.models.base import Model, check_model, population_size, prior_of
 from cgt_jax.pooling.design import Design, from_slots
 
 _SIMULATED_MEMBERS = 2**22  # for each candidate, over the assay's cost
+_BRIEF = 6  # a brief search simulates this many times fewer members of a slow assay
+BISECTIONS = 7  # enough to narrow a range of 1 to 1,500 to 6%
 _MARGIN = 1.12  # so that a design that meets a target here also meets it on fresh trials
 _MAX_WEIGHT = 12
 _PLACED = 2000  # above this many members, candidates are random designs with the same weights
@@ -88,7 +90,16 @@ def optimized(
         raise UsageError("optimized searches by simulation, so it cannot run inside jit or vmap")
     if batch.batch_shape(model) or (is_built_in(assay) and batch.batch_shape(assay)):
         raise UsageError("a design is for one set of rates, with no batch axes")
-    search = _Search(model, assay, tests, limits)
+    return _build(key, _Search(model, assay, tests, limits))
+
+
+def sketched(key: PRNGKeyArray, model: Model, tests: int, assay: Assay, limits: Limits) -> Design:
+    """``optimized``, but with a shorter search if the assay is slow to decode."""
+    return _build(key, _Search(model, assay, tests, limits, brief=True))
+
+
+def _build(key: PRNGKeyArray, search: _Search) -> Design:
+    tests, limits = search.tests, search.limits
     rng = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), jnp.uint32)))
     best = _best_weights(search)
     weights, slots = search.each(best), search.place(rng, best)
@@ -101,25 +112,46 @@ def best_weight(model: Model, tests: int, assay: Assay, limits: Limits) -> float
     return _best_weights(_Search(model, assay, tests, limits)).mean
 
 
-def fewest_tests(model: Model, assay: Assay, limits: Limits, error: float, floor: float) -> int:
-    """About the fewest tests, up to 3 a member, with which ``optimized`` keeps to an error rate."""
+def fewest_tests(
+    model: Model,
+    assay: Assay,
+    limits: Limits,
+    error: float,
+    floor: float,
+    tell: Callable[[int], object],
+) -> int:
+    """About the fewest tests, up to 3 a member, with which ``optimized`` keeps to an error rate.
+
+    It makes at most ``BISECTIONS`` steps of two simulations, and tells of each step that is done.
+    """
     n = population_size(model)
     low, high = max(floor, limits.fewest_tests(n)), 3 * n
-    while high > 1.06 * low + 1:
-        search = _Search(model, assay, round(math.sqrt(low * high)), limits)
-        errors = search.scorer(3 * n, max(search.width, min(8, limits.pools_per_sample or 8)))
-        tried = [*search.starts(), search.share_of_usual(1)]
+    for step in range(1, BISECTIONS + 1):
+        if high <= 1.06 * low + 1:
+            break
+        search = _Search(model, assay, round(math.sqrt(low * high)), limits, brief=True)
+        errors = search.scorer(*search.common_shape)
+        # Where pools dilute, the rival of the likely weight is a lighter one.
+        shares = 0.7, 1.0 if traits_of(assay).hit_or_clean else 0.35
+        tried = map(search.share_of_usual, shares)
         if any(_MARGIN * errors(weights) <= max(error, 1e-7) for weights in tried):
             high = search.tests
         else:
             low = search.tests
+        tell(step)
     return high
 
 
 class _Search:
     """Equal searches compare equal, so that a sweep makes one for all of its designs."""
 
-    def __init__(self, model: Model, assay: Assay, tests: int, limits: Limits) -> None:
+    def __init__(
+        self, model: Model, assay: Assay, tests: int, limits: Limits, brief: bool = False
+    ) -> None:
+        cost = traits_of(assay).cost
+        self.shortened = shortened = brief and cost > 1
+        self.simulated = _SIMULATED_MEMBERS // (cost * (_BRIEF if shortened else 1))
+        self.decoder = LBP.fast() if shortened else LBP()
         self.model, self.assay, self.tests, self.limits = model, assay, tests, limits
         self.people = greedy.People.of(prior_of(model))
         self.n = len(self.people.risks)
@@ -137,7 +169,13 @@ class _Search:
         leaves, structure = jax.tree.flatten((model, assay if is_built_in(assay) else None))
         values = tuple(np.asarray(x, np.float64).tobytes() for x in leaves)
         unique = None if is_built_in(assay) else object()  # a user's assay may have changed
-        self._identity: Hashable = structure, values, tests, limits, unique
+        self._identity: Hashable = structure, values, tests, limits, self.simulated, unique
+
+    @property
+    def common_shape(self) -> tuple[int, int]:
+        """Pools and a width that hold the designs for other numbers of tests too."""
+        width = min(self.limits.pools_per_sample or _MAX_WEIGHT, _MAX_WEIGHT)
+        return max(3 * self.n, self.tests), width
 
     def __hash__(self) -> int:
         return hash(self._identity)
@@ -160,8 +198,8 @@ class _Search:
 
     def scorer(self, pools: int, width: int) -> Callable[[_Weights], float]:
         """The error rate on fixed populations. Designs are padded to one shape, to compile once."""
-        members = _SIMULATED_MEMBERS // traits_of(self.assay).cost
-        infected = self.model.sample(jax.random.key(0), min(16_384, max(4, members // self.n)))
+        populations = min(16_384, max(4, self.simulated // self.n))
+        infected = self.model.sample(jax.random.key(0), populations)
 
         @functools.cache
         def errors(weights: _Weights) -> float:
@@ -174,7 +212,7 @@ class _Search:
             padded[: len(slots)] = np.where(slots < self.tests, slots, pools)
             design = from_slots(jnp.asarray(padded), pools)
             readings = measure(jax.random.key(1), design, infected, self.assay)
-            posterior = decode(design, readings, self.model, self.assay, LBP())
+            posterior = decode(design, readings, self.model, self.assay, self.decoder)
             logits = np.asarray(posterior.member_logits)
             # The decoder's own estimate is the less noisy, and the count cannot be overconfident.
             expected = (1 / (1 + np.exp(np.minimum(np.abs(logits), 50)))).mean()
@@ -203,7 +241,9 @@ def _best_weights(search: _Search) -> _Weights:
     related = search.n <= _PLACED and search.people.infected_relatives.any()
     if search.least == search.most and not np.any(search.traits) and not related:
         return best
-    errors = search.scorer(search.tests, search.width)
+    # A slow assay takes longer to compile than to simulate, and ``fewest_tests`` may have done so.
+    shape = search.common_shape if search.shortened else (search.tests, search.width)
+    errors = search.scorer(*shape)
     for start in lighter:
         best = start if errors(start) <= _CLEAR_GAIN * errors(best) else best
     for costs in greedy.TOGETHER if related else ():

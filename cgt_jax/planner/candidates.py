@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,10 +17,12 @@ from cgt_jax.assays.base import Assay
 from cgt_jax.assays.dispatch import traits_of
 from cgt_jax.decoders.lbp.decoder import LBP
 from cgt_jax.encoders.limits import Limits
+from cgt_jax.encoders.search import sketched
 from cgt_jax.experiments.run.cell import NonAdaptive
 from cgt_jax.experiments.spec.catalogue import DESIGNS
 from cgt_jax.models.base import Model, population_size, prior_of
 from cgt_jax.models.groups import Community
+from cgt_jax.pooling.design import Design
 
 _RETEST_PASSES = 12  # populations with different designs wait for the slowest of them
 _NEARLY_PERFECT = 0.02  # with larger error rates, a search that trusts every result is no rival
@@ -28,6 +32,8 @@ class Candidate(NamedTuple):
     method: str
     settings: dict[str, int | str]
     strategy: NonAdaptive | Strategy
+    design: Callable[[], Design] | None = None
+    """Builds the one design to try, in place of a new one from the strategy for each chunk."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +43,7 @@ class Candidates:
     model: Model
     noise: Assay
     limits: Limits
+    seed: int = 0
 
     @property
     def n(self) -> int:
@@ -46,15 +53,15 @@ class Candidates:
         """The usual choice, and then its rivals."""
         free = self.limits.pool_size is None
         name = "constant-column-weight" if free else "doubly-regular"
-        limits = dict(
-            zip(("max_pool_size", "max_pools_per_member"), vars(self.limits).values(), strict=True)
-        )
+        key = jax.random.key(self.seed)  # as for the sheet of ``cgt design``
+        built = functools.cache(lambda: sketched(key, self.model, tests, self.noise, self.limits))
         found = [
             self._design(name, tests, weight=self._weight(tests)),
-            self._design("optimized", tests, **limits)._replace(settings={"tests": tests}),
+            self._design("optimized", tests)._replace(design=built),
         ]
         community = getattr(self.model, "community", None)
         blocks = free and community is not None and self.limits.pools_per_sample != 1
+        blocks &= traits_of(self.noise).cost == 1  # it would compile a slow decoder once more
         if blocks and tests >= community.n_families + community.sizes.max():  # type: ignore[union-attr]
             found.append(self._design("community-blocks", tests))
         return found
@@ -158,6 +165,6 @@ class Candidates:
             self.noise,
             weight=weight,
             max_pool_size=cap,
-            decoder=LBP(_RETEST_PASSES),
+            decoder=(LBP if traits_of(self.noise).cost == 1 else LBP.fast)(_RETEST_PASSES),
         )
         return Candidate("retest", {"tests": "+".join(map(str, tests)), "weight": weight}, strategy)

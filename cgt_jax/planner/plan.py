@@ -11,7 +11,7 @@ from cgt_jax.assays.dispatch import check_assay, is_built_in
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.encoders.limits import Limits
-from cgt_jax.encoders.search import fewest_tests
+from cgt_jax.encoders.search import BISECTIONS, fewest_tests
 from cgt_jax.engine import batch
 from cgt_jax.engine.dispatch import cores
 from cgt_jax.experiments.run.cell import Cell, NonAdaptive, default_chunk_size
@@ -25,6 +25,7 @@ from cgt_jax.theory.bounds import known_bound
 Row = dict[str, Any]
 
 _CLEAR_GAIN = 0.97  # the usual weight is kept unless another has at most this share of its errors
+_USUAL_SIMULATIONS = 14  # for the progress bar, until the candidates are known
 _DESIGNS = 4  # the fewest that a candidate is tried on
 
 
@@ -56,7 +57,8 @@ def plan(
     Returns:
         One row for each choice, and then for the usual weight, individual testing and Dorfman. It
         has a ``role``, a ``method`` with its ``settings``, whether it ``meets_goal``, and a sweep's
-        metrics from trials that played no part in choosing it.
+        metrics from trials that played no part in choosing it. It is not ``conclusive`` if the
+        target error lies within the 95% interval of its error rate.
     """
     check_model(model)
     noise = check_assay(noise, 1)
@@ -66,15 +68,22 @@ def plan(
         raise UsageError("give either a budget or a target error")
     seed = checks.integer("seed", seed, 0, 2**32 - 1)
     rounds = None if max_rounds is None else checks.integer("max_rounds", max_rounds, low=1)
-    offer = Candidates(model, noise, Limits(max_pool_size, max_pools_per_sample))
-    if progress is not None:
-        progress(0, 1)
+    offer = Candidates(model, noise, Limits(max_pool_size, max_pools_per_sample), seed)
+    tell, searched = progress or (lambda *_: None), 0 if target_error is None else BISECTIONS
+    tell(0, searched + _USUAL_SIMULATIONS)
     if target_error is None:
         goal = _Goal(tests := checks.integer("budget", budget, low=1), None)
     else:
         goal = _Goal(None, error := checks.scalar_rate("target_error", target_error))
         floor = 1 if (bound := known_bound(model)) is None else float(bound) / 2
-        tests = fewest_tests(model, noise, offer.limits, error, floor)
+        tests = fewest_tests(
+            model,
+            noise,
+            offer.limits,
+            error,
+            floor,
+            lambda k: tell(k, searched + _USUAL_SIMULATIONS),
+        )
 
     groups = {"one round": offer.one_round(tests)}
     references = {
@@ -92,8 +101,8 @@ def plan(
         references |= {"Dorfman": dorfman[0]} if dorfman else {}
 
     everybody = [one for group in groups.values() for one in group]
-    total = len(everybody) + len(groups) + len(references)
-    rows = _simulate(offer, everybody, seed, 2, lambda k: progress and progress(k, total))
+    total = searched + len(everybody) + len(groups) + len(references)
+    rows = _simulate(offer, everybody, seed, 2, lambda k: tell(searched + k, total))
     rows[id(everybody[0])]["error_rate"] *= _CLEAR_GAIN
     chosen: dict[str, Candidate] = {}
     for role, group in groups.items():  # a plan need not use all the rounds that it may
@@ -104,7 +113,7 @@ def plan(
         [*chosen.values()],
         seed ^ 1,
         1,
-        lambda k: progress and progress(len(everybody) + k, total),
+        lambda k: tell(searched + len(everybody) + k, total),
     )
     return [
         {
@@ -112,6 +121,7 @@ def plan(
             "method": one.method,
             "settings": one.settings,
             "meets_goal": goal.met(fresh[id(one)]),
+            "conclusive": goal.conclusive(fresh[id(one)]),
         }
         | fresh[id(one)]
         for role, one in chosen.items()
@@ -125,6 +135,12 @@ class _Goal(NamedTuple):
     def met(self, row: Row) -> bool:
         return bool(
             row["mean_tests"] <= self.budget if self.budget else row["error_rate"] <= self.error
+        )
+
+    def conclusive(self, row: Row) -> bool:
+        """Whether there were trials enough to tell on which side of the target the row is."""
+        return (
+            self.error is None or not row["error_rate_low"] <= self.error < row["error_rate_high"]
         )
 
     def rank(self, row: Row) -> tuple[bool, float, float]:
@@ -150,6 +166,7 @@ def _simulate(
         with settings.applied():
             strategy = one.strategy
             if isinstance(strategy, NonAdaptive):
+                strategy = strategy.with_design(one.design()) if one.design else strategy
                 strategy = strategy.with_default_decoder(seed, offer.noise)
             cell = Cell(
                 {},

@@ -80,7 +80,13 @@ def test_a_plan_keeps_to_its_limits_and_its_sheet_can_be_written(cgt_command):
 @pytest.mark.slow
 def test_a_plan_keeps_to_a_limit_on_rounds_and_meets_a_target():
     model = cgt.ProbabilisticModel(cgt.Community.from_sizes([4] * 20), 0.04, 0.7)
-    rows = cgt.experiments.plan(model, target_error=0.002, max_rounds=3)
+    told = []
+    rows = cgt.experiments.plan(
+        model, target_error=0.002, max_rounds=3, progress=lambda *step: told.append(step)
+    )
+    assert [done for done, _ in told[:4]] == [0, 1, 2, 3]  # steps of the search for the tests
+    for row in rows:
+        assert row["conclusive"] != (row["error_rate_low"] <= 0.002 < row["error_rate_high"])
     rows = {row["role"]: row for row in rows}
     one, three = rows["one round"], rows["up to 3 rounds"]
     assert one["meets_goal"] and three["meets_goal"] and three["mean_rounds"] <= 3

@@ -53,11 +53,16 @@ def command(
             "rounds": f"{row['mean_rounds']:.1f}",
             "wrong calls (95% interval)": percent(row, "error_rate"),
             "infected missed": percent(row, "false_negative_rate"),
-            "meets goal": "yes" if row["meets_goal"] else "no",
+            "meets goal": ("yes" if row["meets_goal"] else "no") + "?" * (not row["conclusive"]),
         }
         for row in rows
     ]
     print(markdown_table(table))
+    if not all(row["conclusive"] for row in rows):
+        print(
+            "\n? The trials were too few to be sure of the target, which lies within the interval. "
+            "A sweep with more trials can settle it."
+        )
     if (bound := rows[0]["lower_bound"]) is not None:
         print(f"\nLower bound for no errors with perfect tests: {bound:.1f} tests on average.")
     flags = "".join(f" --{name} {value}" for name, value in rows[0]["settings"].items())
