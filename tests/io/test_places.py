@@ -31,7 +31,7 @@ def pairs(sheet):
         ("Box ID,Tube Location", "R7,A2", "R8,B1", None),
         ("Deck Slot,Well", "R7,A2", "R8,B1", None),
         ("Plate,Row,Column", "R7,A,2", "R8,b,1", None),
-        ("Plate,Row,Col", "R7,1,2", "R8,2,1", None),
+        ("Plate,Row,Col", "R7,1,2.0", "R8,2.0,1", None),
         ("Rack,Position", "R7,9", "R8,2", "columns"),
         ("Rack,Position", "R7,2", "R8,13", "rows"),
         ("Plate,Well", "R7,17", "R8,2", "columns-384"),
@@ -80,6 +80,8 @@ def test_a_deck_slot_is_a_plate_and_a_row_and_column_are_a_well(save):
     assert pairs(read_design(design)) == {("2:A1", "1:A1"), ("3:A1", "4:A1")}
     with pytest.raises(InputError, match="several plates"):
         read_run(design, save("Well,Ct", "A1,Undetermined", name="results.csv"))
+    design = save("Source Plate,Source Well,Pool", "Tubes,A1,1", "TUBES,A1,2")
+    assert read_design(design).samples == ["A1"]
     design = save("Source Row,Source Column,Destination Row,Destination Column", "2,3,A,1")
     assert pairs(read_design(design)) == {("A1", "B3")}
 

@@ -66,11 +66,22 @@ def positions(wells: Sequence[str], numbering: str | None) -> list[str]:
     return [well and position(int(well)) for well in wells]
 
 
-def joined(rows: Sequence[str], columns: Sequence[str]) -> list[str] | None:
-    """Positions from rows, as letters or from 1, and columns; ``None`` if they are not such."""
+def joined(rows: Sequence[str], columns: Sequence[str]) -> list[str]:
+    """Positions from rows, as letters or from 1, and columns. What is none stays as it is."""
     letters = {str(k): letter for k, letter in enumerate(string.ascii_uppercase[:16], 1)}
-    wells = [letters.get(row, row.upper()) + x for row, x in zip(rows, columns, strict=True)]
-    return wells if any(wells) and all(re.fullmatch(r"([A-P]\d\d?)?", x) for x in wells) else None
+    pairs = zip(map(_plain, rows), map(_plain, columns), strict=True)
+    return [letters.get(row, row.upper()) + column for row, column in pairs]
+
+
+def spelled_alike(names: Sequence[str]) -> list[str]:
+    """Plates' names, each as it first appears, whatever its letter case later."""
+    spellings: dict[str, str] = {}
+    return [spellings.setdefault(x.casefold().rstrip("."), x) for x in map(_plain, names)]
+
+
+def _plain(cell: str) -> str:
+    """A whole number without the decimals that a spreadsheet may give it."""
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", cell)
 
 
 def smallest_plate(wells: Sequence[str]) -> int:

@@ -134,7 +134,7 @@ def parse_roster(
         Column(heading, body.column(k), given.get(k) or _other_role(heading), k in given)
         for k, heading in enumerate(header)
     ]
-    places = roster_places.wells(every, body, well_numbers)
+    places = roster_places.wells(every, well_numbers)
     reading = f"{table.path}: {'; '.join(describe(every, _LABELS))}"
     return Roster(ids, community, tuple(notes), places, (reading,)), header, body
 

@@ -9,7 +9,6 @@ from cgt_jax.io import vocabulary
 from cgt_jax.io.lab import plates
 from cgt_jax.io.lab.ids import is_well, on_plate
 from cgt_jax.io.tables.roles import IGNORED, UNKNOWN, Column, with_role
-from cgt_jax.io.tables.text import Table
 
 _OF = "(source|src|sample|tube|storage)?"
 _HEADINGS = {
@@ -24,7 +23,7 @@ def is_place(heading: str) -> bool:
     return any(re.fullmatch(x, vocabulary.word(heading)) for x in _HEADINGS.values())
 
 
-def wells(columns: list[Column], body: Table, numbering: str | None) -> Sequence[str]:
+def wells(columns: list[Column], numbering: str | None) -> Sequence[str]:
     """Each sample's plate and well, or nothing. The columns that were used get their roles."""
 
     def candidates(role: str) -> list[Column]:
@@ -42,19 +41,14 @@ def wells(columns: list[Column], body: Table, numbering: str | None) -> Sequence
     elif (rows := candidates("row")) and (across := candidates("column")):
         used = {"row": rows[0], "column": across[0]}
         found = plates.joined(rows[0].cells, across[0].cells)
-        if found is None and (racks or rows[0].given):
-            raise body.error(
-                f"{rows[0].heading!r} and {across[0].heading!r} must hold a row from A to P or 1 "
-                "to 16, and a column's number; if they are no wells, pass --roster-column "
-                f"'{rows[0].heading}=ignore'"
-            )
-    if found is None:
+    # A stray cell among wells is kept, for a pick list to refuse by name.
+    if not found or ("row" in used and not any(map(is_well, found))):
         return ()
     if racks := [x for x in racks if not any(x is y for y in used.values())]:
         used["plate"] = max(racks, key=lambda x: len(set(x.cells)))
     for role, column in used.items():
         column.role = role
-    return [*map(on_plate, used["plate"].cells, found)] if racks else found
+    return [*map(on_plate, plates.spelled_alike(used["plate"].cells), found)] if racks else found
 
 
 def _holds_wells(column: Column, on_racks: bool) -> bool:
@@ -64,4 +58,4 @@ def _holds_wells(column: Column, on_racks: bool) -> bool:
     if not re.fullmatch(_HEADINGS["well"], column.word):
         return False
     numbered = plates.are_numbers(column.cells) and on_racks
-    return numbered or all(map(is_well, filter(None, column.cells)))
+    return numbered or 2 * sum(map(is_well, column.cells)) > sum(map(bool, column.cells))

@@ -82,13 +82,14 @@ def without_sections(table: Table) -> Table:
     transfers: list[dict[str, str]] = []
     lines, section = [], ""
     header: Row = ()
+    spellings = {"transferstatus": "Transfer Status"}
     for row, line in zip(table.rows, table.lines, strict=True):
         if len(row) == 1 and row[0].startswith("["):
             section, header = row[0], ()
         elif not section or len(row) <= 2:  # the settings, above and below the transfers
             continue
         elif not header:
-            header = row
+            header = tuple(spellings.setdefault(vocabulary.word(x), x) for x in row)
         else:
             transfers.append(dict(zip(header, row, strict=False)))
             lines.append(line)

@@ -101,6 +101,8 @@ def _columns(header: Row, body: Table, roles: Mapping[str, str]) -> list[Column]
 
 def listing(header: Row, body: Table, roles: Mapping[str, str], numbering: str | None) -> Listing:
     """A table whose headings name both the pools and the samples."""
+    if not body.rows:
+        raise body.error("the design has no pool with a sample in it")
     columns = _columns(header, body, roles)
     transfers.settle_places(columns, body, numbering)
     places = {end: transfers.places(columns, end) for end in _ENDS}

@@ -8,7 +8,7 @@ from collections import Counter
 from cgt_jax.io import vocabulary
 from cgt_jax.io.errors import some, warn
 from cgt_jax.io.lab import outcomes, plates
-from cgt_jax.io.lab.ids import on_plate
+from cgt_jax.io.lab.ids import is_well, on_plate
 from cgt_jax.io.tables.roles import IGNORED, Column, with_role
 from cgt_jax.io.tables.text import Table
 
@@ -22,15 +22,18 @@ def settle_places(columns: list[Column], body: Table, numbering: str | None) -> 
     for end in ("sample", "pool"):
         rows, across = with_role(columns, f"{end}-row"), with_role(columns, f"{end}-column")
         if (rows or across) and not with_role(columns, f"{end}-well"):
-            if not (wells := rows and across and plates.joined(rows[0].cells, across[0].cells)):
-                raise body.error(
-                    f"the {end}s' wells need a row from A to P or 1 to 16, and a column's number"
-                )
+            if not (rows and across):
+                raise body.error(f"the {end}s' wells need both a row and a column")
+            wells = plates.joined(rows[0].cells, across[0].cells)
+            if odd := [k for k, well in enumerate(wells) if well and not is_well(well)]:
+                raise body.error(f"the row and the column {wells[odd[0]]!r} are no well", odd[0])
             heading = f"{rows[0].heading} and {across[0].heading}"
             columns.append(Column(heading, wells, f"{end}-well"))
         columns[:] = [x for x in columns if x.role not in (f"{end}-row", f"{end}-column")]
         for column in with_role(columns, f"{end}-well"):
             column.cells = plates.positions(column.cells, numbering)
+        for column in with_role(columns, f"{end}-plate"):
+            column.cells = plates.spelled_alike(column.cells)
         # Labware is a kind of plate, of which a deck may hold several.
         if any(x.word.endswith("slot") for x in with_role(columns, f"{end}-plate")):
             for column in with_role(columns, f"{end}-plate"):
