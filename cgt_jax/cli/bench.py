@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -16,6 +15,7 @@ from cgt_jax.cli.gathering import gathering
 
 if TYPE_CHECKING:
     from cgt_jax.io import PickList, Sheet
+    from cgt_jax.io.lab.plates import Places
     from cgt_jax.io.lab.robots import Robot
 
 _VOLUME = 50
@@ -50,29 +50,25 @@ class Bench:
             raise UsageError(f"--robot takes {', '.join(ROBOTS)}; got {self.robot!r}")
         if suffix != ROBOTS[name].suffix:
             raise UsageError(f"--robot {name} needs --pick-list with a {ROBOTS[name].suffix} file")
-        if self.robot and self.volume is None:
-            raise UsageError("--robot needs the --volume of each transfer, in microlitres")
+        if self.volume is None:
+            raise UsageError("a robot needs the --volume of each transfer, in microlitres")
         return ROBOTS[name]
 
-    def lay_out(
-        self,
-        sheet: Sheet,
-        sources: Sequence[str],
-        destinations: Sequence[str] = (),
-        volume: float | None = None,
-    ) -> PickList:
-        """The sheet on plates. The last two arguments are those of an earlier round."""
+    def lay_out(self, sheet: Sheet, known: Places) -> PickList:
+        """The sheet on plates, with what a roster or an earlier round has fixed."""
         from cgt_jax.io import PickList
         from cgt_jax.io.lab.plates import smallest_plate
 
+        plate = known.plate or smallest_plate(known.pools)
+        source_plate = known.source_plate or smallest_plate(known.samples)
         return PickList(
             sheet,
-            (volume or _VOLUME) if self.volume is None else self.volume,
-            smallest_plate(destinations) if self.plate is None else self.plate,
-            smallest_plate(sources) if self.source_plate is None else self.source_plate,
+            (known.volume or _VOLUME) if self.volume is None else self.volume,
+            plate if self.plate is None else self.plate,
+            source_plate if self.source_plate is None else self.source_plate,
             self.control_wells,
-            sources,
-            destinations,
+            known.samples,
+            known.pools,
         )
 
     def write(self, picks: PickList, first_pool: int = 0) -> None:
@@ -86,7 +82,11 @@ class Bench:
             deliver_table(table_of([(x, job.volume) for x in job.transfers]), self.pick_list)
             return
         deliver(robot.text(job), self.pick_list)
-        say(f"its plates have {job.source_plate} and {job.plate} wells; {robot.advice(job)}")
+        say(
+            f"assuming: plates of {job.source_plate} wells for the samples (--source-plate) and of "
+            f"{job.plate} for the pools (--plate); the robot goes to other wells if that is wrong"
+        )
+        say(robot.advice(job))
 
 
 with_bench = gathering("bench", Bench)

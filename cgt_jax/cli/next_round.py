@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -33,6 +34,14 @@ def sources_of(sheet: Sheet, roster: Roster | None, bench: Bench) -> Sequence[st
             )
         if plates.are_numbers(sources) or plates.are_numbers(sheet.places.pools):
             raise UsageError(f"the wells are numbered; {plates.ASK_NUMBERING}")
+        for name, *both in zip(
+            sheet.samples, sources, roster.wells if roster else (), strict=False
+        ):
+            if len({re.sub(r".*:|(?<=\D)0", "", place).upper() for place in both}) > 1:
+                raise UsageError(
+                    f"sample {name} is in {both[0]} by the design, but in {both[1]} by the roster; "
+                    "correct one, or pass --roster-column HEADING=ignore"
+                )
     return sources
 
 
@@ -56,7 +65,7 @@ def write(
             say(f"warning: the design's wells are not kept, so give results by pool; {reason}")
         deliver_table(output_of(longer), path, longer.pools)
     else:
-        picks = bench.lay_out(longer, sources, places.pools, places.volume)
+        picks = bench.lay_out(longer, places._replace(samples=sources))
         picks = rounds.named_like(picks, sheet)
         longer, added = picks.sheet, picks.pool_wells[len(sheet.pools) :]
         if pools:

@@ -146,3 +146,13 @@ def test_a_round_spends_its_tests_on_the_suspects_alone(tests):
     pools = pools_for(suspects, np.where(suspects, 0.0975, 0.001), tests, 12)
     assert len(pools) == (tests or 12)
     assert sorted(member for pool in pools for member in pool) == [*range(12)]
+
+
+def test_a_worklist_s_retests_stay_on_its_plates_of_384(cgt_command):
+    transfers = [f"A;T;;384 Well;{k};;5\nD;P;;384 Well;1;;5\nW;\n" for k in (17, 18)]
+    Path("picks.gwl").write_text("".join(transfers))
+    Path("first.csv").write_text("Well,result\nA1,positive\n")
+    files = "--design", "picks.gwl", "--results", "first.csv", "--prevalence", 0.05, *NOISE
+    second = "--next-round", "both.csv", "--pick-list", "retests.gwl", "--volume", 5
+    assert cgt_command("decode", *files, *second)[0] == 0
+    assert re.findall(r"(?m)^A;T;;;(\d+)", Path("retests.gwl").read_text()) == ["17", "18"]

@@ -29,6 +29,7 @@ def pairs(sheet):
     [
         ("Rack,Position", "R7,A2", "R8,B1", None),
         ("Box ID,Tube Location", "R7,A2", "R8,B1", None),
+        ("Plate,Location,Well", "R7,B12,A2", "R8,B14,B1", None),
         ("Deck Slot,Well", "R7,A2", "R8,B1", None),
         ("Plate,Row,Column", "R7,A,2", "R8,b,1", None),
         ("Plate,Row,Col", "R7,1,2.0", "R8,2.0,1", None),
@@ -40,7 +41,8 @@ def pairs(sheet):
 def test_a_roster_s_places(save, header, first, second, numbering):
     path = save(f"Sample,Household,{header}", f"K1,H1,{first}", f"K2,H1,{second}")
     roster = read_roster(path, well_numbers=numbering)
-    assert roster.wells == ["R7:A2", "R8:B1"] and "not used" not in roster.reading[0]
+    assert roster.wells == ["R7:A2", "R8:B1"]
+    assert ("not used" in roster.reading[0]) == (",Location," in header)
 
 
 def test_numbered_places_are_not_guessed_and_a_job_is_no_place(save):
@@ -96,6 +98,10 @@ MADE = "T,C3,E5,500,500,", "T,C4,E5,500,500,"
     "lines",
     [
         (ECHO, *MADE, "T,C6,E5,500,0,"),
+        (ECHO, *MADE, "T,C6,E5,500,5,"),
+        (ECHO, *MADE, "T,C6,E5,500,N/A,"),
+        (ECHO + ",Status", *(f"{x},Finished" for x in MADE), "T,C6,E5,500,500,,Failed"),
+        (ECHO + ",Error Code", *(f"{x},0" for x in MADE), "T,C6,E5,500,500,,17"),
         (ECHO, *MADE, "T,C6,E5,500,100,Not enough fluid"),
         (ECHO + ",Sample ID", *MADE, "T,C6,E5,500,0.0,"),
         (ECHO, "T,C3,E5,500,0,Clot", *MADE, "T,C6,E5,500,,"),
@@ -119,16 +125,17 @@ def test_each_robot_s_file_reads_back(save, robot, size):
     job = job_of(PickList(SHEET, 2.5, size, size, sources=SOURCES))
     sheet = read_design(save(ROBOTS[robot].text(job), name=f"picks{ROBOTS[robot].suffix}"))
     assert pairs(sheet) == pairs(SHEET) and [*sheet.wells] == ["A1", "B1"]
-    slots = ["1:A2", "1:B1", "2:A2"]
+    slots = ["2:A2", "2:B1", "3:A2"]
     assert sheet.places.samples == (slots if robot == "opentrons" else SOURCES)
     assert sheet.places.volume == 2.5
+    assert robot == "echo" or sheet.places[3:] == (size, size)
 
 
 def test_each_robot_gets_its_own_layout_and_unit():
     job = job_of(PickList(SHEET, 5, sources=SOURCES))
     echo, deck = (next(csv.DictReader(io.StringIO(ROBOTS[x].text(job)))) for x in [*ROBOTS][:2])
     assert (echo["Source Plate Name"], echo["Transfer Volume"]) == ("R7", "5000")
-    assert [*deck.values()][1:4] == ["1", "A2", "1"] and [*deck.values()][5:8] == ["3", "A1", "5"]
+    assert [*deck.values()][1:4] == ["2", "A2", "1"] and [*deck.values()][5:8] == ["1", "A1", "5"]
     records = ROBOTS["tecan"].text(job).split("\r\n")[2:5]
     assert records == ["A;R7;;;9;;5;;;;", "D;Destination 1;;;1;;5;;;;", "W;"]
     with pytest.raises(ValueError, match=r"multiples of 2\.5 nanolitres"):
@@ -138,6 +145,7 @@ def test_each_robot_gets_its_own_layout_and_unit():
 def test_a_worklist_without_ids(save):
     lines = "A;T;;;9;;50", "D;P;;;1;;25", "D;P;;;9;;25", "W;"
     assert pairs(read_design(save(*lines))) == {("A1", "9"), ("A2", "9")}
+    assert pairs(read_design(save(lines[0], "D;P;;384 Well;9;;50"))) == {("I1", "9")}
     for extra, problem in (("D;P;;;2;;25", "follows no aspiration"), ("R;T;;;1;8", "only A and D")):
         with pytest.raises(InputError, match=f"line 5.*{problem}"):
             read_design(save(*lines, extra))
@@ -149,3 +157,12 @@ def test_later_pools_take_free_wells_and_spare_the_controls():
     wells = [(well.plate[-1], well.name) for well in picks.pool_wells]
     assert wells == [("1", "E12"), ("1", "F12"), ("2", "A1")]
     assert [well.name for well in wells_for_controls(picks)] == ["G12", "H12"] * 2
+
+
+def test_no_plate_is_invented_or_named_twice(save):
+    with pytest.raises(ValueError, match="K2 lacks a plate"):
+        PickList(SHEET, sources=["R7:A1", "B1", "R8:A1"])
+    assert PickList(SHEET, destinations=["Plate 1:F12"]).pool_wells[1].plate == "Destination 2"
+    with pytest.warns(InputWarning, match="'Rack=sample-plate'"):
+        sheet = read_design(save("Rack,Source Well,Sample,Pool", "R1,A1,a,1", "R2,B1,b,2"))
+    assert not sheet.places.samples

@@ -52,6 +52,7 @@ def command(
     from cgt_jax.encoders.distinct import twins
     from cgt_jax.encoders.limits import Limits
     from cgt_jax.experiments.run.user_modules import search_in
+    from cgt_jax.io.lab.plates import Places, size_of
     from cgt_jax.io.lab.sheet import describe_twins
     from cgt_jax.io.tables.files import check_outputs
     from cgt_jax.io.tables.output import Output, output_of
@@ -84,7 +85,8 @@ def command(
     sheet = cgt.io.Sheet.of(design, ids)
     deliver_table(output_of(sheet), out, ids)
     if bench.pick_list is not None or plate_map is not None:
-        picks = bench.lay_out(sheet, wells)
+        numbered_on = size_of(reading.well_numbers) if reading.well_numbers else None
+        picks = bench.lay_out(sheet, Places(wells, source_plate=numbered_on))
         bench.write(picks)
         if not wells:
             say("no wells were given for the samples, so lay them out in order down the columns")

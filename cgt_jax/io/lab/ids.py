@@ -95,8 +95,8 @@ class Index:
             return place
         if len(plates) == 1 and (not plate or by_well):
             index, places = next(iter(plates.values()))
-        elif _plate_key(plate) in plates:
-            index, places = plates[_plate_key(plate)]
+        elif plate_key(plate) in plates:
+            index, places = plates[plate_key(plate)]
         else:
             return None
         return None if (k := index.find(name)) is None else places[k]
@@ -164,7 +164,7 @@ def _plates(names: Sequence[str]) -> dict[str, tuple[Index, list[int]]]:
     for place, name in enumerate(names):
         plate, _, well = name.rpartition(":")
         groups.setdefault(plate, {})[well] = place
-    keys = [*map(_plate_key, groups)]
+    keys = [*map(plate_key, groups)]
     return {
         key: (Index([*places], "pool"), [*places.values()])
         for key, places in zip(keys, groups.values(), strict=True)
@@ -172,7 +172,7 @@ def _plates(names: Sequence[str]) -> dict[str, tuple[Index, list[int]]]:
     }
 
 
-def _plate_key(plate: str) -> str:
+def plate_key(plate: str) -> str:
     """``Destination 2``, ``Plate 2`` and ``2`` are one plate."""
     return re.sub(r"^(destination|dest|plate|[\W_])*0*(?=\d+$)", "", plate.casefold())
 

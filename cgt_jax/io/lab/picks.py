@@ -9,7 +9,7 @@ from functools import cached_property
 
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
-from cgt_jax.io.lab.ids import is_well
+from cgt_jax.io.lab.ids import is_well, plate_key
 from cgt_jax.io.lab.plates import ASK_NUMBERING, SHAPES, Well
 from cgt_jax.io.lab.robots import Job, Transfer
 from cgt_jax.io.lab.sheet import Sheet
@@ -81,15 +81,22 @@ class PickList(Tabular):
             return [
                 *itertools.islice(_fill("Source", self.source_plate, 0), len(self.sheet.samples))
             ]
+        if len({":" in x for x in self.sources}) > 1:
+            bare = next(k for k, x in enumerate(self.sources) if ":" not in x)
+            raise UsageError(
+                f"sample {self.sheet.samples[bare]} lacks a plate or a well; fill it in"
+            )
         return [_well(x, "Source 1", self.source_plate, "--source-plate") for x in self.sources]
 
     @cached_property
     def pool_wells(self) -> list[Well]:
         """Each pool's, (tests,)."""
         taken = [_well(x, "Destination 1", self.plate, "--plate") for x in self.destinations]
-        used = {well.plate for well in taken}
+        used = {plate_key(well.plate) for well in taken}
         free: Iterator[Well] = (
-            x for x in _fill("Destination", self.plate, self.control_wells) if x.plate not in used
+            x
+            for x in _fill("Destination", self.plate, self.control_wells)
+            if plate_key(x.plate) not in used
         )
         if taken:
             last = taken[-1].plate

@@ -33,6 +33,9 @@ class Places(NamedTuple):
     pools: Sequence[str] = ()
     volume: float | None = None
     """Of most of its transfers."""
+    source_plate: int | None = None
+    plate: int | None = None
+    """The wells of the samples' plates and of the pools', if the file says."""
 
 
 def check_numbering(numbering: str | None) -> None:
@@ -45,11 +48,15 @@ def are_numbers(wells: Sequence[str]) -> bool:
     return any(wells) and all(x.rpartition(":")[2].isdecimal() for x in wells if x)
 
 
+def size_of(numbering: str) -> int:
+    return 384 if numbering.endswith("384") else 96
+
+
 def positions(wells: Sequence[str], numbering: str | None) -> list[str]:
     """Numbered wells as positions such as ``B7``, if their numbering is known."""
     if numbering is None or not are_numbers(wells):
         return [*wells]
-    size = 384 if numbering.endswith("384") else 96
+    size = size_of(numbering)
     rows, columns = SHAPES[size]
 
     def position(number: int) -> str:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from cgt_jax.base.errors import UsageError
+from cgt_jax.io.lab.ids import natural_order
 from cgt_jax.io.lab.plates import SHAPES, Well
 from cgt_jax.io.tables.files import csv_text
 
@@ -55,8 +56,10 @@ def _echo(job: Job) -> str:
 
 def _slots(job: Job) -> dict[tuple[str, str], str]:
     """The deck slot of each source and destination plate. One named by a slot stays there."""
-    plates = [("source", x.source.plate) for x in job.transfers]
-    plates = [*dict.fromkeys(plates + [("pools", x.destination.plate) for x in job.transfers])]
+    # The pools come first, so that "Destination 2" in a file of results is the plate in slot 2.
+    plates = [("pools", x.destination.plate) for x in job.transfers]
+    plates.sort(key=lambda plate: natural_order(plate[1]))
+    plates = [*dict.fromkeys(plates + [("source", x.source.plate) for x in job.transfers])]
     if len(plates) >= len(_SLOTS):
         raise UsageError(
             f"an Opentrons deck holds {len(_SLOTS) - 1} plates and a rack of tips, but these "

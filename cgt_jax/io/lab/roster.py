@@ -215,6 +215,7 @@ def _id_columns(header: Row, body: Table, rest: list[int], index: Index | None) 
         for k in rest
         if re.search(r"(?i:(\b|_)(id|barcode))$|[a-z]I[Dd]$", header[k])
         or _PERSON.fullmatch(names[k])
+        if not re.match("parent|guardian|teacher|manager|doctor", names[k])
         if not roster_places.is_place(header[k]) and len({*body.column(k)} - {""}) == len(body.rows)
     ]
     last = [k for k in rest if names[k] == "name" or len(rest) == 1]

@@ -35,8 +35,10 @@ def wells(columns: list[Column], numbering: str | None) -> Sequence[str]:
     racks = [x for x in candidates("plate") if x.given or not _holds_wells(x, False)]
     used: dict[str, Column] = {}
     found: list[str] | None = None
-    if positions := [x for x in candidates("well") if _holds_wells(x, bool(racks))]:
-        used["well"] = min(positions, key=lambda x: plates.are_numbers(x.cells))
+    if positions := [x for x in candidates("well") if _holds_wells(x, bool(racks or numbering))]:
+        used["well"] = min(
+            positions, key=lambda x: (plates.are_numbers(x.cells), "well" not in x.word)
+        )
         found = plates.positions(used["well"].cells, numbering)
     elif (rows := candidates("row")) and (across := candidates("column")):
         used = {"row": rows[0], "column": across[0]}
@@ -51,11 +53,11 @@ def wells(columns: list[Column], numbering: str | None) -> Sequence[str]:
     return [*map(on_plate, plates.spelled_alike(used["plate"].cells), found)] if racks else found
 
 
-def _holds_wells(column: Column, on_racks: bool) -> bool:
+def _holds_wells(column: Column, may_be_numbered: bool) -> bool:
     """A "Position" may be a job, and a "Location" a town, so their cells must look like wells."""
     if column.role == "well" or "well" in column.word:
         return True
     if not re.fullmatch(_HEADINGS["well"], column.word):
         return False
-    numbered = plates.are_numbers(column.cells) and on_racks
+    numbered = plates.are_numbers(column.cells) and may_be_numbered
     return numbered or 2 * sum(map(is_well, column.cells)) > sum(map(bool, column.cells))

@@ -16,6 +16,7 @@ LABELS = {
     "size": "sizes from",
     "total": "the samples in all of a row's pools from",
     "result": "results from",
+    "qc": "QC from",
     "ct": "Ct from",
     "pools": "counts of pools from",
     "positive": "counts of positives from",
@@ -26,6 +27,7 @@ LABELS = {
 # Two roles last only until ``settle_counts``: samples, which are one pool's or a row's; and a
 # count, which is of samples or of pools.
 _SAMPLES, _COUNT = "samples", "count"
+SIZES = "size", "total", _SAMPLES, _COUNT
 _NUMBER = "(n|no|num|number)?(of)?"
 _MEMBERS = "(samples|specimens|mosquito(e?s)?|ticks|insects|flies|individuals|females)"
 _HEADINGS = {
@@ -37,6 +39,7 @@ _HEADINGS = {
     "positive": rf"{_NUMBER}(pools)?pos(itives?)?(pools)?",
     "group": r"(site|location|region|village|trap|species|(epi)?week|month|year)(id|name)?",
     "target": r"(test)?(target|virus|pathogen|agent|disease|analyte)(name|tested)?",
+    "qc": r"qc(status|flag|result)?|quality(control|check)?",
     "task": r"task|content|(sample|pool|well)type",
 }
 
@@ -48,7 +51,10 @@ def is_header(row: Row) -> bool:
 
 
 def is_place_or_time(heading: str) -> bool:
-    return _role_of(heading) == "group" or vocabulary.word(heading).endswith(("date", "time"))
+    """Of a pool's collection. The same pool may be tested on several days."""
+    word = vocabulary.word(heading)
+    tested = word.startswith(("test", "run", "result"))
+    return _role_of(heading) == "group" or (word.endswith(("date", "time")) and not tested)
 
 
 def by_heading(header: Row, body: Table, roles: Mapping[str, str], use_ct: bool) -> list[Column]:
@@ -88,6 +94,7 @@ def settle_counts(columns: list[Column], body: Table) -> None:
         for total in with_role(columns, "total"):
             total.role = "total" if total.given else IGNORED
     if not with_role(columns, "pools"):  # a row is one pool
+        _check_not_tallied(columns, body)
         for column in with_role(columns, "positive", "total"):
             column.role = {"positive": "result", "total": "size"}[column.role]
 
@@ -99,6 +106,18 @@ def only(columns: list[Column], body: Table, *roles: str) -> Column:
             f"--column HEADING={roles[0]}, and set others aside with HEADING=ignore"
         )
     return found[0]
+
+
+def _check_not_tallied(columns: list[Column], body: Table) -> None:
+    """Counts of positives that happen to be 0 or 1 look like the results of single pools."""
+    for column in with_role(columns, UNKNOWN, IGNORED) if with_role(columns, "positive") else ():
+        counts = re.fullmatch(rf"total|n|{_NUMBER}(tests|neg(atives?)?(pools)?)", column.word)
+        several = any((vocabulary.number(cell) or 0) > 1 for cell in column.cells)
+        if counts and several and not column.given:
+            raise body.error(
+                f"{column.heading!r} suggests that a row holds several pools; name the column of "
+                f"all its pools with --column HEADING=pools, or pass '{column.heading}=ignore'"
+            )
 
 
 def _meaning_of_count(count: Column, columns: list[Column], body: Table) -> str:
@@ -124,6 +143,8 @@ def _cells(columns: list[Column], role: str) -> list[str]:
 
 
 def _role_of(heading: str) -> str:
+    if "%" in heading:
+        return UNKNOWN
     for role, pattern in _HEADINGS.items():
         if re.fullmatch(pattern, vocabulary.word(heading)):
             return role

@@ -34,6 +34,7 @@ _TOTAL = re.compile(
     r"(?i)(.*\W)?(sub)?totals?(\W.*)?|combined|all(\W+(areas|sites|species|weeks|months|years"
     r"|districts|regions|traps|locations|counties|villages|pools)(\W+combined)?)?"
 )
+_LATE_CT = 35  # a negative call beside a later Ct is no surprise
 _CONFIRMED = re.compile("confirmed(positive)?")
 _PRESUMED = re.compile("(presumptive|presumed|probable|suspect(ed)?)(positive)?")
 
@@ -109,6 +110,10 @@ def read_survey(path: PathLike, roles: Mapping[str, str], options: SurveyOptions
     rows = _without_controls(_without_named_totals(rows), options)
     survey_roles.settle_counts(rows.columns, rows.body)
     rows = _without_empty_pools(rows)
+    for k in range(len(rows.of("qc"))):
+        good = vocabulary.PASSED | vocabulary.BLANK
+        cells = rows.of("qc")[k].cells
+        rows = rows.without([vocabulary.word(x) not in good for x in cells], "did not pass QC")
 
     notes: list[str] = []
     pools = _counts(rows, "pools") if rows.of("pools") else np.ones(len(rows.body.rows), int)
@@ -155,8 +160,15 @@ def _without_controls(rows: _Rows, options: SurveyOptions) -> _Rows:
     for heading, role in [(x.heading, x.role) for x in labels]:
         cells = next(x.cells for x in rows.of(role) if x.heading == heading)
         kinds = [controls.kind_of(cell, *named) for cell in cells]
-        if role == "pool" and not any(named) and all(kinds):
-            continue  # ids that only look like controls' names, such as NC-1 and NC-2
+        sizes = [x.cells for x in rows.columns if x.role in survey_roles.SIZES] or [cells]
+        for k, (name, size) in enumerate(zip(cells, sizes[0], strict=True)):
+            # NC-1 may be a pool from North Carolina, and water a kind of sample.
+            unsure = (
+                re.fullmatch(r"(?i)(nc|pc|water|h2o).*", name)
+                and (vocabulary.number(size) or 0) > 1
+            )
+            if unsure and not any(vocabulary.word(name) in map(vocabulary.word, x) for x in named):
+                kinds[k] = None
         for result in rows.of("result", "ct")[:1]:
             for name, kind, cell in zip(cells, kinds, result.cells, strict=True):
                 seen = outcomes.amplified(_plain(cell), options.ct_cutoff, options.undetected_ct)
@@ -223,6 +235,15 @@ def _warn_of_doubts(rows: _Rows, positive: Counts, tested: Counts) -> None:
                 rows.body.path,
                 f"the column {column.heading!r} was not used; --column gives it a role",
             )
+    for ct in rows.of(IGNORED):
+        if vocabulary.is_ct(ct.heading) and not ct.given and rows.of("result"):
+            amplified = np.array([bool(outcomes.amplified(cell, _LATE_CT)) for cell in ct.cells])
+            if (odd := amplified & (tested > 0) & (positive == 0)).any():
+                warn(
+                    rows.body.path,
+                    f"line {rows.lines(odd)} is called negative but has a Ct; the calls were read, "
+                    "and --ct-cutoff reads the Ct values",
+                )
     sums = (2 * tested == tested.sum()) & (2 * positive == positive.sum())
     if rows.of("positive") and tested.size > 2 and sums.any():
         warn(
@@ -243,7 +264,7 @@ def _groups(rows: _Rows, tested: list[int]) -> dict[tuple[str, ...], list[int]]:
 
 def _check_repeats(rows: _Rows, groups: Mapping[tuple[str, ...], list[int]]) -> None:
     """A pool must count once in an estimate, though it may have a row for each virus or test."""
-    for ids in rows.of("pool")[:1]:
+    for ids in sorted(rows.of("pool"), key=lambda x: vocabulary.pool_rank(x.heading))[:1]:
         # Pools may be numbered anew for each site or day.
         places = [x for x in rows.of(IGNORED) if survey_roles.is_place_or_time(x.heading)]
         for group_rows in groups.values():

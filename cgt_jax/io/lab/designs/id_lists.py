@@ -15,7 +15,6 @@ from cgt_jax.io.errors import check_shape, some, warn
 from cgt_jax.io.lab.designs import roles
 from cgt_jax.io.lab.designs.orientation import FLAG, Readings, opposite, orient, row_kind
 from cgt_jax.io.lab.ids import natural_sort
-from cgt_jax.io.lab.plates import Places
 from cgt_jax.io.lab.sheet import Sheet, numbered
 from cgt_jax.io.tables.roles import without_totals
 from cgt_jax.io.tables.text import Row, Table, split_colon
@@ -27,7 +26,7 @@ def headed_list(
 ) -> Readings:
     """Pairs under ``pool`` and ``sample``, or one id and then several of the other kind."""
     body = without_totals(body)
-    key, others, absent, wells, located, volume, reading = roles.listing(
+    key, others, absent, wells, located, details, reading = roles.listing(
         header, body, given, numbering
     )
     keys, first = key.cells, others[0]
@@ -41,8 +40,9 @@ def headed_list(
 
     def build() -> Sheet:
         sheet = _sheet(body, edges._replace(absent=absent), f"{key.role}s")
-        places = Places(
-            _of_all(located["sample"], sheet.samples), _of_all(located["pool"], sheet.pools), volume
+        places = details._replace(
+            samples=_of_all(located["sample"], sheet.samples),
+            pools=_of_all(located["pool"], sheet.pools),
         )
         return dataclasses.replace(sheet, wells=_of_all(wells, sheet.pools), places=places)
 

@@ -15,7 +15,7 @@ from cgt_jax.io.lab.designs import plain_pairs, robot_files, roles
 from cgt_jax.io.lab.designs.id_lists import bare_list, headed_list
 from cgt_jax.io.lab.designs.matrices import Grid, NotAGrid, read_grid
 from cgt_jax.io.lab.designs.orientation import FLAG, ROWS, Readings, opposite, orient, row_kind
-from cgt_jax.io.lab.plates import check_numbering
+from cgt_jax.io.lab.plates import check_numbering, size_of
 from cgt_jax.io.lab.sheet import Sheet, numbered
 from cgt_jax.io.tables import sizes
 from cgt_jax.io.tables.arrays import read_matrix
@@ -93,10 +93,15 @@ def _find(
     if len(data) > MAX_SAMPLES and not data.startswith(b"PK"):
         _check_size(path, data, columns)
     if robot_files.is_worklist(path, data):
-        transfers, note = robot_files.worklist(path, data, well_numbers)
+        transfers, orders = robot_files.worklist(path, data, well_numbers)
         body = transfers.only(k > 0 for k in range(len(transfers.rows)))
         found = headed_list(transfers.rows[0], body, columns, None)
-        return found._replace(roles=["a worklist", note])
+        listed = found.sheets[0]()
+        places = listed.places._replace(source_plate=size_of(orders[0]), plate=size_of(orders[1]))
+        numbered_by = " and ".join(dict.fromkeys(orders))
+        note = f"its wells are numbered by {numbered_by} (--well-numbers sets this)"
+        placed = dataclasses.replace(listed, places=places)
+        return Readings([lambda: placed], roles=["a worklist", note])
     if not columns and not worksheet and (sheet := plain_pairs.read(data)) is not None:
         return Readings([lambda: sheet], roles=["a pool and a sample on each line"])
     whole = robot_files.without_sections(read_table(path, data, "design", worksheet))

@@ -26,26 +26,28 @@ def is_worklist(path: Path, data: bytes) -> bool:
     return path.suffix.lower() == ".gwl" or bool(_ASPIRATE.search(head) and _DISPENSE.search(head))
 
 
-def worklist(path: Path, data: bytes, numbering: str | None) -> tuple[Table, str]:
-    """A Tecan worklist's transfers, and what was assumed.
+def worklist(path: Path, data: bytes, numbering: str | None) -> tuple[Table, list[str]]:
+    """A Tecan worklist's transfers, and the numberings of its sources and destinations.
 
     Each dispense is of the sample that was aspirated last.
     """
     rows: list[list[str]] = []
     lines: list[int] = []
-    sizes, ids, source, dispensed = ("96", "96"), ("", ""), None, True
+    sizes: dict[str, set[str]] = {"A": set(), "D": set()}
+    ids, source, dispensed = ("", ""), None, True
     for line, text in enumerate(decode_text(path, data).split("\n"), 1):
         kind, *fields = (cell.strip() for cell in text.split(";"))
         if stated := re.fullmatch(
             r"C;From plates of (96|384) wells to plates of (96|384)\s*", text
         ):
-            sizes = stated[1], stated[2]
+            sizes = {"A": {stated[1]}, "D": {stated[2]}}
         elif named := re.fullmatch(r"C;(.+) into pool (.+?)\s*", text):
             ids = named[1], named[2]
         elif kind in ("A", "D"):
             if len(fields) < 6 or not fields[3].isdecimal() or vocabulary.number(fields[5]) is None:
                 raise error(path, "this record lacks a well's number or a volume", line)
             rack, position, tube, volume = fields[0] or fields[1], *fields[3:6]
+            sizes[kind].update(re.findall(r"(?<!\d)(96|384)(?!\d)", fields[2]))  # the rack's type
             if kind == "A" and not dispensed:
                 raise error(path, "two aspirations in a row cannot be told apart", line)
             if kind == "A":
@@ -67,12 +69,13 @@ def worklist(path: Path, data: bytes, numbering: str | None) -> tuple[Table, str
         several = len({row[0] for row in rows}) > 1
         for row in rows:
             row[2] = on_plate(row[0] * several, row[1])
-    for column, size in zip((1, 4), sizes, strict=True):
-        order = numbering or ("columns" if size == "96" else "columns-384")
+    if any(len(stated_sizes) > 1 for stated_sizes in sizes.values()):
+        raise error(path, "this worklist mixes plates of 96 and of 384 wells at one end")
+    orders = [numbering or "columns" + "-384" * ("384" in x) for x in sizes.values()]
+    for column, order in zip((1, 4), orders, strict=True):
         for row, well in zip(rows, positions([x[column] for x in rows], order), strict=True):
             row[column] = well
-    note = f"the worklist's wells are numbered by {order} (--well-numbers sets this)"
-    return Table(path, [_HEADER, *map(tuple, rows)], [0, *lines]), note
+    return Table(path, [_HEADER, *map(tuple, rows)], [0, *lines]), orders
 
 
 def without_sections(table: Table) -> Table:

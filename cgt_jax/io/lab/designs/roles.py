@@ -46,10 +46,10 @@ _PLACES = {
     **{f"{end}-{part}": _ENDS[end] + _PARTS[part] for end in _ENDS for part in _PARTS},
     "volume": r"(transfer)?vol(ume)?((in)?.l)?",
     "actual-volume": r"(actual|dispensed|transferred)vol(ume)?((in)?.l)?",
-    "status": r"transfer(status|result)|(transfer)?errors?",
+    "status": r"transfer(status|result)|(transfer)?error(s|code|message)?",
     IGNORED: r".*(aspirationheight.*|platetype)",
 }
-_PLATE_WORDS = "round", "day", "week", "rack", "slot", "deckslot"
+_RACK = re.compile(r"(rack|(deck)?slot)(id|name|barcode)?")
 _NOT_IDS = re.compile(r"(test|pool)?(results?|outcome|status|call)|n(umber)?(of)?(samples|pools)")
 
 
@@ -63,7 +63,8 @@ class Listing(NamedTuple):
     wells: dict[str, str]
     places: dict[str, dict[str, str]]
     """For ``"pool"`` and ``"sample"``, each one's plate and well."""
-    volume: float | None
+    details: plates.Places
+    """The volume and the plates' sizes."""
     reading: list[str]
 
 
@@ -137,8 +138,11 @@ def listing(header: Row, body: Table, roles: Mapping[str, str], numbering: str |
         ids.role: {name: x for name, x in zip(ids.cells, places[ids.role], strict=False) if x}
         for ids in (pool, sample)
     }
-    volume = transfers.usual_volume(columns)
-    return Listing(key, others, absent, wells, located, volume, describe(columns, LABELS))
+    if _has_unplaced_racks(columns, sample, samples_are_wells, located["sample"], body):
+        located["sample"] = {}
+    sizes = (transfers.plate_size(columns, end, numbering) for end in ("sample", "pool"))
+    details = plates.Places((), (), transfers.usual_volume(columns), *sizes)
+    return Listing(key, others, absent, wells, located, details, describe(columns, LABELS))
 
 
 def _main(columns: list[Column], role: str, body: Table, rank: Callable[[Column], int]) -> Column:
@@ -173,7 +177,7 @@ def _tell_plates_apart(
     """An id that is on several plates gets its plate in front."""
     wells = all(map(is_well, filter(None, sample.cells)))
     for column in with_role(columns, UNKNOWN):
-        if vocabulary.is_run(column.heading) or column.word in _PLATE_WORDS:
+        if vocabulary.is_run(column.heading) or column.word in ("round", "day", "week"):
             # One sample may go to many plates of pools, but one well cannot be on two.
             name = _varies(column, pool)
             if name or (wells and _varies(column, sample)):
@@ -197,6 +201,23 @@ def _tell_plates_apart(
             # Under "Position", wells that no two plates share are ids enough.
             if twice or (by_well and "position" not in ids.word and len(set(racks.cells)) > 1):
                 ids.cells = [*map(on_plate, racks.cells, ids.cells)]
+
+
+def _has_unplaced_racks(
+    columns: list[Column], sample: Column, by_well: bool, wells: Mapping[str, str], body: Table
+) -> bool:
+    """Whether the samples' wells are on several racks, for all that a plain "Rack" says."""
+    for column in with_role(columns, UNKNOWN) if wells else ():
+        if _RACK.fullmatch(column.word) and len(set(column.cells)) > 1:
+            message = (
+                f"{column.heading!r} may hold the samples' plates or the pools'; pass {FLAG} "
+                f"'{column.heading}=sample-plate', =pool-plate or =ignore"
+            )
+            if by_well and _varies(column, sample):
+                raise body.error(message)
+            warn(body.path, message)
+            return True
+    return False
 
 
 def _wells(columns: list[Column], pool: Column, body: Table) -> dict[str, str]:

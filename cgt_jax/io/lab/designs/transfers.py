@@ -9,11 +9,13 @@ from cgt_jax.io import vocabulary
 from cgt_jax.io.errors import some, warn
 from cgt_jax.io.lab import outcomes, plates
 from cgt_jax.io.lab.ids import is_well, on_plate
-from cgt_jax.io.tables.roles import IGNORED, Column, with_role
+from cgt_jax.io.tables.roles import IGNORED, UNKNOWN, Column, with_role
 from cgt_jax.io.tables.text import Table
 
 _SUCCEEDED = vocabulary.PASSED | vocabulary.BLANK
 _SUCCEEDED |= {"transferred", "dispensed", "successful", "succeeded", "noerror", "noerrors", "-"}
+_FAILURE = re.compile(r"(?i)fail|(?<!no )error|skip|clot|not enough|insufficient|abort|cancel")
+_SHORT = 0.5  # a transfer of less than this share of its volume counts as failed
 _ZERO = re.compile(r"0+([.,]0*)? ?([a-z\u00b5\u03bc]?[lL])?")
 
 
@@ -21,9 +23,10 @@ def settle_places(columns: list[Column], body: Table, numbering: str | None) -> 
     """Leave each end of the transfers with its wells as positions, where that can be known."""
     for end in ("sample", "pool"):
         rows, across = with_role(columns, f"{end}-row"), with_role(columns, f"{end}-column")
-        if (rows or across) and not with_role(columns, f"{end}-well"):
-            if not (rows and across):
-                raise body.error(f"the {end}s' wells need both a row and a column")
+        if not (rows and across):
+            for column in (*rows, *across):
+                column.role = UNKNOWN
+        elif not with_role(columns, f"{end}-well"):
             wells = plates.joined(rows[0].cells, across[0].cells)
             if odd := [k for k, well in enumerate(wells) if well and not is_well(well)]:
                 raise body.error(f"the row and the column {wells[odd[0]]!r} are no well", odd[0])
@@ -39,9 +42,19 @@ def settle_places(columns: list[Column], body: Table, numbering: str | None) -> 
             for column in with_role(columns, f"{end}-plate"):
                 column.role = IGNORED if column.word.endswith("labware") else column.role
     for column in columns:
-        results = outcomes.POSITIVE in map(outcomes.of_word, column.cells)
-        if column.word == "status" and not column.given and not results:
-            column.role = "status" if with_role(columns, "pool-well") else column.role
+        if column.word == "status" and not column.given and any(map(_FAILURE.search, column.cells)):
+            column.role = "status"
+
+
+def plate_size(columns: list[Column], end: str, numbering: str | None) -> int | None:
+    """The wells of a plate at one end, by the name of its labware or by the numbering."""
+    prefixes = ("dest", "dst") if end == "pool" else ("source", "src")
+    for column in columns:
+        if column.word.startswith(prefixes) and column.word.endswith(("labware", "platetype")):
+            sizes = set(re.findall(r"(?<!\d)(96|384)(?!\d)", " ".join(set(column.cells))))
+            if len(sizes) == 1:
+                return int(sizes.pop())
+    return plates.size_of(numbering) if numbering else None
 
 
 def places(columns: list[Column], end: str) -> list[str]:
@@ -69,16 +82,20 @@ def is_zero(volume: str) -> bool:
 def failed(columns: list[Column], body: Table, flag: str) -> set[int]:
     """The rows whose transfer was tried and failed. They get a warning."""
     reasons: dict[int, str] = {}
+    wanted = [x.cells for x in with_role(columns, "volume")] or [[""] * len(body.rows)]
     for column in with_role(columns, "actual-volume", "status"):
         for row, cell in enumerate(column.cells):
             if column.role == "status":
-                # Under "Error", no means that there was none.
-                no_error = "error" in column.word and outcomes.of_word(cell) == outcomes.NEGATIVE
-                fails = vocabulary.word(cell) not in _SUCCEEDED and not no_error
+                fails = _reports_failure(column, cell)
             else:
-                fails = not cell or is_zero(cell)
+                arrived, asked = _amount(cell), _amount(wanted[0][row])
+                fails = arrived <= 0 or arrived < _SHORT * asked
             if fails:
                 reasons[row] = f"{column.heading} {cell or 'blank'}"
+    for column in with_role(columns, IGNORED):
+        varied = column.word == "status" and not column.given and len(set(column.cells)) > 1
+        if varied and with_role(columns, "volume", "sample-well", "pool-well", "sample-plate"):
+            warn(body.path, f"if {column.heading!r} tells of transfers, pass {flag} HEADING=status")
     if not reasons:
         return set()
     why = some([*dict.fromkeys(reasons.values())], 3)
@@ -87,3 +104,17 @@ def failed(columns: list[Column], body: Table, flag: str) -> set[int]:
     lines = some([body.lines[row] for row in sorted(reasons)])
     warn(body.path, f"the transfer on line {lines} failed ({why}), so is not in the design")
     return set(reasons)
+
+
+def _amount(volume: str) -> float:
+    """A volume without its unit; 0 if it is none."""
+    return vocabulary.number(re.sub(r" ?\D?[lL]$", "", volume)) or 0.0
+
+
+def _reports_failure(column: Column, cell: str) -> bool:
+    """A plain "Status" may be about anything, so only words for a failure count there."""
+    if column.word == "status" and not column.given:
+        return _FAILURE.search(cell) is not None
+    # Under "Error", no and 0 mean that all went well. Under other headings, yes and 1 do.
+    good = outcomes.NEGATIVE if "error" in column.word else outcomes.POSITIVE
+    return vocabulary.word(cell) not in _SUCCEEDED and outcomes.of_word(cell) != good
