@@ -9,6 +9,7 @@ from cgt_jax.decoders.exact import Exact
 from cgt_jax.decoders.family.decoder import FamilyBP
 from cgt_jax.decoders.lbp.decoder import LBP
 from cgt_jax.decoders.mcmc.decoder import MCMC
+from cgt_jax.pooling.decoder_name import NAMES
 
 DECODERS: dict[str, Callable[..., object]] = {
     "lbp": LBP,
@@ -30,4 +31,5 @@ ALTERNATIVES = {f"{type(x).__name__}()": x for x in (FamilyBP(), LBP(), MCMC())}
 
 def name_of(decoder: object) -> str | None:
     """The name of a built-in decoder's class; ``None`` for any other decoder."""
-    return next((name for name, kind in DECODERS.items() if kind is type(decoder)), None)
+    # A user may have added decoders of their own to the catalogue.
+    return next((name for name in NAMES if DECODERS.get(name) is type(decoder)), None)

@@ -14,7 +14,7 @@ from cgt_jax.assays.soft import SoftResults
 from cgt_jax.base import checks, validity
 from cgt_jax.base.errors import UsageTypeError
 from cgt_jax.base.types import Readings
-from cgt_jax.decoders.catalogue import ALTERNATIVES, name_of
+from cgt_jax.decoders.catalogue import ALTERNATIVES, DECODERS, name_of
 from cgt_jax.decoders.consistency import consistent
 from cgt_jax.decoders.default import by_rule, default_decoder
 from cgt_jax.decoders.family.decoder import FamilyBP
@@ -102,7 +102,8 @@ def run_decoder(
         return dataclasses.replace(
             empty, ct=empty.member_logits if evidence.traits.reports_ct else None
         )
-    if name is not None or decoder is _by_rule:  # merging sharded batch axes would move data
+    # Merging sharded batch axes would move data.
+    if type(decoder) in DECODERS.values() or decoder is _by_rule:
         posterior = decoder(design, evidence, model)
     else:
         flat, flat_model = batch.flatten((evidence, model), shape)

@@ -122,7 +122,7 @@ def fewest_tests(
 ) -> int:
     """About the fewest tests, up to 3 a member, with which ``optimized`` keeps to an error rate.
 
-    It makes at most ``BISECTIONS`` steps of two simulations, and tells of each step that is done.
+    It makes at most ``BISECTIONS`` steps, which share one compiled program, and tells of each.
     """
     n = population_size(model)
     low, high = max(floor, limits.fewest_tests(n)), 3 * n
@@ -131,9 +131,7 @@ def fewest_tests(
             break
         search = _Search(model, assay, round(math.sqrt(low * high)), limits, brief=True)
         errors = search.scorer(*search.common_shape)
-        # Where pools dilute, the rival of the likely weight is a lighter one.
-        shares = 0.7, 1.0 if traits_of(assay).hit_or_clean else 0.35
-        tried = map(search.share_of_usual, shares)
+        tried = [*search.starts(), search.share_of_usual(1)]
         if any(_MARGIN * errors(weights) <= max(error, 1e-7) for weights in tried):
             high = search.tests
         else:

@@ -153,6 +153,7 @@ def test_extreme_settings_and_readings_give_finite_values_and_gradients():
     chex.assert_tree_all_finite(jax.jit(jax.grad(total, has_aux=True))(settings))
 
 
+@pytest.mark.usefixtures("quick_compile")
 @pytest.mark.slow
 def test_jit_vmap_and_grad():
     readings = np.array([27.0, 27.0, 33.0, INF])

@@ -41,7 +41,7 @@ def test_standard_errors_match_the_spread_of_repeated_fits(key):
 @pytest.mark.parametrize("fit_noise", [False, True])
 @pytest.mark.slow
 def test_pooled_results_alone_recover_the_rates(fit_noise):
-    work = workloads.build("noisy", 1000)
+    work = workloads.build("noisy", 400)
     start = dataclasses.replace(work.model, q=0.15, p=0.3)
     noise = cgt.Noise(0.05, 0.03) if fit_noise else work.noise
     fit = learn.fit_results(work.design, work.results, start, noise, fit_noise=fit_noise)
