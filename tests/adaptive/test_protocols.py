@@ -94,6 +94,7 @@ def test_families_stay_together_and_nobody_is_missed(make):
     np.testing.assert_array_equal(session.calls, truth)
 
 
+@pytest.mark.slow
 def test_a_weak_sample_is_missed_in_every_round():
     """With one load, whoever is found in a pool of 8 is found alone too."""
     assay = cgt.CtAssay(35.0, 3.0, noise=0.0, limit=38.0, failure=0.0)

@@ -71,6 +71,7 @@ def test_an_empirical_distribution_is_kept(key):
     ],
     ids=["values", "yes-or-no"],
 )
+@pytest.mark.slow
 def test_lbp_with_fine_levels_is_exact_on_a_tree(cases):
     posterior = cgt.decode(TREE, cases, FAMILIES, dataclasses.replace(ASSAY, levels=96))
     for k, readings in enumerate(cases):

@@ -41,6 +41,7 @@ def test_twins_share_the_probability(cgt_command, others, method):
     assert "retest: K1, K2\n" in err and "no pool tells apart the samples K1 = K2" in err
 
 
+@pytest.mark.slow
 def test_a_run_too_large_to_sample_says_so_and_names_the_doubt(cgt_command):
     write_twins(4000)
     err = cgt_command(*DECODE, *RATES)[2]

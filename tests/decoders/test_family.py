@@ -42,6 +42,7 @@ def of_matrix(matrix, *rest, mask=None):
 
 @settings(max_examples=60)
 @given(seed=st.integers(0, 2**30), noisy=st.booleans(), tree=st.booleans(), rare=st.booleans())
+@pytest.mark.slow
 def test_traced_designs_without_loops_equal_enumeration(seed, noisy, tree, rare):
     rng = np.random.default_rng(seed)
     matrix = random_forest(rng, GROUPS, 10) if tree else MATRIX

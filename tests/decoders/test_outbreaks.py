@@ -46,6 +46,7 @@ def test_a_large_home(decoder, n, size):
     assert posterior.converged.all() and posterior.consistent.all()
 
 
+@pytest.mark.slow
 def test_one_certain_case_among_199_healthy():
     model = cgt.ProbabilisticModel(cgt.Community.from_sizes([200]), Q, P)
     inputs = cgt.Design.from_matrix(np.eye(200)), np.arange(200) == 7, model, None, cgt.FamilyBP()

@@ -74,6 +74,7 @@ def test_forward_mode_and_second_derivatives(kernel):
     np.testing.assert_allclose(hessian, differences(slope, RATES), rtol=0.01, atol=0.01)
 
 
+@pytest.mark.slow
 def test_stacked_designs_are_refused_and_vmap_maps_over_them(key):
     designs = [cgt.encoders.constant_column_weight(k, 6, 3, 1) for k in jax.random.split(key)]
     stack, infected = jax.tree.map(lambda *x: jnp.stack(x), *designs), np.eye(6, dtype=bool)

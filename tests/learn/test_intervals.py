@@ -73,6 +73,7 @@ def survey(pools, size, positives):
     return "--design", "design.csv", "--results", "results.csv"
 
 
+@pytest.mark.slow
 def test_no_positives_give_a_bound_and_a_model_that_warns(cgt_command):
     files = survey(10, 10, 0)
     err = cgt_command("fit", *files, "--out", "model.json")[2]
