@@ -111,9 +111,18 @@ def test_dask_gives_the_same_counts_when_a_worker_is_killed(tmp_path, spec):
 
 
 @pytest.mark.slow
-def test_dask_samples_by_importance_and_a_lost_scheduler_is_named(tmp_path, spec):
-    from distributed import LocalCluster
+def test_dask_samples_by_importance_and_a_lost_scheduler_is_named(tmp_path, spec, monkeypatch):
+    from distributed import Client, LocalCluster
 
+    gather = Client._gather
+
+    async def gather_as_the_worker_leaves(client, futures, *arguments, **settings):
+        results = await gather(client, futures, *arguments, **settings)
+        for future in futures:
+            future._state.lose()
+        return results
+
+    monkeypatch.setattr(Client, "_gather", gather_as_the_worker_leaves)
     options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
     options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     weighted = spec | {"trials": 256, "sampling": "importance"}

@@ -7,7 +7,7 @@ import contextlib
 import functools
 import pickle
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -97,24 +97,33 @@ def open_workers(scheduler: str | None) -> Iterator[Workers]:
         raise OSError(f"no Dask scheduler answers at {scheduler}") from error
     with client, _naming_a_loss(client, scheduler):
         found = client.submit(_devices, pure=False).result()  # waits for a first worker
-        remote = client.get_executor(pure=False)
         pickled = functools.lru_cache(maxsize=8)(user_modules.dumps)
 
         def submit(program: Program, parts: Parts) -> Future[list[Moments]]:
             cell = pickled(program.cell)
-            return remote.submit(_count_remotely, cell, program.id, program.flags, parts)
+            task = client.submit(
+                _count_remotely, cell, program.id, program.flags, parts, pure=False
+            )
+            return asyncio.run_coroutine_threadsafe(_result_of(task), client.loop.asyncio_loop)
 
         yield Workers(submit, *found, lambda: 2 * max(1, sum(client.nthreads().values())))
+
+
+async def _result_of(task: Awaitable[list[Moments]]) -> list[Moments]:
+    """Dask's own executor takes a result for an error if its worker leaves just as it arrives."""
+    return await task
 
 
 @contextlib.contextmanager
 def _naming_a_loss(client: Any, address: str) -> Iterator[None]:
     """Dask reports a lost scheduler in several ways, of which most say nothing of it."""
+    from distributed.comm import CommClosedError
+
     try:
         yield
     except (Exception, asyncio.CancelledError) as error:
-        cancelled = isinstance(error, CancelledError | asyncio.CancelledError)
-        if not cancelled and client.status == "running":
+        cut_off = isinstance(error, CancelledError | asyncio.CancelledError | CommClosedError)
+        if not cut_off and client.status == "running":
             raise
         raise OSError(
             f"lost the Dask scheduler at {address}. A journal keeps the finished chunks; start the "
