@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import abc
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -9,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Int
 
 from cgt_jax.adaptive.packing import pack
 from cgt_jax.adaptive.protocol import Pools, Stage, Stages, check_items
@@ -17,6 +19,9 @@ from cgt_jax.base import checks
 from cgt_jax.base.pytree import STATIC, assign, pytree
 from cgt_jax.models.groups import Community, check_community
 from cgt_jax.theory.protocols import checked_sizes, error_rates, nested
+
+Shares = Int[np.ndarray, "turns slots"]
+"""The members of each share of a population, padded with the population's size."""
 
 
 class _Round(NamedTuple):
@@ -46,38 +51,77 @@ class Individual:
         return state.flags
 
 
-class FixedProtocol:
+class _Layer(NamedTuple):
+    """The disjoint pools of one size."""
+
+    pool: Int[Array, " members"]
+    place: Int[Array, " members"]  # within the pool
+    count: int
+
+
+class FixedProtocol(abc.ABC):
     """Pools of consecutive members; or, given a community, of whole families."""
 
     community: Community | None
 
-    def _layers(self, active: Array, sizes: Sequence[int]) -> Iterator[tuple[Array, Array, int]]:
-        """For each size: every member's pool and place in it, and the number of pools."""
-        if self.community is not None:
-            check_community(self.community)
-            check_items(self, self.community.n_members, active)
-            member_pools = np.zeros(active.size, np.int32)
-            for size in sizes:
-                member_pools, places = pack(self.community.labels, size, member_pools)
-                yield jnp.asarray(member_pools), jnp.asarray(places), int(member_pools.max()) + 1
-            return
-        pool, place, count, room = jnp.int32(0), jnp.cumsum(active) - 1, 1, active.size
-        for size in sizes:
-            parts = -(-room // size)
-            pool, place, count = pool * parts + place // size, place % size, count * parts
-            room = min(room, size)
-            yield pool, place, count
+    def stages(self, key: Array, active: Array) -> Stages:
+        if self.community is None:
+            return self._follow(key, active, _consecutive(active, self._pool_sizes))
+        check_community(self.community)
+        check_items(self, self.community.n_members, active)
+        everybody = np.arange(active.size)[None]
+        return self._follow(key, active, self._packed(self.community, everybody, 0))
 
-    def _nested(self, key: Array, active: Array, sizes: Sequence[int]) -> Stages:
-        """A pool that has the same members as the one before it is not tested again."""
+    @property
+    @abc.abstractmethod
+    def _pool_sizes(self) -> Sequence[int]:
+        """That of each layer, whose pools are cut from those of the one before."""
+
+    def _packed(self, community: Community, shares: Shares, turn: Array | int) -> Iterator[_Layer]:
+        """The layers of one share of the members. All shares are packed, as ``turn`` is traced."""
+        pools, places = np.zeros((2, *shares.shape), np.int32)
+        for size in self._pool_sizes:
+            for k, share in enumerate(shares):
+                filled = share < community.n_members
+                families = community.labels[share[filled]]
+                pools[k, filled], places[k, filled] = pack(families, size, pools[k, filled])
+            yield _Layer(jnp.array(pools)[turn], jnp.array(places)[turn], int(pools.max()) + 1)
+
+    def _follow(self, key: Array, active: Array, layers: Iterator[_Layer]) -> Stages:
+        """Test nested pools. One that has the same members as its parent is not tested again."""
         suspect, before = active, jnp.full(active.size, active.size + 1)
-        for pool, _, count in self._layers(active, sizes):
+        for pool, _, count in layers:
             members = jnp.bincount(jnp.where(suspect, pool, count), length=count)[pool]
             fresh = suspect & (members < before)
             (positive,) = yield (_pooled(key, fresh, pool, count),)
             suspect, before = suspect & (~fresh | positive[pool]), members
         (confirmed,) = yield (Stage(Individual(), key, suspect & (before > 1)),)
         return confirmed | (suspect & (before == 1))
+
+
+class OnShare(NamedTuple):
+    """A protocol that keeps families together, with the members of ``shares[turn]`` as its items.
+
+    It takes time in proportion to that share, and its pools are filled from it alone.
+    """
+
+    protocol: FixedProtocol
+    community: Community
+    shares: Shares
+    turn: Int[Array, ""]
+
+    def stages(self, key: Array, active: Array) -> Stages:
+        layers = self.protocol._packed(self.community, self.shares, self.turn)  # noqa: SLF001
+        return self.protocol._follow(key, active, layers)  # noqa: SLF001
+
+
+def _consecutive(active: Array, sizes: Sequence[int]) -> Iterator[_Layer]:
+    pool, place, count, room = jnp.int32(0), jnp.cumsum(active) - 1, 1, active.size
+    for size in sizes:
+        parts = -(-room // size)
+        pool, place, count = pool * parts + place // size, place % size, count * parts
+        room = min(room, size)
+        yield _Layer(pool, place, count)
 
 
 def _pooled(key: Array, members: Array, pool: Array, count: int) -> Stage:
@@ -104,8 +148,9 @@ class Dorfman(FixedProtocol):
     def __post_init__(self) -> None:
         checks.integer("pool_size", self.pool_size, low=1)
 
-    def stages(self, key: Array, active: Array) -> Stages:
-        return self._nested(key, active, [self.pool_size])
+    @property
+    def _pool_sizes(self) -> Sequence[int]:
+        return [self.pool_size]
 
 
 @pytree
@@ -161,8 +206,9 @@ class Hierarchical(FixedProtocol):
         sizes = min(found, key=lambda x: float(nested(prevalence, x, hit, alarm).tests))
         return cls(sizes, community=community)
 
-    def stages(self, key: Array, active: Array) -> Stages:
-        return self._nested(key, active, self.sizes[:-1])
+    @property
+    def _pool_sizes(self) -> Sequence[int]:
+        return self.sizes[:-1]
 
 
 @pytree
@@ -190,8 +236,12 @@ class ArrayTesting(FixedProtocol):
         checks.integer("rows", self.rows, low=2)
         checks.integer("columns", self.columns, low=2)
 
-    def stages(self, key: Array, active: Array) -> Stages:
-        ((row, place, count),) = self._layers(active, [self.columns])
+    @property
+    def _pool_sizes(self) -> Sequence[int]:
+        return [self.columns]
+
+    def _follow(self, key: Array, active: Array, layers: Iterator[_Layer]) -> Stages:
+        ((row, place, count),) = layers
         arrays, array = -(-count // self.rows), row // self.rows
         column = array * self.columns + place
         by_row, by_column = yield (

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import functools
 import math
-from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,11 +17,9 @@ from cgt_jax.assays.base import Assay
 from cgt_jax.assays.dispatch import check_kind, is_built_in
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
-from cgt_jax.base.pytree import combine, partition
 from cgt_jax.base.types import Statuses
 from cgt_jax.engine import batch
-from cgt_jax.engine.dispatch import inside_jit, over_populations
-from cgt_jax.engine.foreign import has_users_code, program_digest
+from cgt_jax.engine.foreign import run_parts
 
 _LOADS = 2**31 - 1  # the step whose key draws the loads, which no strategy reaches
 _ROUNDS_PER_ITEM = 64  # twice what bisecting for every single item can take
@@ -76,26 +72,21 @@ def run(
     present = np.ones(n, bool) if present is None else checks.binary("present", present)
     if present.shape[-1:] != (n,):
         raise UsageError(f"present must have {n} members on its last axis, got {present.shape}")
-    if noise is not None:
-        check_kind(noise)
-        if is_built_in(noise) and any(np.ndim(rate) for rate in jax.tree.leaves(noise)):
-            raise UsageError("noise must have scalar rates, as a strategy's tests are not fixed")
+    check_scalar_assay(noise)
     shape = batch.batch_shape({"infected": infected, "present": present})
     if math.prod(shape) == 0:
         zeros = jnp.zeros(shape, jnp.int32)
         return Outcome(jnp.zeros((*shape, n), bool), zeros, zeros, zeros == 0)
     numbers = np.arange(math.prod(shape), dtype=np.int32).reshape(*shape, 1)
     flat = batch.flatten((numbers, infected, present), shape)
-    arrays, structure = partition((strategy, noise))
-    shared, digest = (key, arrays), None
-    if has_users_code((strategy, noise)) and not inside_jit():
-        one_population = jax.tree.map(lambda x: x[:1], flat)
-        digest = program_digest(
-            functools.partial(_kernel, (structure, None)), shared, one_population
-        )
-        if digest is None:  # the user's object holds traced values, which no cache may keep
-            return batch.unflatten(_kernel((structure, None), shared, flat), shape)
-    return batch.unflatten(over_populations(_kernel, (structure, digest), shared, flat, n), shape)
+    return batch.unflatten(run_parts(_kernel, (strategy, noise), key, flat, n), shape)
+
+
+def check_scalar_assay(noise: Assay | None, name: str = "noise") -> None:
+    if noise is not None:
+        check_kind(noise, name)
+        if is_built_in(noise) and any(np.ndim(rate) for rate in jax.tree.leaves(noise)):
+            raise UsageError(f"{name} must have scalar rates, as a strategy's tests are not fixed")
 
 
 def population_keys(key: Array, number: Any) -> Array:
@@ -103,17 +94,15 @@ def population_keys(key: Array, number: Any) -> Array:
     return jax.random.split(jax.random.fold_in(key, number))
 
 
-def _kernel(static: tuple[Hashable, str | None], shared: PyTree, flat: PyTree) -> Outcome:
-    """``static`` is the parts' structure, and the digest of any code of the user's."""
-    key, arrays = shared
-    strategy, noise = combine(arrays, static[0])
+def _kernel(parts: tuple[Strategy, Assay | None], key: Array, flat: PyTree) -> Outcome:
+    strategy, noise = parts
     _, infected, _ = flat
     n = infected.shape[1]
 
     def one(number: Array, truth: Array, present: Array) -> Outcome:
         own_key, noise_key = population_keys(key, number[0])
         specimens = collect(jax.random.fold_in(noise_key, _LOADS), truth & present, noise)
-        return _simulate(strategy, own_key, present, specimens, noise_key)
+        return run_on(strategy, own_key, present, specimens, noise_key)
 
     def tile(inputs: tuple[Array, ...]) -> Outcome:
         lanes = inputs[0].shape[1]
@@ -123,9 +112,10 @@ def _kernel(static: tuple[Hashable, str | None], shared: PyTree, flat: PyTree) -
     return batch.map_tiles(tile, flat, batch.tile_width(batch.count(flat), 8 * n))
 
 
-def _simulate(
+def run_on(
     strategy: Strategy, key: Array, active: Array, specimens: Specimens, noise_key: Array
 ) -> Outcome:
+    """A strategy on the specimens of one population."""
     if not isinstance(strategy, Staged):
         return _steps(strategy, key, active, specimens, noise_key)
     plan = strategy.stages(key, active)
@@ -147,10 +137,10 @@ def _stage(stage: Stage, specimens: Specimens, noise_key: Array) -> Outcome:
     if stage.mix is not None:
         specimens = specimens.mixed(stage.mix, stage.active.size)
     if stage.active.ndim == 1:
-        return _simulate(stage.strategy, stage.key, stage.active, specimens, noise_key)
+        return run_on(stage.strategy, stage.key, stage.active, specimens, noise_key)
 
     def simulate(key: Array, active: Array, number: Array, noise_key: Array) -> Outcome:
-        return _simulate(
+        return run_on(
             stage.strategy, key, active, specimens.group(number, active.size), noise_key
         )
 

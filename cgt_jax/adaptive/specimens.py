@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Int, PRNGKeyArray, Shaped
+from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 
 from cgt_jax.adaptive import bits
 from cgt_jax.adaptive.protocol import OnePool, Pools
@@ -70,7 +70,13 @@ class Samples(NamedTuple):
 Specimens = Statuses | Samples
 
 
-def collect(key: PRNGKeyArray, truth: Bool[Array, " members"], assay: Assay | None) -> Specimens:
+def collect(
+    key: PRNGKeyArray,
+    truth: Bool[Array, " members"],
+    assay: Assay | None,
+    loads: Float[Array, " members"] | None = None,
+) -> Specimens:
+    """An assay that weighs loads draws them with ``key``, unless they are given."""
     if assay is None or traits_of(assay).per_test_errors:
         return Statuses.of(truth, assay)  # type: ignore[arg-type]
-    return Samples(jnp.arange(truth.size), truth.size, assay, reader(key, truth, assay))
+    return Samples(jnp.arange(truth.size), truth.size, assay, reader(key, truth, assay, loads))

@@ -82,10 +82,10 @@ def check_assay(assay: Assay | None, n_tests: int, flags: validity.Flags | None 
     return cast("Assay", _adapted(assay)._checked(n_tests, flags))  # noqa: SLF001
 
 
-def check_kind(assay: object) -> None:
+def check_kind(assay: object, name: str = "noise") -> None:
     if isinstance(assay, type) or not isinstance(assay, Assay):
         raise UsageTypeError(
-            "noise must be a Noise, a CtAssay, or an object with the methods simulate and "
+            f"{name} must be a Noise, a CtAssay, or an object with the methods simulate and "
             f"log_likelihoods, got {assay if isinstance(assay, type) else type(assay).__name__}"
         )
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Container
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, PRNGKeyArray, Shaped
+from jaxtyping import Bool, Float, PRNGKeyArray, Shaped
 
 from cgt_jax.assays.base import Assay
 from cgt_jax.assays.dispatch import measure, observe, traits_of
@@ -19,15 +19,24 @@ from cgt_jax.pooling.design import Design, from_slots
 Reader = Callable[[PRNGKeyArray, Design], Shaped[Array, " tests"]]
 
 
-def reader(key: PRNGKeyArray, infected: Bool[Array, " members"], assay: Assay) -> Reader:
-    """What simulates each round. Members keep their loads, if the assay draws them apart."""
+def reader(
+    key: PRNGKeyArray,
+    infected: Bool[Array, " members"],
+    assay: Assay,
+    loads: Float[Array, " members"] | None = None,
+) -> Reader:
+    """What simulates each round. Members keep their loads, if the assay draws them apart.
+
+    Given ``loads``, in the assay's units, are used in place of drawn ones.
+    """
     # A subclass that overrides only ``simulate`` must not be passed over.
     methods: Container[str] = next(
         (vars(x) for x in type(assay).__mro__ if {"simulate", "simulate_loads"} & set(vars(x))), {}
     )
     if "simulate_loads" not in methods:
         return functools.partial(measure, infected=infected, noise=assay)
-    loads = assay.draw_loads(key, infected)  # type: ignore[attr-defined]
+    if loads is None:
+        loads = assay.draw_loads(key, infected)  # type: ignore[attr-defined]
 
     def read(key: PRNGKeyArray, design: Design) -> Array:
         readings = jnp.asarray(assay.simulate_loads(key, design, loads))  # type: ignore[attr-defined]

@@ -8,15 +8,21 @@ is what identifies it.
 from __future__ import annotations
 
 import dataclasses
+import functools
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from typing import TypeVar
 
 import jax
 import numpy as np
+from jax import Array
 from jaxtyping import PyTree
 
 from cgt_jax.base.internals import constants_of, program_text
-from cgt_jax.base.pytree import is_traced
+from cgt_jax.base.pytree import combine, is_traced, partition
+from cgt_jax.engine.dispatch import inside_jit, over_populations
+
+T = TypeVar("T")
 
 _PLAIN = type(None), bool, int, float, str, np.ndarray, np.generic, jax.Array
 
@@ -46,3 +52,25 @@ def program_digest(function: Callable[..., PyTree], *arguments: PyTree) -> str |
         is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
         digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
     return digest.hexdigest()
+
+
+def run_parts(
+    kernel: Callable[[PyTree, Array, PyTree], T], parts: PyTree, key: Array, flat: PyTree, n: int
+) -> T:
+    """``kernel(parts, key, flat)`` by ``over_populations``. The parts may be any objects."""
+    arrays, structure = partition(parts)
+    shared, digest = (key, arrays), None
+    if has_users_code(parts) and not inside_jit():
+        uncached = functools.partial(_with_parts, (kernel, structure, None))
+        digest = program_digest(uncached, shared, jax.tree.map(lambda x: x[:1], flat))
+        if digest is None:  # the user's object holds traced values, which no cache may keep
+            return uncached(shared, flat)
+    return over_populations(_with_parts, (kernel, structure, digest), shared, flat, n)
+
+
+def _with_parts(
+    static: tuple[Callable[..., T], Hashable, str | None], shared: PyTree, flat: PyTree
+) -> T:
+    """``static`` is the kernel, the parts' structure, and the digest of any code of the user's."""
+    (kernel, structure, _), (key, arrays) = static, shared
+    return kernel(combine(arrays, structure), key, flat)

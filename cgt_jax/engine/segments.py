@@ -70,6 +70,13 @@ class Segments:
             values = _take(values, table).sum(0)
         return values
 
+    def sum_rows(self, values: Float[Array, "items lanes"]) -> Float[Array, "count lanes"]:
+        """``sum`` for a tile, where every item has a segment."""
+        if not self.levels:
+            zeros = jnp.zeros((self.count, values.shape[1]), values.dtype)
+            return rows.scatter_add(zeros, self.ids, values)
+        return jax.vmap(self.sum, 1, 1)(values)
+
     def max(self, values: Float[Array, "*items"]) -> Float[Array, " count"]:
         """The largest value of each segment's items, or 0 if that is more."""
         values = values.ravel()
