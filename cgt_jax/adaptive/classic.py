@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Int
 
 from cgt_jax.adaptive.packing import pack
-from cgt_jax.adaptive.protocol import Pools, Stage, Stages, check_items
+from cgt_jax.adaptive.protocol import EachAlone, Pools, Stage, Stages, check_items
 from cgt_jax.assays.binary import Noise
 from cgt_jax.base import checks
 from cgt_jax.base.pytree import STATIC, assign, pytree
@@ -42,7 +42,7 @@ class Individual:
 
     def propose(self, state: _Round) -> Pools:
         n = state.flags.size
-        return Pools.of(jnp.where(state.flags, jnp.arange(n), n), n)
+        return EachAlone.of(jnp.where(state.flags, jnp.arange(n), n), n)
 
     def update(self, state: _Round, results: Array) -> _Round:
         return _Round(results, jnp.bool_(True))
@@ -56,7 +56,7 @@ class _Layer(NamedTuple):
 
     pool: Int[Array, " members"]
     place: Int[Array, " members"]  # within the pool
-    count: int
+    n_pools: int
 
 
 class FixedProtocol(abc.ABC):
@@ -79,19 +79,21 @@ class FixedProtocol(abc.ABC):
 
     def _packed(self, community: Community, shares: Shares, turn: Array | int) -> Iterator[_Layer]:
         """The layers of one share of the members. All shares are packed, as ``turn`` is traced."""
-        pools, places = np.zeros((2, *shares.shape), np.int32)
+        parents = np.zeros(shares.shape, np.int32)
         for size in self._pool_sizes:
+            pools, places = np.zeros((2, *shares.shape), np.int32)
             for k, share in enumerate(shares):
                 filled = share < community.n_members
                 families = community.labels[share[filled]]
-                pools[k, filled], places[k, filled] = pack(families, size, pools[k, filled])
-            yield _Layer(jnp.array(pools)[turn], jnp.array(places)[turn], int(pools.max()) + 1)
+                pools[k, filled], places[k, filled] = pack(families, size, parents[k, filled])
+            yield _Layer(jnp.asarray(pools)[turn], jnp.asarray(places)[turn], int(pools.max()) + 1)
+            parents = pools
 
     def _follow(self, key: Array, active: Array, layers: Iterator[_Layer]) -> Stages:
         """Test nested pools. One that has the same members as its parent is not tested again."""
         suspect, before = active, jnp.full(active.size, active.size + 1)
         for pool, _, count in layers:
-            members = jnp.bincount(jnp.where(suspect, pool, count), length=count)[pool]
+            members = _sizes(suspect, pool, count)[pool]
             fresh = suspect & (members < before)
             (positive,) = yield (_pooled(key, fresh, pool, count),)
             suspect, before = suspect & (~fresh | positive[pool]), members
@@ -116,7 +118,7 @@ class OnShare(NamedTuple):
 
 
 def _consecutive(active: Array, sizes: Sequence[int]) -> Iterator[_Layer]:
-    pool, place, count, room = jnp.int32(0), jnp.cumsum(active) - 1, 1, active.size
+    pool, place, count, room = jnp.zeros((), int), jnp.cumsum(active) - 1, 1, active.size
     for size in sizes:
         parts = -(-room // size)
         pool, place, count = pool * parts + place // size, place % size, count * parts
@@ -126,7 +128,12 @@ def _consecutive(active: Array, sizes: Sequence[int]) -> Iterator[_Layer]:
 
 def _pooled(key: Array, members: Array, pool: Array, count: int) -> Stage:
     mix = jnp.where(members, pool, count)
-    return Stage(Individual(), key, jnp.bincount(mix, length=count) > 0, mix)
+    return Stage(Individual(), key, _sizes(members, pool, count) > 0, mix)
+
+
+def _sizes(members: Array, pool: Array, count: int) -> Array:
+    """Under ``vmap`` this is fastest with the flags as values, since ``pool`` is often shared."""
+    return jnp.zeros(count, int).at[pool].add(members.astype(int), mode="drop")
 
 
 @pytree

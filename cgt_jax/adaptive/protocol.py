@@ -50,8 +50,12 @@ class Pools(NamedTuple):
 
     def _test(self, truth: Array, packed: Array) -> tuple[Array, Array]:
         """Which pools are run, and which hold an infected item."""
-        both = into_pools(self.design, jnp.stack([jnp.ones_like(truth), truth], axis=1))
-        return both[:, 0], both[:, 1]
+        run, hit = self._totals(jnp.ones_like(truth), truth)
+        return run, hit
+
+    def _totals(self, *values: Array) -> list[Array]:
+        """Each pool's sums of the items' values. Booleans use *or*."""
+        return [into_pools(self.design, x[:, None])[:, 0] for x in values]
 
     def _of_members(self, items: Int[Array, " members"], n_items: int) -> Design:
         """The pools, given the item that each member is in, with ``n_items`` for none."""
@@ -68,6 +72,18 @@ class Pools(NamedTuple):
         return np.split(items, np.searchsorted(pools, np.arange(1, self.design.n_tests)))
 
 
+class EachAlone(Pools):
+    """Pool k holds item k or nothing, so its totals need no scatter."""
+
+    def _totals(self, *values: Array) -> list[Array]:
+        run = slots_of(self.design)[0] < self.design.n_tests
+        return [jnp.where(run, x, jnp.zeros_like(x)) for x in values]
+
+    def _replace(self, **fields: Design) -> Pools:  # type: ignore[override]
+        """Another design need not be of this kind."""
+        return Pools(self.design)._replace(**fields)
+
+
 class OnePool(NamedTuple):
     """A single pool, never empty, as bits."""
 
@@ -75,6 +91,10 @@ class OnePool(NamedTuple):
 
     def _test(self, truth: Array, packed: Array) -> tuple[Array, Array]:
         return jnp.ones(1, bool), (self.words & packed != 0).any()[None]
+
+    def _totals(self, *values: Array) -> list[Array]:
+        inside = bits.unpack(self.words, values[0].size)
+        return [x.sum(where=inside)[None] for x in values]
 
     def _of_members(self, items: Int[Array, " members"], n_items: int) -> Design:
         inside = bits.unpack(self.words, n_items).at[items].get(mode="fill", fill_value=False)

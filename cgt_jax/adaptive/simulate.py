@@ -140,9 +140,7 @@ def _stage(stage: Stage, specimens: Specimens, noise_key: Array) -> Outcome:
         return run_on(stage.strategy, stage.key, stage.active, specimens, noise_key)
 
     def simulate(key: Array, active: Array, number: Array, noise_key: Array) -> Outcome:
-        return run_on(
-            stage.strategy, key, active, specimens.group(number, active.size), noise_key
-        )
+        return run_on(stage.strategy, key, active, specimens.group(number, active.size), noise_key)
 
     groups = len(stage.active)
     keys, noise_keys = (jax.random.split(key, groups) for key in (stage.key, noise_key))

@@ -12,6 +12,7 @@ from cgt_jax.adaptive import bits
 from cgt_jax.adaptive.protocol import OnePool, Pools
 from cgt_jax.assays.base import Assay
 from cgt_jax.assays.binary import Noise, corrupt
+from cgt_jax.assays.ct.assay import CtAssay, read_with_one_draw
 from cgt_jax.assays.dispatch import traits_of
 from cgt_jax.assays.rounds import Reader, positives, reader
 
@@ -67,7 +68,28 @@ class Samples(NamedTuple):
         return Answer(run, run & positives(self.assay, design, readings), readings)
 
 
-Specimens = Statuses | Samples
+class AddedLoads(NamedTuple):
+    """Known loads under a ``CtAssay``. Only each item's totals matter, so it needs no design."""
+
+    loads: Float[Array, " items"]
+    members: Float[Array, " items"]
+    assay: CtAssay
+
+    def mixed(self, mix: Int[Array, " items"], count: int) -> AddedLoads:
+        loads, members = Pools.of(mix, count)._totals(self.loads, self.members)  # noqa: SLF001
+        return AddedLoads(loads, members, self.assay)
+
+    def group(self, number: Array, size: int) -> AddedLoads:
+        loads, members = (x.reshape(-1, size)[number] for x in (self.loads, self.members))
+        return AddedLoads(loads, members, self.assay)
+
+    def test(self, key: PRNGKeyArray, pools: Pools | OnePool) -> Answer:
+        loads, sizes = pools._totals(self.loads, self.members)  # noqa: SLF001
+        positive, ct = read_with_one_draw(key, self.assay, loads, sizes)
+        return Answer(sizes > 0, positive, ct if self.assay.quantitative else positive)
+
+
+Specimens = Statuses | Samples | AddedLoads
 
 
 def collect(
@@ -79,4 +101,6 @@ def collect(
     """An assay that weighs loads draws them with ``key``, unless they are given."""
     if assay is None or traits_of(assay).per_test_errors:
         return Statuses.of(truth, assay)  # type: ignore[arg-type]
+    if loads is not None and type(assay) is CtAssay:  # a subclass may read in its own way
+        return AddedLoads(loads, jnp.ones_like(loads), assay)
     return Samples(jnp.arange(truth.size), truth.size, assay, reader(key, truth, assay, loads))

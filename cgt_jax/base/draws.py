@@ -13,6 +13,7 @@ from jaxtyping import Int
 from cgt_jax.base.internals import partitionable
 
 _FUSED = 2**16  # for fewer numbers, the time saved does not repay compiling the rounds
+_FUSED_IF_REPEATED = 2**7
 
 
 def bernoulli(key: Array, probability: Any, shape: tuple[int, ...]) -> Array:
@@ -22,14 +23,27 @@ def bernoulli(key: Array, probability: Any, shape: tuple[int, ...]) -> Array:
     return (bits.astype(float) < probability * 2.0**32) | (probability >= 1)
 
 
-def random_bits(key: Array, shape: tuple[int, ...]) -> Array:
+def uniform(key: Array, shape: tuple[int, ...], repeated: bool = False) -> Array:
+    """Draws strictly between 0 and 1, which resolve 2**-32 near 0.
+
+    Fusing the rounds pays for draws that are ``repeated`` in many runs and steps, and read once.
+    XLA works fused rounds out again for everything that reads them.
+    """
+    if repeated:
+        bits = random_bits(key, shape, _FUSED_IF_REPEATED)
+    else:
+        bits = jax.random.bits(key, shape, jnp.uint32)
+    return jnp.minimum((bits.astype(float) + 0.5) * 2.0**-32, 1 - 2.0**-24)
+
+
+def random_bits(key: Array, shape: tuple[int, ...], large: int = _FUSED) -> Array:
     """``jax.random.bits``, bit for bit. For a large draw, its rounds are fused.
 
     JAX runs Threefry on a CPU as a loop over whole arrays, which takes a fifth of a sweep's time.
     """
     size, typed = math.prod(shape), jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
     usual = typed and jax.random.key_impl(key) == "threefry2x32" and partitionable()
-    if not (usual and key.ndim == 0 and isinstance(size, int) and _FUSED <= size < 2**32):
+    if not (usual and key.ndim == 0 and isinstance(size, int) and large <= size < 2**32):
         return jax.random.bits(key, shape, jnp.uint32)
     return _threefry(jax.random.key_data(key), lax.iota(jnp.uint32, size)).reshape(shape)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -11,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtri
 from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray, Shaped
 
 from cgt_jax.assays.base import AssayBase
@@ -304,11 +306,32 @@ def _draw_loads(key: Array, loads: LoadDistribution, infected: Array) -> Array:
 def _read(
     noise_key: Array, failure_key: Array, assay: CtAssay, total: Array, sizes: Array
 ) -> Array:
+    ct, noise, limit = _before_noise(assay, total, sizes)
+    ct = jnp.maximum(ct + noise * jax.random.normal(noise_key, total.shape), _LEAST_CT)
+    failed = draws.bernoulli(failure_key, assay.failure, total.shape)
+    return jnp.where((total > 0) & (ct <= limit) & ~failed, ct, jnp.inf)
+
+
+def read_with_one_draw(
+    key: Array, assay: CtAssay, total: Array, sizes: Array
+) -> tuple[Bool[Array, " tests"], Float[Array, " tests"]]:
+    """Whether pools of known total load are positive, and their Ct values, as ``_read`` has them.
+
+    A well is positive if one uniform draw is below its chance of that. The draw is also the
+    quantile of the noise, which is costly, and is not worked out unless the Ct values are used.
+    """
+    ct, noise, limit = _before_noise(assay, total, sizes)
+    uniform, works = draws.uniform(key, total.shape, repeated=True), 1 - jnp.asarray(assay.failure)
+    margin = jnp.where(noise > 0, (limit - ct) / noise, jnp.where(ct <= limit, jnp.inf, -jnp.inf))
+    positive = (total > 0) & (uniform < works * (1 + jax.lax.erf(margin / math.sqrt(2))) / 2)
+    normal = ndtri(jnp.where(positive, uniform / works, 0.5))
+    return positive, jnp.where(positive, jnp.clip(ct + noise * normal, _LEAST_CT, limit), jnp.inf)
+
+
+def _before_noise(assay: CtAssay, total: Array, sizes: Array) -> tuple[Array, Array, Array]:
+    """Each pool's Ct, which means nothing if it has no load; and its ``noise`` and ``limit``."""
     mean, noise, limit, sizes = (
         jnp.broadcast_to(jnp.asarray(x), total.shape).astype(float)
         for x in (assay.mean, assay.noise, assay.limit, jnp.maximum(sizes, 1))
     )
-    ct = mean - jnp.log2(jnp.where(total > 0, total, 1.0) / sizes)
-    ct = jnp.maximum(ct + noise * jax.random.normal(noise_key, total.shape), _LEAST_CT)
-    failed = draws.bernoulli(failure_key, assay.failure, total.shape)
-    return jnp.where((total > 0) & (ct <= limit) & ~failed, ct, jnp.inf)
+    return mean - jnp.log2(jnp.where(total > 0, total, 1.0) / sizes), noise, limit
