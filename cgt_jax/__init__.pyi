@@ -4,6 +4,7 @@ from . import experiments as experiments
 from . import io as io
 from . import learn as learn
 from . import plots as plots
+from . import screening as screening
 from . import theory as theory
 from .assays.base import Assay as Assay
 from .assays.base import AssayBase as AssayBase

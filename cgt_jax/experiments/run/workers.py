@@ -9,7 +9,7 @@ import pickle
 import threading
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 
@@ -97,6 +97,7 @@ def open_workers(scheduler: str | None) -> Iterator[Workers]:
         raise OSError(f"no Dask scheduler answers at {scheduler}") from error
     with client, _naming_a_loss(client, scheduler):
         found = client.submit(_devices, pure=False).result()  # waits for a first worker
+        loop = cast("Any", client.loop).asyncio_loop
         pickled = functools.lru_cache(maxsize=8)(user_modules.dumps)
 
         def submit(program: Program, parts: Parts) -> Future[list[Moments]]:
@@ -104,7 +105,7 @@ def open_workers(scheduler: str | None) -> Iterator[Workers]:
             task = client.submit(
                 _count_remotely, cell, program.id, program.flags, parts, pure=False
             )
-            return asyncio.run_coroutine_threadsafe(_result_of(task), client.loop.asyncio_loop)
+            return asyncio.run_coroutine_threadsafe(_result_of(task), loop)
 
         yield Workers(submit, *found, lambda: 2 * max(1, sum(client.nthreads().values())))
 

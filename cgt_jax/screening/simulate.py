@@ -1,0 +1,224 @@
+"""Running an epidemic under a policy, day by day, for many runs at once."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int, Key, PRNGKeyArray, PyTree
+
+from cgt_jax.adaptive.simulate import check_scalar_assay
+from cgt_jax.assays.base import Assay
+from cgt_jax.assays.dispatch import check_assay
+from cgt_jax.base import checks, validity
+from cgt_jax.base.errors import UsageError, UsageTypeError
+from cgt_jax.base.pytree import is_traced
+from cgt_jax.base.types import Counts
+from cgt_jax.engine import batch
+from cgt_jax.engine.foreign import run_parts
+from cgt_jax.screening import spread
+from cgt_jax.screening.course import PerPerson
+from cgt_jax.screening.epidemic import Epidemic, check_epidemic, has_valid_rates
+from cgt_jax.screening.policy import Flags, Policy, Programme, carry_out
+
+_BYTES_PER_PERSON = 512  # generously, the working memory of a run
+_LONGEST_ISOLATION = 2**30  # days; so that the day of release fits 32 bits
+
+
+class Outcome(NamedTuple):
+    """What happened in each run, on each day."""
+
+    infections: Int[Array, "runs days"]
+    """New infections. The initial cases count on day 0."""
+    tests: Int[Array, "runs days"]
+    """Tests used, retests included."""
+    isolated: Int[Array, "runs days"]
+    """People in isolation, so that the sum over days is the days lost to it."""
+    valid: Bool[Array, " runs"]
+    """Under ``jit`` or ``vmap``, false in place of an error: for a traced rate out of range, a
+    course's load that is negative or not finite, a policy's unknown person, and the like."""
+
+
+def run(
+    key: PRNGKeyArray,
+    epidemic: Epidemic,
+    policy: Policy | None = None,
+    assay: Assay | None = None,
+    days: int = 100,
+    runs: int = 64,
+    isolation: Counts = 14,
+    delay: int = 0,
+) -> Outcome:
+    """Simulate an epidemic among people who are tested, and isolate if they are positive.
+
+    Each day starts with its tests. Then those whose positive result has arrived isolate, and then
+    the infection spreads. With one key, run k has the same initial cases, courses and resistance to
+    infection under every policy, so differences between policies are less noisy than their counts.
+
+    Args:
+        key: A JAX random key.
+        epidemic: The contacts and the infection.
+        policy: A ``Rota``, ``Targeted`` or your own ``Policy``; ``None`` for no testing.
+        assay: Any assay, with scalar settings; perfect tests by default. A ``CtAssay`` reads that
+            day's loads, in place of those that its ``mean`` and ``sd`` describe. For a yes-or-no
+            assay, a person is infected for as long as their load is above 0.
+        days: The length of a run.
+        runs: The number of independent runs.
+        isolation: The days for which a positive person has no contacts and is not tested. It may
+            be traced.
+        delay: The days from taking a sample to its final result.
+
+    Returns:
+        The counts of each run and day.
+
+    Examples:
+        >>> import cgt_jax as cgt
+        >>> homes = cgt.Community.from_sizes([4] * 25)
+        >>> epidemic = Epidemic.from_groups(homes, 0.5, initial=0.1)
+        >>> rota = cgt.screening.Rota(2, cgt.adaptive.Individual())
+        >>> outcome = run(jax.random.key(0), epidemic, rota, days=30, runs=8)
+        >>> outcome.infections.shape, int(outcome.tests[0, 0])
+        ((8, 30), 50)
+
+    References:
+        Sellke, "On the asymptotic distribution of the size of a stochastic epidemic".
+    """
+    check_epidemic(epidemic)
+    if policy is not None and (isinstance(policy, type) or not isinstance(policy, Policy)):
+        raise UsageTypeError(
+            "policy must be a Rota, a Targeted, None, or an object with the methods start, choose "
+            f"and update; got {policy!r}. A strategy goes inside a Rota"
+        )
+    check_scalar_assay(assay, "assay")
+    check_assay(assay, 1)
+    if not is_traced(isolation):
+        isolation = np.int32(checks.integer("isolation", isolation, 0, _LONGEST_ISOLATION))
+    elif np.ndim(isolation) or not jnp.issubdtype(jnp.asarray(isolation).dtype, jnp.integer):
+        raise UsageError("isolation must be one whole number of days")
+    calendar = _Calendar(checks.integer("days", days, low=1), checks.integer("delay", delay))
+    numbers = np.arange(checks.integer("runs", runs, low=1), dtype=np.int32)[:, None]
+    parts = epidemic, policy, assay, isolation, calendar
+    outcome = run_parts(_kernel, parts, key, numbers, epidemic.n_people)
+    if not is_traced(outcome) and not np.all(outcome.valid):
+        raise UsageError(
+            f"run {np.argmin(outcome.valid)} is not valid: a course gave a load or infectious days "
+            "that are negative or not finite, a policy named a person who is not one of 0 to "
+            f"{epidemic.n_people - 1}, or a strategy did not finish"
+        )
+    return outcome
+
+
+@jax.tree_util.register_static
+class _Calendar(NamedTuple):
+    days: int
+    delay: int
+
+
+def _kernel(
+    parts: tuple[Epidemic, Policy | None, Assay | None, Array, _Calendar],
+    key: PRNGKeyArray,
+    numbers: Int[Array, "runs 1"],
+) -> Outcome:
+    epidemic, policy, assay, isolation, (days, delay) = parts
+    isolation = jnp.asarray(isolation, jnp.int32)
+    flags: validity.Flags = [has_valid_rates(epidemic), isolation >= 0]
+    if assay is not None:
+        assay = check_assay(assay, 1, flags)
+    programme = Programme(epidemic.n_people, assay, isolation, delay)
+
+    def tile(numbers: Int[Array, "1 runs"]) -> Outcome:
+        keys = jax.vmap(lambda k: jax.random.split(jax.random.fold_in(key, k), 3))(numbers[0])
+        outcome = _simulate(keys, epidemic, policy, programme, days)
+        return outcome._replace(valid=validity.all_of(outcome.valid, flags))
+
+    width = batch.tile_width(len(numbers), _BYTES_PER_PERSON * epidemic.n_people)
+    return batch.map_tiles(tile, numbers, width)
+
+
+class _Results(NamedTuple):
+    tested: Bool[Array, "*days people runs"]
+    positive: Bool[Array, "*days people runs"]
+
+
+class _Screening(NamedTuple):
+    """What the programme carries from day to day."""
+
+    released_on: Int[Array, "people runs"]
+    awaited: _Results  # of the last ``delay`` days, in a ring
+    policy: PyTree  # with runs on the first axis
+
+
+class _Counts(NamedTuple):
+    tests: Int[Array, " runs"]
+    valid: Bool[Array, " runs"]
+
+
+def _simulate(
+    keys: Key[Array, "runs 3"],
+    epidemic: Epidemic,
+    policy: Policy | None,
+    programme: Programme,
+    days: int,
+) -> Outcome:
+    """A tile of runs, which are on the last axis of the outcome too."""
+    spread_keys, policy_keys, testing_keys = keys.T
+    courses, first = spread.start(spread_keys, epidemic)
+    shape, zeros = first.resistance.shape, jnp.zeros(len(keys), jnp.int32)
+
+    def one_day(
+        state: tuple[spread.State, _Screening], day: Int[Array, ""]
+    ) -> tuple[tuple[spread.State, _Screening], tuple[_Counts, Array]]:
+        (infections, screening), counts = state, _Counts(zeros, zeros == 0)
+        if policy is not None:
+            day_keys = jax.vmap(jax.random.fold_in, (0, None))(testing_keys, day)
+            screening, counts = _screen(
+                day_keys, policy, programme, screening, infections.loads, day
+            )
+        present = screening.released_on <= day
+        infections = spread.advance(epidemic, courses, infections, present, day)
+        return (infections, screening), (counts, (~present).sum(0, dtype=jnp.int32))
+
+    screening = _Screening(
+        jnp.zeros(shape, jnp.int32),
+        _Results(*jnp.zeros((2, programme.delay, *shape), bool)),
+        None if policy is None else jax.vmap(lambda k: policy.start(k, programme))(policy_keys),
+    )
+    (last, _), (counts, isolated) = lax.scan(
+        one_day, (first, screening), jnp.arange(days, dtype=jnp.int32)
+    )
+    valid = counts.valid.all(0) & spread.is_sound(first, last)
+    return Outcome(spread.daily(last, days), counts.tests, isolated, valid)
+
+
+def _screen(
+    keys: Key[Array, " runs"],
+    policy: Policy,
+    programme: Programme,
+    screening: _Screening,
+    loads: Float[Array, "people runs"],
+    day: Int[Array, ""],
+) -> tuple[_Screening, _Counts]:
+    """One morning: take samples, receive results, and isolate the positive."""
+
+    def choose_and_test(key: Array, state: PyTree, present: Flags, loads: PerPerson) -> PyTree:
+        state, testing = policy.choose(state, day, present)
+        return state, carry_out(key, testing, present, loads, programme.assay)
+
+    states, (tested, positive, tests, valid) = jax.vmap(choose_and_test, (0, 0, 1, 1), (0, -1))(
+        keys, screening.policy, screening.released_on <= day, loads
+    )
+    arrived, awaited = _exchange(screening.awaited, _Results(tested, positive), day)
+    released_on = jnp.where(arrived.positive, day + programme.isolation, screening.released_on)
+    states = jax.vmap(policy.update, (0, 1, 1))(states, *arrived)
+    return _Screening(released_on, awaited, states), _Counts(tests, valid)
+
+
+def _exchange(awaited: _Results, today: _Results, day: Array) -> tuple[_Results, _Results]:
+    """The results that arrive today, and those that are then awaited."""
+    if not (delay := len(awaited.tested)):
+        return today, awaited
+    arrived = jax.tree.map(lambda ring: ring[day % delay], awaited)
+    return arrived, jax.tree.map(lambda ring, x: ring.at[day % delay].set(x), awaited, today)
