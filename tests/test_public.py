@@ -22,6 +22,10 @@ _PROTOCOL_METHODS = {
     "log_likelihoods",
     "weights",
     "message",
+    "choose",
+    "draw",
+    "load",
+    "infectious_days",
 }
 
 
