@@ -1,5 +1,6 @@
 """Files in and out. ``docs/formats.md`` describes what is read."""
 
+from cgt_jax.io.contacts import Contacts, read_contacts
 from cgt_jax.io.errors import InputError, InputWarning
 from cgt_jax.io.lab.designs.reader import read_design
 from cgt_jax.io.lab.picks import PickList
@@ -14,6 +15,7 @@ from cgt_jax.io.stored.fits import read_fit, write_fit
 from cgt_jax.io.stored.sweeps import read_rows, read_sweep, write_rows
 
 __all__ = [
+    "Contacts",
     "InputError",
     "InputWarning",
     "PickList",
@@ -22,6 +24,7 @@ __all__ = [
     "Roster",
     "Sheet",
     "export_decoder",
+    "read_contacts",
     "read_design",
     "read_fit",
     "read_results",

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import codecs
 import csv
+import gzip
 import io
 import os
 import re
 import secrets
 import zipfile
+import zlib
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -34,6 +36,19 @@ def read_bytes(path: Path) -> bytes:
         raise error(path, f"cannot be read: {problem.strerror}") from problem
     check_bytes(path, len(data))
     return data
+
+
+def without_gzip(path: Path, data: bytes) -> bytes:
+    """The content of a file that may be compressed."""
+    if not data.startswith(b"\x1f\x8b"):
+        return data
+    try:
+        with gzip.open(io.BytesIO(data)) as file:
+            content = file.read(MAX_FILE_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as problem:
+        raise error(path, f"the file is damaged or cut short ({problem})") from problem
+    check_bytes(path, len(content))
+    return content
 
 
 def decode_text(path: Path, data: bytes) -> str:

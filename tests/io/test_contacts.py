@@ -1,0 +1,72 @@
+"""Lists of contacts."""
+
+import gzip
+
+import numpy as np
+import pytest
+
+from cgt_jax.io import InputError, read_contacts
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, people=None):
+        path = tmp_path / "contacts.txt"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_contacts(path, people)
+
+    return read
+
+
+LOG = "20 10 2\n20 2 1\n40 2 10\n60 10 2\n"
+
+
+@pytest.mark.parametrize(
+    ("content", "weights"),
+    [
+        ("2,1\n10,2\n", [1, 1]),
+        ("1 2\n2 1\n2 10\n10 2\n", [1, 1]),
+        ("pupil;friend\n1;2\n2;10\n", [1, 1]),
+        ("Minutes,Source,Target\n0.5,1,2\n30,10,2\n", [0.5, 30]),
+        ("1 2 7\n2 10 30\n", [7, 30]),
+        (LOG, [1, 3]),
+        (gzip.compress(LOG.encode()), [1, 3]),
+        (LOG.replace("\n", " 5A 5B\n"), [1, 3]),
+        ("id1,id2,timestamp\n1,2,Mon 9:00\n2,10,Mon 9:05\n10,2,Tue 8:00\n", [1, 2]),
+    ],
+)
+def test_layouts(read, content, weights):
+    contacts = read(content)
+    assert (contacts.people, contacts.pairs.tolist()) == (["1", "2", "10"], [[0, 1], [1, 2]])
+    assert contacts.weights.tolist() == weights
+
+
+def test_a_roster_gives_the_order_and_hazards_follow_the_weights(read):
+    contacts = read("from,to,weight\nann,Bo,1\nCy,Ann,3\n", ["Cy", "Di", "Bo", "Ann"])
+    expected = [[0, 0, 0, 0.15], [0, 0, 0, 0], [0, 0, 0, 0.05], [0.15, 0, 0.05, 0]]
+    np.testing.assert_allclose(contacts.hazards(0.1).toarray(), expected)
+    assert "no contact is listed for Di" in contacts.notes
+    assert len(read("Ann,Bo\nCy,Di\n").pairs) == 2  # names are no headings
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("i,j\n1,2\n2,7\n", "line 3: 7 is not in the roster"),
+        ("1,2\n2,2\n", "line 2: 2 cannot be their own contact"),
+        ("i,j\n1,2\n3\n", "line 3: a contact needs two people"),
+        ("i,j\n1,2\n2,3,9\n", "line 3: this row has 3 cells"),
+        ("i,j,weight\n1,2,-1\n", "a weight must be a number above 0, got '-1'"),
+        ("i,j,weight\n1,2,\n", "a weight must be"),
+        ("i,j,weight\n1,2,1\n2,1,4\n", "line 3: this pair has another weight on line 2"),
+        ("i,j,room\n1,2,4\n", "the column 'room' is unknown"),
+        ("time,i,j,minutes\n9,1,2,4\n", "at most one more"),
+        ("1 2 3\n2 3 1\n3 1 2\n", "add a first line of headings"),
+        ("1\n2\n", "add a first line of headings"),
+        ("i,j\n", "no contacts"),
+        (gzip.compress(LOG.encode())[:-9], "damaged or cut short"),
+    ],
+)
+def test_bad_lists_are_named(read, content, message):
+    with pytest.raises(InputError, match=message):
+        read(content, ["1", "2", "3"])
