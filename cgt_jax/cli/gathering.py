@@ -30,7 +30,7 @@ def gathering(argument: str, kind: type, names: Collection[str] = ()) -> Decorat
             given = {option.name: values.pop(option.name) for option in shared}
             command(**{argument: kind(**given)}, **values)
 
-        types = get_type_hints(command, include_extras=True) | hints
+        types = hints | get_type_hints(command, include_extras=True)
         declared = inspect.signature(command).parameters.values()
         options = [*(x for x in declared if x.name != argument), *shared]
         options = [option.replace(annotation=types[option.name]) for option in options]

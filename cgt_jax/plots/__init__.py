@@ -3,6 +3,7 @@
 from cgt_jax.plots.curves import curves
 from cgt_jax.plots.designs import design
 from cgt_jax.plots.plates import plate_map
+from cgt_jax.plots.programmes import screening
 from cgt_jax.plots.quality import calibration, roc
 
-__all__ = ["calibration", "curves", "design", "plate_map", "roc"]
+__all__ = ["calibration", "curves", "design", "plate_map", "roc", "screening"]

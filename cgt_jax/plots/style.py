@@ -24,10 +24,18 @@ def new_figure(rows: int = 1, columns: int = 1) -> tuple[Figure, list[Any]]:
     return figure, panels
 
 
+def check_format(path: PathLike) -> str:
+    """The format that a file's ending names."""
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    kind = Path(path).suffix[1:].lower() or "png"
+    if kind not in FigureCanvasBase.get_supported_filetypes():
+        raise UsageError(f"{path}: a figure cannot be saved as .{kind}; use .png, .pdf or .svg")
+    return kind
+
+
 def save(figure: Figure, path: PathLike) -> None:
     """Write a figure atomically, in the format that the file's ending names."""
-    buffer, kind = io.BytesIO(), Path(path).suffix[1:].lower() or "png"
-    if kind not in figure.canvas.get_supported_filetypes():
-        raise UsageError(f"{path}: a figure cannot be saved as .{kind}; use .png, .pdf or .svg")
+    buffer, kind = io.BytesIO(), check_format(path)
     figure.savefig(buffer, format=kind, dpi=110)
     write_atomically(path, buffer.getvalue())
