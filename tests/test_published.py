@@ -39,3 +39,28 @@ def test_tapestry(capsys):
     rows = re.findall(r"(0\.\d{3}) \| (0\.\d{3}) \| 0\.\d{3} \| 0", capsys.readouterr().out)
     assert [float(ours) for _, ours in rows] == pytest.approx([0.996, 0.985, 0.955], abs=0.005)
     assert all(ours > theirs for theirs, ours in rows)
+
+
+@pytest.fixture
+def town(real_data):
+    example = runpy.run_path(str(EXAMPLES / "town.py"))
+    return example, *example["load"](real_data / "town")
+
+
+@pytest.mark.parametrize(("every", "size"), [("2", "5"), ("5", "20"), ("7", "10")])
+def test_rotas_in_a_town(town, every, size):
+    example, epidemic, homes, published = town
+    (row,) = (x for x in published if (x["every_days"], x["pool_size"]) == (every, size))
+    for name, ours in example["simulate"](epidemic, homes, row, runs=64).items():
+        assert ours == pytest.approx(int(row[name]), rel=0.12 if "tests" in name else 0.1), name
+
+
+def test_targeting_in_that_town(town, key):
+    example, epidemic, homes, _ = town
+    weekly = cgt.screening.Rota(7, cgt.adaptive.Dorfman(10, community=homes), homes)
+    rota, targeted = (
+        cgt.screening.run(key, epidemic, policy, example["ASSAY"], runs=64)
+        for policy in (weekly, cgt.screening.Targeted(homes, pools=160, pool_size=10))
+    )
+    assert int(targeted.infections.sum()) <= 0.8 * int(rota.infections.sum())
+    assert int(targeted.tests.sum()) <= 1.03 * int(rota.tests.sum())
