@@ -24,7 +24,8 @@ from cgt_jax.screening.course import PerPerson
 from cgt_jax.screening.epidemic import Epidemic, check_epidemic, has_valid_rates
 from cgt_jax.screening.policy import Flags, Policy, Programme, carry_out
 
-_BYTES_PER_PERSON = 512  # generously, the working memory of a run
+_BYTES_PER_PERSON = 96  # generously, the working memory of a run without its policy
+_STATE_COPIES = 4  # of the policy's state, while it is updated
 _LONGEST_ISOLATION = 2**30  # days; so that the day of release fits 32 bits
 
 
@@ -134,8 +135,10 @@ def _kernel(
         outcome = _simulate(keys, epidemic, policy, programme, days)
         return outcome._replace(valid=validity.all_of(outcome.valid, flags))
 
-    width = batch.tile_width(len(numbers), _BYTES_PER_PERSON * epidemic.n_people)
-    return batch.map_tiles(tile, numbers, width)
+    state = None if policy is None else jax.eval_shape(lambda: policy.start(key, programme))
+    run_bytes = (_BYTES_PER_PERSON + 2 * delay) * epidemic.n_people
+    run_bytes += _STATE_COPIES * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state))
+    return batch.map_tiles(tile, numbers, batch.tile_width(len(numbers), run_bytes))
 
 
 class _Results(NamedTuple):

@@ -26,6 +26,8 @@ _HOUSEHOLD_HAZARD = 0.5
 _EXPOSED_DAYS = 3  # for which a case is taken to have been infectious before its sample
 _SMOOTHING = 0.2  # the weight of a day's new cases in the rate of infection
 _NEGLIGIBLE = 1e-3
+_GAIN_A_DAY = 0.1
+_LEAST_VALUE = 1e-6
 _LEAST_RATE = 1e-5
 _LEAST_CHANCE = 1e-9  # of either result, so that no result is impossible
 _SIMULATED_CASES = 128  # of each age
@@ -64,8 +66,8 @@ class Targeted:
     $$ \sum_a b_i(a) \; \mathrm{E}[\text{found at age } a
        \times \text{infectious days then spent in isolation}]. $$
 
-    Households fill the pools in order of their mean value, and positive pools are retested by
-    Dorfman's method.
+    That is raised by a tenth for each day of waiting since the last result. Households fill the
+    pools in order of their mean value, and positive pools are retested by Dorfman's method.
 
     Args:
         community: The households. One that is larger than a pool counts as several.
@@ -116,8 +118,12 @@ class Targeted:
         """See ``Policy``."""
         # A known case that no test can find any more would only lower their household's mean.
         wanted = present & (state.susceptible + state.values > _NEGLIGIBLE)
+        # A value stops growing once the last test is older than any case that it could have found.
+        # If the course is wrong, some people would then never be tested, so waiting counts too.
+        waited = (day - state.free_on).astype(float)
+        values = (state.values + _LEAST_VALUE) * (1 + _GAIN_A_DAY * waited)
         # A second sample adds little while the first one's result is awaited.
-        values = jnp.where(wanted & (state.free_on <= day), state.values, 0.0)
+        values = jnp.where(wanted & (waited >= 0), values, 0.0)
         slots = min(self.pools * self.pool_size, present.size)
         place = self._line_up(values, wanted, slots)
         chosen = wanted & (place < slots)

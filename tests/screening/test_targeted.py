@@ -80,7 +80,19 @@ def test_households_are_chosen_by_mean_value(state):
     # Those whose result is awaited go to the back, until it has arrived.
     waiting, _ = choose(state, 0, everybody)
     assert choose(waiting, 1, everybody)[1].people.tolist() == [1, 3, 7, 5]
-    assert choose(waiting, 2, everybody)[1].people.tolist() == [2, 0, 4, 1]
+    # By then person 3 has waited two days, which lifts their household's mean from 4.25 to 4.7.
+    assert choose(waiting, 2, everybody)[1].people.tolist() == [2, 1, 3, 0]
+
+
+def test_nobody_waits_for_ever(state):
+    choose, everybody = jax.jit(POLICY.choose), np.ones(8, bool)
+    for value, day, first in ((0.5, 9, 2), (0.5, 11, 7), (0.0, 10**8, 7)):
+        # Person 7 has waited since day 0, and person 2, whose test is worth 1, not at all.
+        waiting = state._replace(
+            values=jnp.zeros(8).at[2].set(1).at[7].set(value),
+            free_on=jnp.full(8, day).at[7].set(0),
+        )
+        assert choose(waiting, day, everybody)[1].people[0] == first
 
 
 @pytest.mark.slow
