@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +19,7 @@ from cgt_jax.io import vocabulary
 from cgt_jax.io.errors import some
 from cgt_jax.io.lab.ids import Index, natural_order
 from cgt_jax.io.tables.files import PathLike, read_bytes, without_gzip
+from cgt_jax.io.tables.roles import without_totals
 from cgt_jax.io.tables.text import Row, Table, read_table
 
 if TYPE_CHECKING:
@@ -25,6 +27,9 @@ if TYPE_CHECKING:
 
 _TIME = re.compile(r"t|time(stamp)?|date(time)?")
 _WEIGHT = re.compile(r"w|weights?|count|duration\w*|seconds|minutes|hours")
+_REMARK = re.compile(r"(remark|note|comment)s?")
+_MISSING = re.compile(r"(?i)n/a|nan|null|none|unknown|[-?]+|#[a-z/0]+[!?]?")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _PERSON = re.compile(
     r"[ijab]|from|to|(source|target|id|node|person|contact|sample|student|pupil|employee)(id)?[12abij]?"
 )
@@ -81,6 +86,11 @@ def read_contacts(path: PathLike, people: Sequence[str] | None = None) -> Contac
     """
     path = Path(path)
     table = read_table(path, without_gzip(path, read_bytes(path)), role="roster")
+    table = without_totals(table)
+    if not table.rows:
+        raise table.error("there are no contacts")
+    mentions = Counter(cell for row in table.rows for cell in row)
+    table = table.without_title(lambda cell: cell.isdigit() or mentions[cell] > 1)
     if _is_header(table, people):
         header, body = table.rows[0], table.only(k > 0 for k in range(len(table.rows)))
         layout, notes = _by_heading(table, header), []
@@ -133,11 +143,11 @@ def _is_header(table: Table, people: Sequence[str] | None) -> bool:
 
 def _by_heading(table: Table, header: Row) -> _Layout:
     words = [vocabulary.word(cell) for cell in header]
-    times, weights, persons = (
+    times, weights, persons, remarks = (
         [k for k, word in enumerate(words) if pattern.fullmatch(word)]
-        for pattern in (_TIME, _WEIGHT, _PERSON)
+        for pattern in (_TIME, _WEIGHT, _PERSON, _REMARK)
     )
-    others = [k for k, word in enumerate(words) if word and k not in (*times, *weights)]
+    others = [k for k, word in enumerate(words) if word and k not in (*times, *weights, *remarks)]
     if len(others) != 2 and len(persons) == 2:
         unknown = some([repr(header[k]) for k in others if k not in persons])
         raise table.error(
@@ -177,7 +187,9 @@ def _numbered(
     """The ids, and the numbers of each row's two people."""
     named = [*zip(*(body.column(k) for k in layout.people), strict=True)]
     ids = {name for pair in named for name in pair if name}
-    people = sorted(ids, key=lambda x: (natural_order(x), x)) if people is None else people
+    if people is None:
+        people = sorted(ids, key=natural_order)
+        _check_ids(body, named, people)
     index = Index(people, "sample")
     numbers = {name: index.find(name) for name in ids}
     for row, (first, second) in enumerate(named):
@@ -192,6 +204,22 @@ def _numbered(
     return people, np.array([(numbers[first], numbers[second]) for first, second in named])
 
 
+def _check_ids(body: Table, named: Sequence[tuple[str, ...]], people: Sequence[str]) -> None:
+    """Without a roster, a placeholder or a second spelling would count as one more person."""
+    spellings: dict[str | float, str] = {}
+    for name in people:
+        number = vocabulary.number(name)
+        first = spellings.setdefault(name.casefold() if number is None else number, name)
+        if _MISSING.fullmatch(name):
+            problem = f"{name!r} looks like a missing id; remove this row"
+        elif first != name and not (first.isdigit() and name.isdigit()):  # 007 is not 7
+            problem = f"{first} and {name} may be one person; spell them alike"
+        else:
+            continue
+        row = next(k for k, pair in enumerate(named) if name in pair)
+        raise body.error(f"{problem}, or give a roster that lists {name}", row)
+
+
 def _weights(body: Table, column: int | None) -> Float[np.ndarray, " rows"]:
     if column is None:
         return np.ones(len(body.rows))
@@ -200,4 +228,15 @@ def _weights(body: Table, column: int | None) -> Float[np.ndarray, " rows"]:
     for row, weight in enumerate(weights):
         if weight is None or not 0 < weight < math.inf:
             raise body.error(f"a weight must be a number above 0, got {cells[row]!r}", row)
+    # 1,500 has a decimal comma only if some other weight can be read in no other way.
+    unclear = [k for k, cell in enumerate(cells) if _THOUSANDS.fullmatch(cell)]
+    decimal_marks = set("".join(cell for cell in cells if not _THOUSANDS.fullmatch(cell)))
+    for row in unclear:
+        mark = cells[row][-4]
+        if mark not in decimal_marks and (mark == "," or "," in decimal_marks):
+            raise body.error(
+                f"the weight {cells[row]} may have a separator of thousands; write weights without "
+                "one, and with a decimal point",
+                row,
+            )
     return np.array(weights)

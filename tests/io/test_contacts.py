@@ -5,7 +5,7 @@ import gzip
 import numpy as np
 import pytest
 
-from cgt_jax.io import InputError, read_contacts
+from cgt_jax.io import InputError, InputWarning, read_contacts
 
 
 @pytest.fixture
@@ -29,6 +29,8 @@ LOG = "20 10 2\n20 2 1\n40 2 10\n60 10 2\n"
         ("pupil;friend\n1;2\n2;10\n", [1, 1]),
         ("Minutes,Source,Target\n0.5,1,2\n30,10,2\n", [0.5, 30]),
         ("1 2 7\n2 10 30\n", [7, 30]),
+        ("Contacts in March\n\ni,j,minutes,Remarks\n1,2,1.500,at lunch\n2,10,3\n", [1.5, 3]),
+        ("i;j;minutes\n1;2;1,500\n2;10;0,5\n", [1.5, 0.5]),
         (LOG, [1, 3]),
         (gzip.compress(LOG.encode()), [1, 3]),
         (LOG.replace("\n", " 5A 5B\n"), [1, 3]),
@@ -57,6 +59,8 @@ def test_a_roster_gives_the_order_and_hazards_follow_the_weights(read):
         ("i,j\n1,2\n3\n", "line 3: a contact needs two people"),
         ("i,j\n1,2\n2,3,9\n", "line 3: this row has 3 cells"),
         ("i,j,weight\n1,2,-1\n", "a weight must be a number above 0, got '-1'"),
+        ('i,j,weight\n1,2,"1,500"\n2,3,0.5\n', "line 2: the weight 1,500 may have a separator"),
+        ("i;j;weight\n1;2;0,5\n2;3;1.500\n", "line 3: the weight 1.500 may have a separator"),
         ("i,j,weight\n1,2,\n", "a weight must be"),
         ("i,j,weight\n1,2,1\n2,1,4\n", "line 3: this pair has another weight on line 2"),
         ("i,j,room\n1,2,4\n", "the column 'room' is unknown"),
@@ -70,3 +74,13 @@ def test_a_roster_gives_the_order_and_hazards_follow_the_weights(read):
 def test_bad_lists_are_named(read, content, message):
     with pytest.raises(InputError, match=message):
         read(content, ["1", "2", "3"])
+
+
+def test_nobody_is_invented(read):
+    with pytest.warns(InputWarning, match="the total on line 4"):
+        assert read("time,i,j\n20,1,2\n40,2,3\nTotal,3,5\n").people == ["1", "2", "3"]
+    for second, message in (("1.0", "may be one"), ("ANN", "may be one"), ("#N/A", "missing id")):
+        with pytest.raises(InputError, match=message):
+            read(f"i,j\n1,Ann\n2,{second}\n")
+    assert len(read("i,j\n7,007\nNA,7\n").people) == 3
+    assert len(read("i,j\nann,Ann\n", ["Ann", "ann"]).pairs) == 1
