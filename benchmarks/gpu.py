@@ -49,7 +49,7 @@ gpu_device_info {
 
 def program() -> None:
     """What belief propagation does on 4,096 populations, compiled for an A100."""
-    if _has_plugin():
+    if has_plugin():
         cases = [(cgt.LBP, "noisy"), *((cgt.FamilyBP, x) for x in ("families", "mixed", "blocks"))]
         columns = [in_new_process(_counts, *case) for case in cases]
         header = ["count", *(f"{kind.__name__}, {name}" for kind, name in cases)]
@@ -63,7 +63,7 @@ def program() -> None:
 
 def sweep() -> None:
     """One launch of a sweep of noisy, compiled for an A100."""
-    if _has_plugin():
+    if has_plugin():
         print_table(["count", "value"], in_new_process(_launch))
     else:
         print("The counts need the cuda extra, though no GPU.\n")
@@ -71,7 +71,7 @@ def sweep() -> None:
 
 def designs() -> None:
     """Working memory of vmap over 64 designs of 4,096 populations, for a device of 16 GiB."""
-    if _has_plugin():
+    if has_plugin():
         print_table(["GB"], [[in_new_process(_designs)]])
     else:
         print("The count needs the cuda extra, though no GPU.\n")
@@ -84,7 +84,7 @@ def _designs() -> str:
     return f"{compile_for(device, mapped, *stacks).memory_analysis().temp_size_in_bytes / 1e9:.1f}"
 
 
-def _has_plugin() -> bool:
+def has_plugin() -> bool:
     return any(importlib.util.find_spec(f"jax_cuda{version}_plugin") for version in (12, 13))
 
 
