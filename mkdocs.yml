@@ -56,6 +56,9 @@ nav:
   - Machine learning:
       - learning.md
       - Training a network: notebooks/3-train-through-the-decoder.md
+  - Over time:
+      - screening.md
+      - A synthetic school: notebooks/4-screening-a-school.md
   - In a lab:
       - lab.md
       - formats.md
@@ -73,6 +76,7 @@ nav:
       - cgt_jax: reference/cgt_jax.md
       - encoders: reference/encoders.md
       - adaptive: reference/adaptive.md
+      - screening: reference/screening.md
       - theory: reference/theory.md
       - experiments: reference/experiments.md
       - learn: reference/learn.md

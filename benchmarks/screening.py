@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -100,7 +101,7 @@ def scaling() -> None:
         "twice the days": (large, {"days": 200}),
         "twice the runs": (large, {"runs": 128}),
     }
-    calls = {
+    calls: dict[str, Callable[[], object]] = {
         name: functools.partial(_run, Epidemic(town.hazards), town.rota(5), **settings)
         for name, (town, settings) in cases.items()
     }
@@ -136,14 +137,11 @@ def _counts(name: str) -> list[str]:
     device, town, runs = gpu.describe_a100(), Town.published(), 512
     policy = {"none": None, "rota": town.rota(5), "targeted": Targeted(town.homes, 160, 10)}[name]
 
-    def compiled(days: int) -> jax.stages.Compiled:
-        function = functools.partial(cgt.screening.run, days=days, runs=runs)
-        with batch.assuming("gpu"):
-            parts = jax.random.key(0), Epidemic(town.hazards), policy, ASSAY
-            return gpu.compile_for(device, function, *parts)
-
+    parts = jax.random.key(0), Epidemic(town.hazards), policy, ASSAY
     # The difference between 24 and 12 days leaves out the set-up.
-    programs = [compiled(days) for days in (24, 12)]
+    functions = [functools.partial(cgt.screening.run, days=days, runs=runs) for days in (24, 12)]
+    with batch.assuming("gpu"):
+        programs = [gpu.compile_for(device, function, *parts) for function in functions]
     long, short = (Program(program.as_text()) for program in programs)
     launches, traffic = (
         np.sum([(n, n * size) for _, n, size in long.launches()], 0)
@@ -185,6 +183,7 @@ def targeting() -> None:
     figure.axes[1].remove()  # nineteen daily curves show nothing
     figure.axes[0].set_subplotspec(figure.add_gridspec()[0])
     figure.axes[0].set_ylim(2000, None)
+    figure.axes[0].legend(frameon=False, loc="upper right")
     for marker in figure.axes[0].lines:
         if marker.get_marker() != "None":
             marker.set_marker("o")

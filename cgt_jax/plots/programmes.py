@@ -53,6 +53,7 @@ def screening(outcomes: Mapping[str, Outcome | Mapping[str, Outcome]]) -> Figure
         daily.plot([], color="grey", ls=line, marker=marker, label=setting)
     totals.set(xlabel="tests", ylabel="infections", ylim=(0, None))
     daily.set(xlabel="day", ylabel="new infections", ylim=(0, None))
-    for panel in (totals, daily) if styles else (totals,):
-        panel.legend(fontsize="small", frameon=False)
+    totals.legend(fontsize="small", frameon=False, loc="lower left")  # which no policy reaches
+    if styles:
+        daily.legend(fontsize="small", frameon=False)
     return figure

@@ -98,8 +98,8 @@ def command(
             )
     _report(outcomes, out)
     print(
-        f"\nTotals over {days} days: the mean of {runs} runs, ± its 95% interval. Positive people "
-        f"isolate for {isolation} days, and results take {delay}.\nThese are a model's results, "
+        f"\nTotals over {days} days: the mean of {runs} runs, ± its 95% interval. Days of "
+        f"isolation: {isolation}. Days until a result: {delay}.\nThese are a model's results, "
         "not a forecast. The intervals cover chance, and not errors in the assumed rates."
     )
     if plot is not None:
