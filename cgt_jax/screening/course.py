@@ -37,7 +37,7 @@ class Course(Protocol):
         """The load of a sample, which a ``CtAssay`` reads as Ct = 50 - log2(load); 0 for none."""
 
     def infectious_days(self, drawn: PyTree, age: PerPerson, /) -> PerPerson:
-        """How many of the days up to this age were infectious, each weighted by how much."""
+        """A running total of the infectious days up to this age, each weighted by how much."""
 
 
 @pytree

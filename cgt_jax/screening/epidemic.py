@@ -121,7 +121,9 @@ class Epidemic:
                 once, either way round.
             people: Their number; or their households, within which a contact then has a weight of
                 10 by default.
-            weights: $w$, (contacts,); 1 by default.
+            weights: $w$, (contacts,), as multiples of an ordinary contact's; 1 by default. Twice
+                the weights give twice the hazards, so for minutes and the like use
+                ``io.Contacts.hazards``, in which the unit cancels.
             rate: The daily hazard to a person whose contacts all have weight 1 and are infectious.
             **settings: The other arguments of the class.
 

@@ -106,8 +106,9 @@ def run(
     if not is_traced(outcome) and not np.all(outcome.valid):
         raise UsageError(
             f"run {np.argmin(outcome.valid)} is not valid: a course gave a load or infectious days "
-            "that are negative or not finite, a policy named a person who is not one of 0 to "
-            f"{epidemic.n_people - 1}, or a strategy did not finish"
+            "that are negative or not finite, or infectious days that fall with age (they are a "
+            "running total); a policy named a person who is not one of 0 to "
+            f"{epidemic.n_people - 1}; or a strategy did not finish"
         )
     return outcome
 

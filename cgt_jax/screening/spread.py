@@ -22,7 +22,7 @@ from cgt_jax.screening.epidemic import Epidemic, exposure
 
 Tile = Float[Array, "people runs"]
 
-_ROUNDING = 1e-3  # by which a total of hazards may be below 0
+_ROUNDING = 1e-3  # by which a total of hazards or of infectious days may fall
 
 
 class State(NamedTuple):
@@ -71,7 +71,9 @@ def advance(
         _at_ages(epidemic.course.infectious_days, courses, x)
         for x in (jnp.where(age > 1, age, 0.0), age + 1)
     )
-    hazard = exposure(epidemic, jnp.where(present & (age > 0), after - before, 0.0).T).T
+    # A course whose total falls has given a daily rate in its place. ``is_sound`` finds the NaN.
+    today = jnp.where(after < before - _ROUNDING, jnp.nan, after - before)
+    hazard = exposure(epidemic, jnp.where(present & (age > 0), today, 0.0).T).T
     resistance = state.resistance - jnp.where(present, hazard, 0.0) - _column(epidemic.outside)
     infected_at = jnp.minimum(state.infected_at, jnp.where(resistance < 0, morning + 0.5, jnp.inf))
     return State(resistance, infected_at, _loads(epidemic, courses, morning + 1 - infected_at))

@@ -157,6 +157,15 @@ def test_a_users_course_is_followed_as_it_changes(key):
         run(key, epidemic, days=20, runs=4000)
 
 
+def test_a_course_that_gives_a_rate_for_a_total_is_refused(key):
+    class DailyRate(Constant):
+        def infectious_days(self, drawn, age):
+            return jnp.where((age > 2) & (age < 8), 1.0, 0.0)
+
+    with pytest.raises(ValueError, match="running total"):
+        run(key, Epidemic([[0, 0], [1.0, 0]], [1, 0], course=DailyRate(1.0)), days=20, runs=2)
+
+
 HOMES = cgt.Community.from_sizes([2, 1])
 GROUPS = cgt.Groups.from_labels({"home": [1, 1, 2], "class": [1, 2, 2]})
 
