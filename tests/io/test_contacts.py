@@ -64,6 +64,8 @@ def test_a_roster_gives_the_order_and_hazards_follow_the_weights(read):
         ("i,j,weight\n1,2,\n", "a weight must be"),
         ("i,j,weight\n1,2,1\n2,1,4\n", "line 3: this pair has another weight on line 2"),
         ("i,j,room\n1,2,4\n", "the column 'room' is unknown"),
+        ("Student,Class\n1,A\n2,B\n", "'Class' holds groups"),
+        ("Name,Family,Class\nAnn,Li,A\nBo,Ng,B\n", "'Family' holds groups"),
         ("time,i,j,minutes\n9,1,2,4\n", "at most one more"),
         ("1 2 3\n2 3 1\n3 1 2\n", "add a first line of headings"),
         ("1\n2\n", "add a first line of headings"),
