@@ -37,7 +37,8 @@ class Network:
         ),
     ] = None
     pool_by: Annotated[
-        str | None, typer.Option(help="The column of groups to pool together [the smallest].")
+        str | None,
+        typer.Option(help="The column of groups to pool together [that of the smallest groups]."),
     ] = None
     initial: Annotated[float, options.rate("The share infected at the start.")] = 0.01
     outside: Annotated[float, options.rate("The daily hazard of infection from outside.")] = 0.0
@@ -67,9 +68,12 @@ class Network:
         else:
             raise UsageError("give --roster, --contacts or both")
         say(
-            f"assuming: of {epidemic.n_people:,} people, {self.initial:.4g} are infected at the "
-            f"start (--initial); the daily hazard from outside is {self.outside:.4g} (--outside)"
+            f"assuming: {100 * self.initial:.4g}% of {epidemic.n_people:,} people are infected at "
+            f"the start (--initial); the daily hazard from outside is {self.outside:.4g} "
+            "(--outside)"
         )
+        if not self.outside and (empty := (1 - self.initial) ** epidemic.n_people) > 0.25:
+            say(f"warning: {empty:.0%} of the runs will have no case; see --initial and --outside")
         return epidemic, self._households(roster)
 
     def _rates(self, mean_contacts: Mapping[str, float]) -> dict[str, float]:
@@ -77,19 +81,26 @@ class Network:
         for option in self.hazard or ():
             kind, _, number = option.rpartition("=")
             kind = kind.strip().casefold()
-            if len(mean_contacts) == 1 and not kind:
+            if len(mean_contacts) == 1:
+                if kind:
+                    raise UsageError(
+                        f"with one kind of contact, --hazard takes a bare RATE; got {option!r}"
+                    )
                 (kind,) = mean_contacts
-            if kind not in mean_contacts or kind in given:
+            if kind not in mean_contacts:
                 forms = ", ".join(f"{name}=RATE" for name in mean_contacts)
-                raise UsageError(f"--hazard takes each of {forms} at most once; got {option!r}")
+                raise UsageError(f"--hazard takes one of {forms}; got {option!r}")
+            if kind in given:
+                raise UsageError(f"--hazard is given twice for a {kind}")
             given[kind] = _hazard(number)
         rates = {
             kind: given.get(kind, _TOTAL_HAZARD / max(count, 1))
             for kind, count in mean_contacts.items()
         }
         for kind, rate in rates.items():
+            named = f"{kind}=" if len(rates) > 1 else ""
             say(
-                f"assuming: --hazard {kind}={rate:.3g} a day from each infectious contact, of "
+                f"assuming: --hazard {named}{rate:.3g} a day from each infectious contact, of "
                 f"which a person has {mean_contacts[kind]:.3g} on average"
             )
         return rates
@@ -101,6 +112,7 @@ class Network:
             return None
         kinds = _kinds(roster.community)
         if len(kinds) == 1 and self.pool_by is None:
+            say("assuming: the households to pool are the roster's groups")
             return next(iter(kinds.values()))
         if len(kinds) == 1:
             raise UsageError("the roster has one column of groups, so leave out --pool-by")

@@ -56,13 +56,17 @@ class Reading:
     column: Annotated[
         Names, _option("The role of a column of results; repeatable.", "HEADING=ROLE")
     ] = None
-    design_column: Annotated[Names, _option("Likewise, in the design.", "HEADING=ROLE")] = None
-    roster_column: Annotated[Names, _option("Likewise, in the roster.", "HEADING=ROLE")] = None
+    design_column: Annotated[Names, _option("The role of a design's column.", "HEADING=ROLE")] = (
+        None
+    )
+    roster_column: Annotated[Names, _option("The role of a roster's column.", "HEADING=ROLE")] = (
+        None
+    )
     worksheet: Annotated[str | None, _option("The sheet of a workbook that holds the results.")] = (
         None
     )
-    design_worksheet: Annotated[str | None, _option("The one that holds the design.")] = None
-    roster_worksheet: Annotated[str | None, _option("The one that holds the roster.")] = None
+    design_worksheet: Annotated[str | None, _option("The workbook's sheet with the design.")] = None
+    roster_worksheet: Annotated[str | None, _option("The workbook's sheet with the roster.")] = None
     rows: Annotated[str | None, _option("What the design's rows stand for.", "pools|samples")] = (
         None
     )

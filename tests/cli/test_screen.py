@@ -3,6 +3,7 @@
 import collections
 import csv
 import gzip
+from unittest import mock
 
 import jax
 import numpy as np
@@ -76,6 +77,8 @@ def test_the_table_and_the_figure_are_those_of_the_library(
         ("--pool-size 5,ten", "--pool-size takes whole numbers"),
         ("--policy best", "--policy takes random, households, targeted"),
         ("--hazard 0.1", "class=RATE, household=RATE"),
+        ("--hazard class=0.1 --hazard class=0.2", "given twice for a class"),
+        ("--group class --hazard class=0.1", "takes a bare RATE"),
         ("--hazard class=-1", "not negative"),
         ("--pool-by street", "--pool-by takes one of class, household"),
         ("--sensitivity 0.8 --ct-cutoff 30", "leave out --sensitivity"),
@@ -89,6 +92,20 @@ def test_mistakes_are_named_before_anything_runs(cgt_command, roster, tmp_path, 
     words = [{"ROSTER": roster, "CONTACTS": contacts}.get(x, x) for x in flags.split()]
     status, table, notes = cgt_command("screen", "--roster", roster, *words)
     assert (status, table) == (2, "") and message in notes
+
+
+def test_on_a_small_roster_targeting_samples_no_more_than_the_rota(cgt_command, roster):
+    flags = "--every 8 --pool-size 1,20 --policy targeted --initial 0 --days 16 --runs 2"
+    policies = []
+
+    def run(key, epidemic, policy, assay, **settings):
+        policies.append(policy)
+        return cgt.screening.Outcome(*np.ones((3, 2, 16), int), np.ones(2, bool))
+
+    with mock.patch.object(cgt.screening, "run", run):
+        status, _, notes = cgt_command("screen", "--roster", roster, *flags.split())
+    assert status == 0 and [(x.pools, x.pool_size) for x in policies[1:]] == [(3, 1), (1, 3)]
+    assert "--every 8 samples about 3 a day" in notes and "100% of the runs" in notes
 
 
 @pytest.mark.slow

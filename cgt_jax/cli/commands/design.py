@@ -94,15 +94,20 @@ def command(
             cgt.plots.plate_map(picks, plate_map)
             say(f"wrote {plate_map}")
         most = [picks.volume * int(x.max()) for x in (design.member_degrees, design.pool_sizes)]
-        say(f"in volume, a sample gives up to {most[0]:g} and a pool holds up to {most[1]:g}")
+        say(
+            f"in the pick list's unit of volume, a sample gives up to {most[0]:g} and a pool holds "
+            f"up to {most[1]:g}"
+        )
     if pools is None and (groups := twins(design)):
         say(f"warning: {describe_twins(sheet, groups)}; more tests or more pools a sample would")
     if roster_out is not None:
         families = (community.labels + 1).tolist()
         deliver_table(Output(("sample", "family"), [*zip(ids, families, strict=True)]), roster_out)
+    most_pools = int(design.member_degrees.max())
+    per_sample = "one pool" if most_pools == 1 else f"up to {most_pools} pools"
     say(
         f"{len(ids)} samples in {int((design.pool_sizes > 0).sum())} pools of up to "
-        f"{design.pool_sizes.max()}, with up to {design.member_degrees.max()} pools a sample"
+        f"{design.pool_sizes.max()}, with {per_sample} a sample"
     )
     if unused := design.n_tests - int((design.pool_sizes > 0).sum()):
         say(f"{unused} of the {tests} tests would be empty, and are left out; see --weight")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NamedTuple
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 _POLICIES = "random", "households", "targeted"
 _CT_LIMIT, _CT_NOISE = 35.4, 0.04
+_NO_PCR = "It replaces the PCR by a yes-or-no test that responds to any load."
 
 Several = list[str] | None
 
@@ -37,7 +39,7 @@ class _Case(NamedTuple):
     pool_size: int | None = None
 
 
-@with_reading("ct_cutoff", "group", "roster_column", "roster_worksheet")
+@with_reading("group", "roster_column", "roster_worksheet")
 @gathering("network", Network)
 def command(
     network: Network,
@@ -51,9 +53,14 @@ def command(
     ] = 14,
     delay: Annotated[int, typer.Option(min=0, help="Days until a result arrives.")] = 0,
     sensitivity: Annotated[
-        float | None, options.rate("That of a yes-or-no test, in place of one that weighs loads.")
+        float | None, options.rate(f"Chance that an infected pool reads positive. {_NO_PCR}")
     ] = None,
-    specificity: Annotated[float | None, options.rate("Likewise.")] = None,
+    specificity: Annotated[
+        float | None, options.rate(f"Chance that a clean pool reads negative. {_NO_PCR}")
+    ] = None,
+    ct_cutoff: Annotated[
+        float | None, typer.Option(help=f"The highest Ct that is positive [{_CT_LIMIT}].")
+    ] = None,
     runs: Annotated[int, typer.Option(min=2, help="Simulations of each policy.")] = 256,
     seed: Seed = 0,
     out: Annotated[Path | None, options.file("Also write the table here.")] = None,
@@ -76,8 +83,9 @@ def command(
         _numbers("--pool-size", pool_size or ["10"]),
     )
     epidemic, homes = network.build(reading)
-    assay = _assay(reading.ct_cutoff, sensitivity, specificity)
+    assay = _assay(ct_cutoff, sensitivity, specificity)
     cases = [_Case("none"), *_cases(_policies(policy, homes), gaps, sizes)]
+    _warn_of_small_shares(epidemic.n_people, gaps, sizes)
 
     outcomes = {}
     with progress_bar("policies") as progress:
@@ -131,10 +139,16 @@ def _policies(given: Several, homes: cgt.Community | None) -> list[str]:
 def _cases(policies: Sequence[str], gaps: Sequence[int], sizes: Sequence[int]) -> list[_Case]:
     if "targeted" in policies:
         say(
-            "assuming: the targeted policy knows all contacts and their hazards, and has as many "
-            "pools a day as a rota"
+            "assuming: the targeted policy knows all contacts and their hazards, and samples as "
+            "many people a day as a rota"
         )
     return [_Case(name, gap, size) for name, size, gap in itertools.product(policies, sizes, gaps)]
+
+
+def _warn_of_small_shares(people: int, gaps: Sequence[int], sizes: Sequence[int]) -> None:
+    for gap in gaps:
+        if (share := math.ceil(people / gap)) < max(sizes):
+            say(f"warning: --every {gap} samples about {share} a day, so pools are no larger")
 
 
 def _policy(
@@ -145,9 +159,11 @@ def _policy(
     if case.every is None or case.pool_size is None:
         return None
     if case.policy == "targeted":
-        pools = -(-epidemic.n_people // (case.every * case.pool_size))
+        # Full pools would sample more people than the rota does, and on a small roster far more.
+        share = math.ceil(epidemic.n_people / case.every)
+        pools = math.ceil(share / case.pool_size)
         homes = homes or cgt.Community.from_sizes([1] * epidemic.n_people)
-        return cgt.screening.Targeted(homes, pools, case.pool_size, model=epidemic)
+        return cgt.screening.Targeted(homes, pools, math.ceil(share / pools), model=epidemic)
     pooled = homes if case.policy == "households" else None
     return cgt.screening.Rota(case.every, cgt.adaptive.Dorfman(case.pool_size, community=pooled))
 
@@ -165,7 +181,11 @@ def _assay(cutoff: float | None, sensitivity: float | None, specificity: float |
         return assay
     if cutoff is not None:
         raise UsageError("--ct-cutoff is for PCR, so leave out --sensitivity and --specificity")
-    say("assuming: the default course, and a test that responds from the day after infection")
+    say(
+        "warning: with --sensitivity or --specificity, the test responds to any load, from the day "
+        "after infection and however diluted. That flatters screening, so do not compare these "
+        "results with those of the default PCR"
+    )
     return options.build_noise(sensitivity, specificity)
 
 
