@@ -19,6 +19,7 @@ def read(tmp_path):
 
 
 LOG = "20 10 2\n20 2 1\n40 2 10\n60 10 2\n"
+PACKED = gzip.compress(LOG.encode(), mtime=0)  # a time would make the ids of tests differ by worker
 
 
 @pytest.mark.parametrize(
@@ -32,7 +33,7 @@ LOG = "20 10 2\n20 2 1\n40 2 10\n60 10 2\n"
         ("Contacts in March\n\ni,j,minutes,Remarks\n1,2,1.500,at lunch\n2,10,3\n", [1.5, 3]),
         ("i;j;minutes\n1;2;1,500\n2;10;0,5\n", [1.5, 0.5]),
         (LOG, [1, 3]),
-        (gzip.compress(LOG.encode()), [1, 3]),
+        (PACKED, [1, 3]),
         (LOG.replace("\n", " 5A 5B\n"), [1, 3]),
         ("id1,id2,timestamp\n1,2,Mon 9:00\n2,10,Mon 9:05\n10,2,Tue 8:00\n", [1, 2]),
     ],
@@ -70,7 +71,7 @@ def test_a_roster_gives_the_order_and_hazards_follow_the_weights(read):
         ("1 2 3\n2 3 1\n3 1 2\n", "add a first line of headings"),
         ("1\n2\n", "add a first line of headings"),
         ("i,j\n", "no contacts"),
-        (gzip.compress(LOG.encode())[:-9], "damaged or cut short"),
+        (PACKED[:-9], "damaged or cut short"),
     ],
 )
 def test_bad_lists_are_named(read, content, message):
