@@ -1,4 +1,6 @@
+import gc
 import os
+import tempfile
 from pathlib import Path
 
 import jax
@@ -10,6 +12,8 @@ from tests import signatures
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+# Only profiles show the source line of each operation, and finding it slows every compilation.
+jax.config.update("jax_traceback_in_locations_limit", 0)
 signatures.install()
 # Shrinking a failure would compile for minutes.
 settings.register_profile(
@@ -21,6 +25,24 @@ settings.register_profile(
     phases=[Phase.explicit, Phase.generate],
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Compile each program once, though JAX's caches in memory are cleared after each module.
+
+    Every process has a folder of its own, since JAX can read an entry that is half written.
+    """
+    folder = tempfile.TemporaryDirectory(prefix="cgt-tests-")
+    config.add_cleanup(folder.cleanup)
+    jax.config.update("jax_compilation_cache_dir", folder.name)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def pytest_collection_finish():
+    """Tracing makes many objects, and each full collection would walk all imported modules."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(100_000, 20, 100)
 
 
 @pytest.fixture
@@ -49,7 +71,7 @@ def cgt_command(capsys):
 
 @pytest.fixture
 def compilations():
-    """A list that grows by one for each program that XLA compiles."""
+    """A list that grows by one for each program that XLA compiles, or loads from disk."""
     seen = []
 
     def listener(event, duration, **details):
