@@ -175,6 +175,7 @@ def test_jit_vmap_and_grad():
 
 
 @pytest.mark.usefixtures("quick_compile")
+@pytest.mark.slow
 def test_masked_readings_are_no_evidence_and_traced_bad_ones_are_flagged():
     decode = jax.jit(lambda ct, mask: cgt.decode(TREE, ct, FAMILIES, ASSAY, mask=mask))
     posterior = decode(np.array([[np.nan, -1, 0, 5]] * 2), np.array([[0, 0, 0, 0], [1, 0, 0, 0]]))

@@ -33,6 +33,7 @@ def test_designs_keep_their_matrix(seed, density):
     np.testing.assert_array_equal(stacked.to_scipy().toarray(), np.vstack([matrix, 1 - matrix]))
 
 
+@pytest.mark.slow
 def test_bcoo_and_traced_matrices(key):
     rng = np.random.default_rng(0)
     matrix, infected = (rng.random((6, 9)) < 0.3).astype(int), rng.random((300, 9)) < 0.2

@@ -40,6 +40,7 @@ def column(rows, name):
     return np.array([float(row[name]) for row in rows])
 
 
+@pytest.mark.slow
 def test_a_positive_household_is_called_positive(decode):
     inputs = np.arange(2000) // 5, 20, 5, "--q=0.05", "--p=0.6", "--sensitivity=1"
     rows, err = decode(*inputs)

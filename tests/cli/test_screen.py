@@ -27,6 +27,7 @@ def rows_of(path):
         return [*csv.DictReader(file)]
 
 
+@pytest.mark.slow
 def test_the_table_and_the_figure_are_those_of_the_library(
     cgt_command, roster, tmp_path, monkeypatch
 ):

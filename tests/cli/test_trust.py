@@ -89,6 +89,7 @@ def test_a_seed_without_twins_keeps_its_design():
 
 
 @pytest.mark.usefixtures("quick_compile")
+@pytest.mark.slow
 def test_unavoidable_twins_are_named_and_an_encoder_is_found_beside_the_user(cgt_command):
     Path("lab_encoders.py").write_text(
         "import cgt_jax as cgt\n"

@@ -42,6 +42,7 @@ def run_the_robot(picks, infected_wells, results):
     Path(results).write_text("\n".join(["Well,Ct", *lines]))
 
 
+@pytest.mark.slow
 def test_from_a_roster_to_final_calls(cgt_command):
     robot = "--robot", "echo", "--volume", 2.5
     arguments = "--encoder", "households", "--max-pool-size", 10, "--pick-list", "picks.csv"

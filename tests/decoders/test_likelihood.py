@@ -17,7 +17,9 @@ GROUPS = [[0, 1, 2], [2, 3], [2, 4], [4, 5], [6]]
 of_matrix = jax.jit(lambda matrix, *rest: cgt.log_likelihood(cgt.Design.from_matrix(matrix), *rest))
 
 
-@pytest.mark.parametrize("kind", ["families", "overlapping", "independent"])
+@pytest.mark.parametrize(
+    "kind", ["families", pytest.param("overlapping", marks=pytest.mark.slow), "independent"]
+)
 @given(seed=st.integers(0, 2**30), noisy=st.booleans())
 def test_trees_equal_enumeration(kind, seed, noisy):
     rng = np.random.default_rng(seed)

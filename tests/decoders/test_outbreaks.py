@@ -32,6 +32,7 @@ def runs(pools, size):
     [(30, 1)] + [pytest.param(*x, marks=pytest.mark.slow) for x in ((50, 5), (200, 1), (200, 5))],
 )
 @pytest.mark.parametrize("decoder", [cgt.MCMC(), cgt.FamilyBP()], ids=["MCMC", "FamilyBP"])
+@pytest.mark.slow
 def test_a_large_home(decoder, n, size):
     design = cgt.Design.from_pools(np.arange(n).reshape(-1, size), n)
     model, results = (

@@ -9,6 +9,8 @@ import pytest
 import cgt_jax as cgt
 from cgt_jax import encoders
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 
 def matrix(design):
     return design.to_scipy().toarray()
@@ -79,6 +81,7 @@ def test_an_impossible_size_is_refused_with_the_nearest(build, nearest):
         build()
 
 
+@pytest.mark.slow
 def test_scomp_against_a_plain_loop(key):
     model, design = cgt.IndependentModel(40, 0.12), encoders.bernoulli(key, 40, 20, 0.15)
     results, own = (

@@ -173,6 +173,7 @@ def test_chunks_in_one_launch_count_as_they_do_alone(platform):
 
 
 @pytest.mark.usefixtures("quick_compile")
+@pytest.mark.slow
 def test_rows_name_defaults_and_bound_an_error_that_was_never_seen():
     spec = {"trials": 50, "population": {"families": 4, "size": 3}, "model": {"q": 0, "p": 0.5}}
     rows = cgt.experiments.sweep(spec | {"strategy": {"design": "bernoulli", "tests": [8, 16]}})

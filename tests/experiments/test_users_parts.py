@@ -129,6 +129,7 @@ def test_built_in_parts_still_give_their_released_counts():
 
 
 @pytest.mark.parametrize(("name", "labels"), [("v1", {"decoder": "comp"}), ("0.2.0", {})])
+@pytest.mark.slow
 def test_a_released_journal_of_a_users_part_is_adopted_only_for_the_same_code(
     tmp_path, monkeypatch, name, labels
 ):

@@ -25,6 +25,7 @@ def test_tecumseh(real_data, cgt_command, tmp_path):
     assert independent.standard_errors["prevalence"] == pytest.approx(np.sqrt(110 * 506 / 616**3))
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_of_repeated_fits(key):
     model = cgt.ProbabilisticModel(cgt.Community.from_sizes([2, 3, 4] * 150), 0.3, 0.6)
     fits = [

@@ -146,6 +146,7 @@ class Constant:
         return self.per_day * jnp.minimum(age, drawn["days"].sum(1))
 
 
+@pytest.mark.slow
 def test_a_users_course_is_followed_as_it_changes(key):
     course = Constant(1.0)
     epidemic = Epidemic([[0, 0], [1.0, 0]], [1, 0], course=course)

@@ -9,6 +9,8 @@ import cgt_jax as cgt
 from cgt_jax import theory
 from tests.reference import enumerate_posterior, one_hot
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 
 def equal(families, size):
     return cgt.Community.from_sizes([size] * families)
