@@ -5,7 +5,6 @@ import itertools
 
 import chex
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -165,11 +164,10 @@ def test_jit_vmap_and_grad():
     with jax.enable_x64():
         slopes = jax.jit(jax.grad(chance))(ASSAY)
         chex.assert_tree_all_finite(slopes)
-        for name in ("mean", "sd", "noise", "failure"):
-            values = getattr(ASSAY, name) + jnp.array([-1e-5, 1e-5])
-            low, high = jax.vmap(
-                lambda x, name=name: chance(dataclasses.replace(ASSAY, **{name: x}))
-            )(values)
+        names, steps = ("mean", "sd", "noise", "failure"), np.kron(np.eye(4), [-1e-5, 1e-5])
+        moved = {name: getattr(ASSAY, name) + x for name, x in zip(names, steps, strict=True)}
+        chances = jax.vmap(lambda x: chance(dataclasses.replace(ASSAY, **x)))(moved)
+        for name, (low, high) in zip(names, np.reshape(chances, (4, 2)), strict=True):
             assert float(getattr(slopes, name)) == pytest.approx(float(high - low) / 2e-5, rel=1e-3)
     chex.assert_trees_all_close(cgt.learn.constrain(cgt.learn.unconstrain(ASSAY)), ASSAY, rtol=1e-5)
 

@@ -37,6 +37,7 @@ def test_with_ct_values_many_suspects_cost_no_accuracy(key):
         assert briers[0] < 1.06 * briers[1]
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_a_rare_case_that_alone_explains_its_pool_is_found():
     design, model = cgt.Design.from_matrix(np.eye(4)), cgt.IndependentModel(4, 0.001)
 

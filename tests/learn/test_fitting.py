@@ -97,6 +97,7 @@ def test_a_model_fitted_from_files_is_saved_and_decodes(cgt_command, tmp_path, k
     )
     rates = cgt.io.read_fit(tmp_path / "model.json").rates
     assert rates == pytest.approx({"q": 0.1, "p": 0.7}, rel=0.15)
+    files += ["--decoder", "lbp"]  # sampling 200 runs, twice, would take over a minute
     saved = cgt_command("decode", *files, "--model", tmp_path / "model.json", "--sensitivity", 0.9)
     typed = cgt_command(
         "decode", *files, "--q", rates["q"], "--p", rates["p"], "--sensitivity", 0.9
