@@ -137,14 +137,9 @@ def _is_header(table: Table, people: Sequence[str] | None) -> bool:
         return False
     words = [vocabulary.word(cell) for cell in first]
     is_known = any(x.fullmatch(word) for word in words for x in (_TIME, _WEIGHT, _PERSON))
-    is_known |= any(map(_heads_groups, first))
+    is_known |= any(map(vocabulary.heads_families, first))
     numbers_below = all(re.search(r"\d", cell) for cell in below if cell)
     return is_known or (numbers_below and not re.search(r"\d", "".join(first)))
-
-
-def _heads_groups(cell: str) -> bool:
-    """``Class`` does, whereas ``Class 3`` is the name of one."""
-    return vocabulary.is_family(cell) and not cell[-1].isdigit()
 
 
 def _by_heading(table: Table, header: Row) -> _Layout:
@@ -154,7 +149,7 @@ def _by_heading(table: Table, header: Row) -> _Layout:
         for pattern in (_TIME, _WEIGHT, _PERSON, _REMARK)
     )
     others = [k for k, word in enumerate(words) if word and k not in (*times, *weights, *remarks)]
-    if len(persons) < 2 and (groups := [*filter(_heads_groups, header)]):
+    if len(persons) < 2 and (groups := [*filter(vocabulary.heads_families, header)]):
         raise table.error(
             f"the column {groups[0]!r} holds groups and not people, so this is a roster; a list of "
             "contacts has two people on each row",

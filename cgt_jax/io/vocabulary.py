@@ -100,6 +100,11 @@ def is_family(cell: str) -> bool:
     return re.fullmatch(rf"(?:{kinds})(?:{_ID}|\d+)", word(cell)) is not None
 
 
+def heads_families(cell: str) -> bool:
+    """``Class`` can only be a heading, whereas ``Class 3`` may be the name of one class."""
+    return is_family(cell) and not cell[-1].isdigit()
+
+
 def is_ct(cell: str) -> bool:
     """A heading such as ``Ct``, ``Cq`` or ``C(t) E``, but not ``Ct SD`` or ``Ct Threshold``."""
     if word(cell) in TERMS["ct"]:

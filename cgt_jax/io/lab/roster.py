@@ -153,7 +153,7 @@ def _split(
         known = [
             vocabulary.is_sample(cell)
             or vocabulary.word(cell) in wanted
-            or (vocabulary.is_family(cell) and not cell[-1].isdigit())
+            or vocabulary.heads_families(cell)
             for cell in row
         ]
         return sum(map(bool, row)) > 1 and any(known) and not row[0].endswith(":")
