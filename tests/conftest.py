@@ -1,6 +1,8 @@
+import contextlib
 import gc
 import os
 import tempfile
+import time
 from pathlib import Path
 
 import jax
@@ -9,6 +11,8 @@ from hypothesis import Phase, settings
 
 from cgt_jax.cli.app import run
 from tests import signatures
+
+_CACHE_SECONDS = 14 * 24 * 3600  # by then, most entries are of code that has changed
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -28,14 +32,33 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    """Compile each program once, though JAX's caches in memory are cleared after each module.
+    """Keep compiled programs between runs, in pytest's cache. ``--cache-clear`` empties it.
 
-    Every process has a folder of its own, since JAX can read an entry that is half written.
+    JAX can read an entry that another process has half written. So every process works in a folder
+    of its own, which starts with links to the kept entries, and hands its new ones back at the end.
     """
-    folder = tempfile.TemporaryDirectory(prefix="cgt-tests-")
-    config.add_cleanup(folder.cleanup)
+    if not hasattr(config, "cache"):  # -p no:cacheprovider
+        return
+    kept = config.cache.mkdir("jax")
+    folder = tempfile.TemporaryDirectory(dir=config.cache.mkdir("jax-in-use"))
+    own = Path(folder.name)
+    for entry in kept.iterdir():
+        with contextlib.suppress(FileNotFoundError):  # another process has just removed it
+            if time.time() - entry.stat().st_mtime > _CACHE_SECONDS:
+                entry.unlink()
+            else:
+                os.link(entry, own / entry.name)
+
+    def hand_back():
+        for entry in own.glob("*-cache"):
+            entry.replace(kept / entry.name)
+        folder.cleanup()
+
+    config.add_cleanup(hand_back)
     jax.config.update("jax_compilation_cache_dir", folder.name)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # Those caches are for a GPU, and would put the folder's name into each entry's key.
+    jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
 
 
 def pytest_collection_finish():
