@@ -41,7 +41,8 @@ def random_bits(key: Array, shape: tuple[int, ...], large: int = _FUSED) -> Arra
 
     JAX runs Threefry on a CPU as a loop over whole arrays, which takes a fifth of a sweep's time.
     """
-    size, typed = math.prod(shape), jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    size = math.prod(shape)
+    typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
     usual = typed and jax.random.key_impl(key) == "threefry2x32" and partitionable()
     if not (usual and key.ndim == 0 and isinstance(size, int) and large <= size < 2**32):
         return jax.random.bits(key, shape, jnp.uint32)
@@ -73,10 +74,12 @@ def _threefry(key: Array, counters: Array) -> Array:
     3").
     """
     keys = key[0], key[1], key[0] ^ key[1] ^ 0x1BD11BDA
-    high, low = keys[0], counters + keys[1]
+    high = keys[0]
+    low = counters + keys[1]
     for k in range(1, 6):
         for turn in (13, 15, 26, 6) if k % 2 else (17, 29, 16, 24):
             high = high + low
             low = high ^ (low << turn | low >> 32 - turn)
-        high, low = high + keys[k % 3], low + (keys[(k + 1) % 3] + k)
+        high = high + keys[k % 3]
+        low = low + (keys[(k + 1) % 3] + k)
     return high ^ low

@@ -60,7 +60,7 @@ def _needed(module: str, *names: str) -> ModuleType:
     return found
 
 
-_core = _needed("jax.extend.core", "Primitive", "jaxpr_as_fun")
+_core = _needed("jax.extend.core", "Literal", "Primitive", "jaxpr_as_fun")
 _ad = _needed(
     "jax.interpreters.ad",
     "Zero",
@@ -73,6 +73,27 @@ _batching = _needed("jax.interpreters.batching", "fancy_primitive_batchers")
 _mlir = _needed("jax.interpreters.mlir", "lower_fun", "register_lowering")
 is_linear_input, with_zeros = _ad.is_undefined_primal, _ad.instantiate_zeros
 Tracer = _needed("jax.core", "Tracer").Tracer
+
+
+def avoid_lost_loops() -> None:
+    """Turn off JAX's opt-in ``jax_scan3`` if it skips the loops whose stacked outputs are unused.
+
+    It does so in JAX 0.12.1, where such a loop gives its initial value. Nearly all parts of the
+    package have one, so the flag is turned off for the process.
+    """
+    if not getattr(jax.config, "jax_scan3", False):
+        return
+    count_to_two = jax.jit(lambda zero: lax.scan(lambda x, _: (x + 1, None), zero, length=2)[0])
+    if int(count_to_two.trace(0).lower().compile()(0)) != 2:
+        jax.config.update("jax_scan3", False)
+        warnings.warn(
+            f"under the flag jax_scan3, JAX {jax.__version__} skips some loops and gives wrong "
+            "results, so cgt_jax has turned that flag off",
+            stacklevel=2,
+        )
+
+
+avoid_lost_loops()
 
 
 @_guarded
@@ -145,6 +166,7 @@ def lower_as(
     function: Callable[..., list[Array]], context: LoweringContext, values: Sequence[object]
 ) -> object:
     """Lower a JAX function in place of a primitive."""
+    avoid_lost_loops()  # the flag may have been set since the import
     return _mlir.lower_fun(function, multiple_results=True)(_invariant(context), *values)
 
 
@@ -162,8 +184,27 @@ def result_shapes(stage: jax.stages.Traced | jax.stages.Compiled) -> Any:
 
 @_guarded
 def constants_of(traced: jax.stages.Traced) -> list[Array]:
-    """The arrays that a traced function closes over."""
-    return [*traced.jaxpr.consts]
+    """The arrays that a traced function closes over, and the functions that it calls.
+
+    A program's text need not hold them: JAX may pass the larger ones as hidden arguments.
+    """
+    return _constants(traced.jaxpr, set())
+
+
+def _constants(program: object, seen: set[int]) -> list[Array]:
+    """Those of a jaxpr, or of the jaxprs in an equation's parameter."""
+    if isinstance(program, tuple | list):
+        return [constant for part in program for constant in _constants(part, seen)]
+    equations = getattr(program, "eqns", None)
+    if equations is None or id(program) in seen:
+        return []
+    seen.add(id(program))
+    found = [*getattr(program, "consts", ())]
+    for equation in equations:
+        literals = [x.val for x in equation.invars if isinstance(x, _core.Literal)]
+        found += [value for value in literals if getattr(value, "ndim", 0)]
+        found += _constants([*equation.params.values()], seen)
+    return found
 
 
 @_guarded

@@ -7,11 +7,22 @@ from jax import Array, lax
 from jaxtyping import ArrayLike
 
 IMPOSSIBLE = -1e6
-"""Stands for the log of zero, so that sums and gradients stay finite."""
+"""Stands for the log of zero, so that sums and gradients stay finite.
+
+Float32 keeps a sum with this to a tenth, so impossible patterns can still be ranked. Messages need
+no ranking, and use ``pooling.bounds.LOG_ZERO``, which no sum of them outweighs.
+"""
+TINY = 1e-36  # the least argument of a logarithm
 
 
 def safe_log(x: Array, zero: float = IMPOSSIBLE) -> Array:
+    """``log(x)``, or ``zero`` at 0, with a gradient of 0 there."""
     return jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1)), zero)
+
+
+def floored_log(x: Array, least: float = TINY) -> Array:
+    """``log(max(x, least))``, which unlike ``safe_log`` has no jump at 0."""
+    return jnp.log(jnp.maximum(x, least))
 
 
 def safe_log1m(x: Array) -> Array:

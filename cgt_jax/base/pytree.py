@@ -5,9 +5,11 @@ from __future__ import annotations
 import dataclasses
 import itertools
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from cgt_jax.base.internals import Tracer
@@ -26,6 +28,10 @@ OPTIONAL = {"optional": True}
 tree that it restores into has ``None``. So a node that has the array gets one more child, which is
 no leaf; a tree without it then has another structure, and Orbax refuses."""
 
+ADDED = {"added": True}
+"""Field metadata: the field is no child at all while it is ``None``. Orbax compares even empty
+children, so a field that a released class gains needs this, or its checkpoints would not open."""
+
 
 def pytree(cls: type[T]) -> type[T]:
     """Register a dataclass with JAX.
@@ -38,7 +44,7 @@ def pytree(cls: type[T]) -> type[T]:
     leaves = [field.name for field in fields if field.name not in static]
 
     omitted = {field.name for field in fields if field.metadata.get("omit_empty")}
-
+    added = [field.name for field in fields if field.metadata.get("added")]
     optional = [field.name for field in fields if field.metadata.get("optional")]
 
     def child(node: T, name: str) -> Any:
@@ -51,19 +57,22 @@ def pytree(cls: type[T]) -> type[T]:
         return value
 
     def flatten(node: T) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-        children = [(jax.tree_util.GetAttrKey(name), child(node, name)) for name in leaves]
-        # A rebuilt node keeps its markers, so that its structure does not depend on its leaves.
-        markers = vars(node).get("_markers")
-        if markers is None:
-            markers = dict.fromkeys(name for name in optional if child(node, name) is not None)
+        # A rebuilt node keeps its layout, so that its structure does not depend on its leaves.
+        names, markers = vars(node).get("_layout") or (
+            tuple(x for x in leaves if x not in added or child(node, x) is not None),
+            dict.fromkeys(name for name in optional if child(node, name) is not None),
+        )
+        children = [(jax.tree_util.GetAttrKey(name), child(node, name)) for name in names]
         children += [(jax.tree_util.GetAttrKey(f"_has_{name}"), x) for name, x in markers.items()]
-        return children, (*(getattr(node, name) for name in static), tuple(markers))
+        return children, (*(getattr(node, name) for name in static), names, tuple(markers))
 
     def unflatten(structure: tuple[Any, ...], children: Iterable[Any]) -> T:
-        (*settings, marked), children = structure, [*children]
-        values = dict(zip(static + leaves, (*settings, *children[: len(leaves)]), strict=True))
-        if optional:
-            values["_markers"] = dict(zip(marked, children[len(leaves) :], strict=True))
+        *settings, names, marked = structure
+        children = [*children]
+        values = dict.fromkeys(added) | dict(zip(static, settings, strict=True))
+        values |= zip(names, children, strict=False)
+        if optional or added:
+            values["_layout"] = names, dict(zip(marked, children[len(names) :], strict=True))
         kept = {name: x for name, x in values.items() if x is not None or name not in omitted}
         return assign(object.__new__(cls), **kept)
 
@@ -81,6 +90,16 @@ def assign(node: T, **values: Any) -> T:
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is a JAX tracer, whose value cannot be looked at."""
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def library_for(*trees: Any) -> ModuleType:
+    """NumPy, which compiles nothing, unless a leaf is traced."""
+    return jnp if is_traced(*trees) else np
+
+
+def library_of(*arrays: object) -> ModuleType:
+    """JAX if any is its array, even a concrete one, which then stays on its device; else NumPy."""
+    return jnp if any(isinstance(x, jax.Array) for x in arrays) else np
 
 
 def detached(tree: T) -> T:

@@ -72,7 +72,8 @@ def over_cores(kernel: Callable[..., T], static: Any, shared: Any, flat: Any, n:
     total = batch.count(flat)
     worth_a_thread = total * n // _MIN_THREAD_WORK
     threads = max(1, min(cores(), total, worth_a_thread))
-    per_thread, fit_in_memory = -(-total // threads), _CHUNK_BYTES // (4 * n)
+    per_thread = -(-total // threads)
+    fit_in_memory = _CHUNK_BYTES // (4 * n)
     size = max(1, min(per_thread, _CHUNK_POPULATIONS, fit_in_memory))
     if size == total:
         return compiled(kernel, tuned=True)(static, shared, flat)

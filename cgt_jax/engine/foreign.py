@@ -59,7 +59,8 @@ def run_parts(
 ) -> T:
     """``kernel(parts, key, flat)`` by ``over_populations``. The parts may be any objects."""
     arrays, structure = partition(parts)
-    shared, digest = (key, arrays), None
+    shared = (key, arrays)
+    digest = None
     if has_users_code(parts) and not inside_jit():
         uncached = functools.partial(_with_parts, (kernel, structure, None))
         digest = program_digest(uncached, shared, jax.tree.map(lambda x: x[:1], flat))
@@ -72,5 +73,6 @@ def _with_parts(
     static: tuple[Callable[..., T], Hashable, str | None], shared: PyTree, flat: PyTree
 ) -> T:
     """``static`` is the kernel, the parts' structure, and the digest of any code of the user's."""
-    (kernel, structure, _), (key, arrays) = static, shared
+    kernel, structure, _ = static
+    key, arrays = shared
     return kernel(combine(arrays, structure), key, flat)

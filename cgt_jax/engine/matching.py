@@ -7,22 +7,16 @@ are matched in a hash table.
 from __future__ import annotations
 
 import functools
-from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import ArrayLike, Bool, Int, Num, PyTree, UInt32
+from jaxtyping import ArrayLike, Bool, Int, Num, UInt32
 
-from cgt_jax.base.pytree import is_traced
+from cgt_jax.base.pytree import is_traced, library_for
 from cgt_jax.base.types import Table
 
 _GOLDEN = 0x9E3779B9  # 2**32 over the golden ratio, which spreads consecutive seeds
-
-
-def library_for(*trees: PyTree) -> ModuleType:
-    """NumPy, which compiles nothing, unless a leaf is traced."""
-    return jnp if is_traced(*trees) else np
 
 
 def scramble(values: Int[ArrayLike, "*any"], seed: ArrayLike = 0) -> UInt32[Table, "*any"]:
@@ -65,7 +59,8 @@ def first_alike(used: Bool[Table, " items"], *keys: Int[Table, " items"]) -> Int
     """For each ``used`` item, the first such item with the same keys; for the rest, themselves."""
     if is_traced(used, keys):
         return _by_hashing(jnp.asarray(used), [jnp.asarray(key) for key in keys])
-    firsts, items = np.arange(used.size, dtype=np.int32), np.flatnonzero(used)
+    firsts = np.arange(used.size, dtype=np.int32)
+    items = np.flatnonzero(used)
     if items.size:
         items = items[np.lexsort([key[items] for key in keys])]  # which is stable
         differs = np.any([key[items[1:]] != key[items[:-1]] for key in keys], 0)

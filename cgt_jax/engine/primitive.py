@@ -29,7 +29,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
 from cgt_jax.base import internals
 from cgt_jax.base.pytree import as_function_of, detached
@@ -38,6 +38,15 @@ from cgt_jax.engine import batch, dispatch, sharding
 _BYTES_PER_ENTRY = 24
 
 Shape = tuple[int, ...]
+
+
+class Record(NamedTuple):
+    """What a run leaves for its derivatives."""
+
+    flags: list[Array]
+    """The leaves of its results that are not floats, such as pass counts."""
+    residuals: Float[Array, "populations size"] | None = None
+    """Those of ``run_with_residuals``, if it has any."""
 
 
 class BatchFunction(abc.ABC):
@@ -67,11 +76,18 @@ class BatchFunction(abc.ABC):
         """The same ``run``, less any settings that only derivatives need."""
         return self
 
-    def replay(self, platform: str, shared: PyTree, flat: PyTree, record: list[Array]) -> PyTree:
-        """The results again, in a form that JAX can differentiate to any order.
+    def residual_size(self, shared: PyTree, flat: PyTree, wanted: tuple[bool, ...]) -> int:
+        """How many numbers ``pull_back`` needs of a population's run, for the ``wanted`` leaves."""
+        return 0
 
-        ``record`` holds the leaves of ``run``'s results that are not floats, such as pass counts.
-        """
+    def run_with_residuals(
+        self, platform: str, shared: PyTree, flat: PyTree
+    ) -> tuple[PyTree, Float[Array, "populations size"]]:
+        """``run``, and those numbers. It is called only if there are any."""
+        raise NotImplementedError
+
+    def replay(self, platform: str, shared: PyTree, flat: PyTree, record: Record) -> PyTree:
+        """The results again, in a form that JAX can differentiate to any order."""
         return self.run(platform, shared, flat)
 
     def pull_back(
@@ -79,7 +95,7 @@ class BatchFunction(abc.ABC):
         platform: str,
         shared: PyTree,
         flat: PyTree,
-        record: list[Array],
+        record: Record,
         cotangents: list[Array],
         wanted: tuple[bool, ...],
     ) -> list[Array]:
@@ -90,8 +106,32 @@ class BatchFunction(abc.ABC):
         return jax.vjp(function, inputs)[1](cotangents)[0]
 
 
+@dataclass(frozen=True)
+class Wrapper(BatchFunction):
+    """A function that is built on another, and has its results and its size unless it says not."""
+
+    function: BatchFunction
+
+    def unwrap(self, shared: PyTree, flat: PyTree) -> tuple[PyTree, PyTree]:
+        """The arguments by which the other function is measured."""
+        return shared, flat
+
+    def shapes(self, shared: PyTree, flat: PyTree) -> PyTree[jax.ShapeDtypeStruct]:
+        return self.function.shapes(*self.unwrap(shared, flat))
+
+    def work(self, shared: PyTree, flat: PyTree) -> int:
+        return self.function.work(*self.unwrap(shared, flat))
+
+    def lane_bytes(self, shared: PyTree, flat: PyTree) -> int:
+        return self.function.lane_bytes(*self.unwrap(shared, flat))
+
+    def without_derivatives(self) -> BatchFunction:
+        return dataclasses.replace(self, function=self.function.without_derivatives())
+
+
 def apply(function: BatchFunction, shared: PyTree, inputs: PyTree) -> PyTree:
     """Run ``function`` on leaves of shape (..., size), whose batch axes broadcast."""
+    internals.avoid_lost_loops()  # its flag may have been set since the import
     inputs = jax.tree.map(lambda x: x if np.ndim(x) else _as_row(x), inputs)
     rank = len(batch.batch_shape(inputs))
     ranks = [np.ndim(x) for x in jax.tree.leaves(shared)] + [1] * len(jax.tree.leaves(inputs))
@@ -137,7 +177,8 @@ class _Call:
 
     def flatten(self, operands: Sequence[Any]) -> tuple[PyTree, PyTree]:
         """``(shared, flat)``. The first input has every population's row, and so their count."""
-        shape, leaves = self.batch_shape(operands), []
+        shape = self.batch_shape(operands)
+        leaves = []
         for k, (x, core) in enumerate(zip(operands, self.core_ranks, strict=True)):
             if k < self.n_shared:
                 leaves.append(x if x.ndim == core else x.reshape(x.shape[x.ndim - core :]))
@@ -159,7 +200,8 @@ def _bind(
 
 def _evaluate(call: _Call, platform: str, *operands: Array) -> list[Array]:
     """The primitive in terms of ordinary JAX, on one device."""
-    shape, axis = call.batch_shape(operands), call.mapped_axis(operands)
+    shape = call.batch_shape(operands)
+    axis = call.mapped_axis(operands)
     if any(size == 0 for size in shape):
         return [jnp.zeros(shape + x.shape, x.dtype) for x in call.results]
     if axis is None:
@@ -179,7 +221,8 @@ def _over_designs(call: _Call, platform: str, axis: int, operands: Sequence[Arra
         parts.append(x.squeeze(axis) if operand_batch[axis] == 1 else x)
         axes.append(None if operand_batch[axis] == 1 else axis)
     inner = functools.partial(_evaluate, dataclasses.replace(call, rank=call.rank - 1), platform)
-    count, mapped = shape[axis], [operand_axis is not None for operand_axis in axes]
+    count = shape[axis]
+    mapped = [operand_axis is not None for operand_axis in axes]
     if not isinstance(count, int):
         return jax.vmap(inner, tuple(axes), axis)(*parts)
     # A CPU is fastest on one design at a time. Elsewhere, designs side by side share its memory.
@@ -226,7 +269,8 @@ def _compiled_bind(call: _Call, split: sharding.Split | None, *operands: Array) 
 
 def _abstract(*avals: Any, call: _Call) -> list[Any]:
     """The results' types: the batch axes, sharded as the inputs' are, and then their core axes."""
-    shape, like = call.batch_shape(avals), avals[call.n_shared]
+    shape = call.batch_shape(avals)
+    like = avals[call.n_shared]
     split = sharding.of_types(avals, call.core_ranks, call.rank)
     return [
         internals.type_like(
@@ -287,7 +331,7 @@ def _of_leaves(
     platform: str,
     shared: PyTree,
     flat: PyTree,
-    record: list[Array],
+    record: Record,
     wanted: tuple[bool, ...],
 ) -> tuple[Any, list[Array]]:
     """The float results as a function of the ``wanted`` leaves; and those leaves."""
@@ -303,24 +347,48 @@ class _Operands(NamedTuple):
     """Those of a derivative, which is linear in the vectors."""
 
     inputs: PyTree
-    record: list[Array]
+    record: Record
     vectors: list[Array]
 
 
 @dataclass(frozen=True)
-class _Derivative(BatchFunction):
-    function: BatchFunction
+class _Recording(Wrapper):
+    """The results, and then the residuals."""
+
+    size: int
+
+    def shapes(self, shared: PyTree, flat: PyTree) -> PyTree[jax.ShapeDtypeStruct]:
+        residuals = jax.ShapeDtypeStruct((self.size,), jnp.result_type(float))
+        return self.function.shapes(shared, flat), residuals
+
+    def run(self, platform: str, shared: PyTree, flat: PyTree) -> PyTree:
+        return self.function.run_with_residuals(platform, shared, flat)
+
+    def without_derivatives(self) -> _Recording:
+        return self
+
+    def replay(self, platform: str, shared: PyTree, flat: PyTree, record: Record) -> PyTree:
+        """Higher derivatives do not read the residuals."""
+        residuals = jnp.zeros((batch.count(flat), self.size))
+        return self.function.replay(platform, shared, flat, record), residuals
+
+
+@dataclass(frozen=True)
+class _Derivative(Wrapper):
     wanted: tuple[bool, ...]  # the primal inputs that vary
     results: tuple[jax.ShapeDtypeStruct, ...]
+
+    def unwrap(self, shared: PyTree, flat: _Operands) -> tuple[PyTree, PyTree]:
+        return shared, flat.inputs
 
     def shapes(self, shared: PyTree, flat: PyTree) -> list[jax.ShapeDtypeStruct]:
         return list(self.results)
 
-    def work(self, shared: PyTree, flat: _Operands) -> int:
-        return self.function.work(shared, flat.inputs)
-
     def lane_bytes(self, shared: PyTree, flat: _Operands) -> int:
-        return 16 * self.function.lane_bytes(shared, flat.inputs)  # for the checkpoints
+        return 16 * super().lane_bytes(shared, flat)  # for the checkpoints
+
+    def without_derivatives(self) -> _Derivative:
+        return self
 
 
 class _Forward(_Derivative):
@@ -341,7 +409,7 @@ class _Reverse(_Derivative):
         inputs, record, cotangents = self._spread(flat)
         return self.function.pull_back(platform, shared, inputs, record, cotangents, self.wanted)
 
-    def replay(self, platform: str, shared: PyTree, flat: PyTree, record: list[Array]) -> PyTree:
+    def replay(self, platform: str, shared: PyTree, flat: PyTree, record: Record) -> PyTree:
         """For a second derivative: JAX's own reverse pass, since a hand-written one has none."""
         inputs, record, cotangents = self._spread(flat)
         return BatchFunction.pull_back(
@@ -366,31 +434,57 @@ def _jvp(
     ``_Forward``, and every other rule holds for it, this one included.
 
     A loop that runs until convergence cannot be reversed. So the results that are not floats, such
-    as the pass counts, are handed on as a *record*, from which ``replay`` repeats the same passes.
+    as the pass counts, are handed on in a ``Record``, from which ``replay`` repeats the same
+    passes. So are any residuals, from which ``pull_back`` can do without that.
     """
-    results = _bind_operands(*operands, call=call)
     wanted = tuple(not internals.is_zero(x) and _is_float(x) for x in tangents)
     floats = [_is_float(x) for x in call.results]
     others = [not flag for flag in floats]
     slopes: list[Array] = []
     if any(wanted) and any(floats):
+        results, residuals = _with_residuals(call, operands, wanted[call.n_shared :])
+        record = Record(_select(results, others), residuals)
         shared, inputs = call.structure.unflatten(operands)
         slopes = _bind(
             _Forward(call.function, wanted[call.n_shared :], tuple(_select(call.results, floats))),
             shared,
-            _Operands(inputs, _select(results, others), _select(tangents, wanted)),
+            _Operands(inputs, record, _select(tangents, wanted)),
             [
                 *call.core_ranks,
-                *(x.ndim for x in _select(call.results, others)),
+                *(x.ndim - call.rank for x in jax.tree.leaves(record)),
                 *_select(call.core_ranks, wanted),
             ],
             call.rank,
         )
+    else:
+        results = _bind_operands(*operands, call=call)
     remaining = iter(slopes)
     return results, [
         next(remaining) if is_float and slopes else internals.zero_tangent(result)
         for result, is_float in zip(results, floats, strict=True)
     ]
+
+
+def _with_residuals(
+    call: _Call, operands: Sequence[Array], wanted: tuple[bool, ...]
+) -> tuple[list[Array], Array | None]:
+    sizes = []
+
+    def measure(*one_population: Array) -> None:
+        shared, flat = call.structure.unflatten(one_population)
+        sizes.append(call.function.residual_size(shared, flat, wanted))
+
+    cores = [x.shape[x.ndim - k :] for x, k in zip(operands, call.core_ranks, strict=True)]
+    shapes = cores[: call.n_shared] + [(1, *core) for core in cores[call.n_shared :]]
+    jax.eval_shape(measure, *map(jax.ShapeDtypeStruct, shapes, (x.dtype for x in operands)))
+    if not any(sizes):
+        return _bind_operands(*operands, call=call), None
+    residuals = jax.ShapeDtypeStruct(sizes, jnp.result_type(float))
+    recording = dataclasses.replace(
+        call, function=_Recording(call.function, *sizes), results=(*call.results, residuals)
+    )
+    *results, values = _bind_operands(*operands, call=recording)
+    return results, values
 
 
 def _transpose(cotangents: Sequence[Any], *operands: Any, call: _Call) -> list[Array | None]:

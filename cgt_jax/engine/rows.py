@@ -1,7 +1,7 @@
 """Row operations for arrays that keep populations on the last axis.
 
 With that layout each gather or scatter moves one contiguous row a node, which vectorises. Indices
-must be in range: padding points at a spare last row, which ``with_spare`` adds.
+must be in range: padding points at a dummy last row, which ``with_dummy`` adds.
 """
 
 from __future__ import annotations
@@ -46,7 +46,7 @@ def stored(table: Array) -> Array:
 stored.defjvps(lambda tangent, *_: tangent)
 
 
-def with_spare(table: Array, fill: Any) -> Array:
+def with_dummy(table: Array, fill: Any) -> Array:
     return jnp.concatenate([table, jnp.full((1, *table.shape[1:]), fill, table.dtype)])
 
 

@@ -41,7 +41,8 @@ class Segments:
         fan_in = math.ceil(longest ** (1 / depth) - 1e-9)
         order = jnp.argsort(ids.ravel()).astype(jnp.int32)
         lengths = jnp.zeros(count, jnp.int32).at[ids.ravel()].add(1, mode="drop")
-        levels, size = [], ids.size
+        levels = []
+        size = ids.size
         for level in range(depth):
             last = level == depth - 1
             table, lengths = _level(lengths, size, fan_in, last)
@@ -77,6 +78,25 @@ class Segments:
             return rows.scatter_add(zeros, self.ids, values)
         return jax.vmap(self.sum, 1, 1)(values)
 
+    def sum_tile(self, values: Float[Array, "*items_and_lanes"]) -> Float[Array, "rows lanes"]:
+        """``sum`` for a tile, with a dummy last row that means nothing."""
+        if not self.levels:
+            zeros = jnp.zeros((self.count + 1, values.shape[-1]), values.dtype)
+            return rows.scatter_add(zeros, self.ids, values)
+        return rows.with_dummy(jax.vmap(self.sum, -1, -1)(values), 0)
+
+    def least_tile(
+        self, values: Float[Array, "items lanes"], most: float
+    ) -> Float[Array, "rows lanes"]:
+        """For a tile: each segment's least value, up to ``most``; with a dummy last row too."""
+        if not self.levels:
+            table = jnp.full((self.count + 1, values.shape[-1]), most, values.dtype)
+            return table.at[self.ids].min(values, mode="promise_in_bounds")
+        for level in self.levels:
+            values = rows.gather(rows.with_dummy(values, most), jnp.minimum(level, len(values)))
+            values = values.min(0, initial=most)
+        return rows.with_dummy(values, most)
+
     def max(self, values: Float[Array, "*items"]) -> Float[Array, " count"]:
         """The largest value of each segment's items, or 0 if that is more."""
         values = values.ravel()
@@ -104,11 +124,13 @@ def _level(
     lengths: Int[Array, " count"], size: int, fan_in: int, last: bool
 ) -> tuple[Int[Array, "fan_in sums"], Int[Array, " count"]]:
     """Cut segments that lie end to end into runs of ``fan_in``. Also gives each one's runs."""
-    count, ends = lengths.size, jnp.cumsum(lengths, dtype=jnp.int32)
+    count = lengths.size
+    ends = jnp.cumsum(lengths, dtype=jnp.int32)
     runs = jnp.ones_like(lengths) if last else -(-lengths // fan_in)
     # Each segment wastes less than one run, which bounds the runs whatever the lengths are.
     sums = count if last else min(size, (size + count * (fan_in - 1)) // fan_in)
-    run_ends, index = jnp.cumsum(runs, dtype=jnp.int32), jnp.arange(sums, dtype=jnp.int32)
+    run_ends = jnp.cumsum(runs, dtype=jnp.int32)
+    index = jnp.arange(sums, dtype=jnp.int32)
 
     # A run's segment is the number of segments that have ended before it.
     finished = jnp.zeros(sums, jnp.int32).at[run_ends].add(1, mode="drop")

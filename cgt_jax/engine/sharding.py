@@ -78,7 +78,8 @@ def over_automatic_axes(context: internals.LoweringContext, shape: tuple[int, ..
     mesh = next((m for m in meshes if m is not None and not m.empty), None)
     if mesh is None or not shape or not all(isinstance(size, int) for size in shape):
         return None
-    longest, names = shape.index(max(shape)), []
+    longest = shape.index(max(shape))
+    names = []
     left = shape[longest]
     for name, size, kind in zip(mesh.axis_names, mesh.axis_sizes, mesh.axis_types, strict=True):
         if kind == AxisType.Auto and size > 1 and left % size == 0:

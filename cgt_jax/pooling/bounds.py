@@ -8,5 +8,4 @@ MAX_PRODUCT = 1e30  # of all of a member's pools
 MAX_BELIEF = 1e22  # a member's posterior odds
 MAX_ODDS = 1e12  # a member's message to a pool
 MAX_FAMILY_LOGIT = 69.0
-TINY = 1e-36  # the least argument of a logarithm
 LOG_ZERO = -1e9  # outweighs any sum of bounded messages

@@ -12,7 +12,7 @@ from jaxtyping import Int
 
 from cgt_jax.base.pytree import is_traced, pytree
 
-NAMES = "custom", "lbp", "family-bp", "comp", "dd", "scomp", "exact", "mcmc"
+NAMES = "custom", "lbp", "family-bp", "comp", "dd", "scomp", "exact", "mcmc", "map", "auto"
 """A decoder's code is its place here. Checkpoints hold the codes, so add names only at the end."""
 
 

@@ -14,10 +14,9 @@ from jaxtyping import Bool, Int
 
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
-from cgt_jax.base.pytree import OMIT_EMPTY, STATIC, assign, is_traced, pytree
+from cgt_jax.base.pytree import ADDED, OMIT_EMPTY, STATIC, assign, is_traced, library_for, pytree
 from cgt_jax.base.types import Counts, Matrix, Table
 from cgt_jax.engine import rows
-from cgt_jax.engine.matching import library_for
 from cgt_jax.pooling import matrices
 
 if TYPE_CHECKING:
@@ -33,7 +32,7 @@ class Design:
 
     It is stored as a table of a few pools for every member, plus a list of pairs for the members
     that are in more. No shape depends on the size of a pool, so random designs of one size share
-    their compiled code. Unused entries name the spare pool ``n_tests``.
+    their compiled code. Unused entries name the dummy pool ``n_tests``.
 
     Examples:
         >>> design = Design.from_matrix([[1, 1, 0], [0, 1, 1]])
@@ -50,6 +49,8 @@ class Design:
     # not fit a design of another size. And its first entry is false if there is an overflow list,
     # which Orbax drops in silence if it restores into a design without one.
     _valid: Table = field(default=True)
+    # Which pools exist, if that was traced. It is empty if all do.
+    _used: Table = field(default_factory=lambda: np.zeros(0, bool), metadata=OMIT_EMPTY | ADDED)
 
     def __post_init__(self) -> None:
         xp = library_for(self._slots, self._valid)
@@ -58,6 +59,7 @@ class Design:
             self.n_tests > 1 and arrays["_overflow_pools"].size > 0
         )
         arrays["_valid"] = xp.ravel(self._valid)[-1] & ~is_marker
+        arrays["_used"] = self._used
         # Constants stay concrete inside ``jit``, so that a decoder can analyse them as it traces.
         with jax.ensure_compile_time_eval():
             assign(self, **{name: jnp.asarray(array) for name, array in arrays.items()})
@@ -65,6 +67,8 @@ class Design:
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> np.ndarray:
+            if name == "_used":
+                return np.zeros(0, bool)
             if name not in ("_overflow_pools", "_overflow_members"):
                 raise AttributeError(f"a Design has no attribute {name!r}")
             return np.zeros(0, np.int32)
@@ -149,7 +153,13 @@ class Design:
 
         members = xp.concatenate([design._overflow_members for design in designs])
         valid = xp.stack([xp.asarray(design._valid)[-1] for design in designs]).all()
-        return cls(renumbered("_slots"), renumbered("_overflow_pools"), members, starts[-1], valid)
+        used = np.zeros(0, bool)
+        if any(design._used.size for design in designs):
+            used = xp.concatenate(
+                [x._used if x._used.size else np.ones(x.n_tests, bool) for x in designs]
+            )
+        slots, pools = renumbered("_slots"), renumbered("_overflow_pools")
+        return cls(slots, pools, members, starts[-1], valid, used)
 
     @property
     def n_members(self) -> int:
@@ -158,6 +168,11 @@ class Design:
     @property
     def shape(self) -> tuple[int, int]:
         return self.n_tests, self.n_members
+
+    @property
+    def tests_used(self) -> Array | int:
+        """``n_tests``, less the pools that an encoder's ``max_tests`` only made room for."""
+        return self._used.sum(-1, dtype=jnp.int32) if self._used.size else self.n_tests
 
     @property
     def pool_sizes(self) -> Array:
@@ -196,7 +211,7 @@ class Design:
 
 
 def slots_of(design: Design) -> Int[Array, "width members"]:
-    """Each member's first few pools. Unused entries name the spare pool ``n_tests``."""
+    """Each member's first few pools. Unused entries name the dummy pool ``n_tests``."""
     return design._slots
 
 
@@ -226,6 +241,20 @@ def from_slots(slots: Table, n_tests: int) -> Design:
     return Design(slots.astype(jnp.int32), nothing, nothing, n_tests)
 
 
+def with_room(slots: Table, n_tests: int, used: Array, valid: Array) -> Design:
+    """``from_slots``, where only the first ``used`` pools exist. That number may be traced."""
+    nothing = np.zeros(0, np.int32)
+    slots = jnp.where(slots < used, slots, n_tests).astype(jnp.int32)
+    return Design(
+        slots, nothing, nothing, n_tests, valid, jnp.arange(n_tests, dtype=jnp.int32) < used
+    )
+
+
+def used_pools(design: Design) -> Bool[Table, " tests"] | None:
+    """``None`` if all pools exist."""
+    return design._used if design._used.size else None
+
+
 def edge_list(design: Design) -> tuple[Int[Table, " edges"], Int[Table, " edges"]]:
     """The pool and the member of every entry, unused ones included. The design may be traced."""
     return matrices.entries(design._slots, *overflow_of(design))
@@ -246,9 +275,9 @@ def padded(design: Design, n_tests: int, overflow: int) -> Design:
 
 def without_members(design: Design, absent: Array) -> Design:
     """The design with the flagged members taken out of all pools."""
-    spare = design.n_tests
-    overflow = jnp.where(absent[design._overflow_members], spare, design._overflow_pools)
-    slots = jnp.where(absent[None], spare, design._slots)
+    dummy = design.n_tests
+    overflow = jnp.where(absent[design._overflow_members], dummy, design._overflow_pools)
+    slots = jnp.where(absent[None], dummy, design._slots)
     return replace(design, _slots=slots, _overflow_pools=overflow)
 
 
@@ -266,7 +295,7 @@ def into_pools(design: Design, values: Array) -> Array:
 def into_members(design: Design, values: Array) -> Array:
     """Sum (tests, lanes) over each member's pools, to (members, lanes). Booleans use *or*."""
     check_design(design)
-    values = rows.stored(rows.with_spare(values, 0))
+    values = rows.stored(rows.with_dummy(values, 0))
     totals = rows.reduce(rows.gather(values, design._slots))
     if design._overflow_pools.size:
         extra = rows.gather(values, design._overflow_pools)

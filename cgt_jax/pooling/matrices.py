@@ -12,9 +12,9 @@ from jaxtyping import Bool, Int
 
 from cgt_jax.base import checks, validity
 from cgt_jax.base.errors import UsageError
-from cgt_jax.base.pytree import is_traced
+from cgt_jax.base.pytree import is_traced, library_for
 from cgt_jax.base.types import Counts, Table
-from cgt_jax.engine.matching import library_for, placed
+from cgt_jax.engine.matching import placed
 
 # A pair in the overflow list costs a decoder about this many table slots.
 _OVERFLOW_COST = 3
@@ -22,7 +22,7 @@ _NO_PAIRS = np.zeros(0, np.int32)
 
 
 class Fields(NamedTuple):
-    """The arguments of ``Design``. Unused entries name the spare pool ``n_tests``."""
+    """The arguments of ``Design``. Unused entries name the dummy pool ``n_tests``."""
 
     slots: Int[Table, "width members"]
     overflow_pools: Int[Table, " extra"]
@@ -37,7 +37,8 @@ def entries(
     overflow_members: Int[Table, " extra"],
 ) -> tuple[Int[Table, " entries"], Int[Table, " entries"]]:
     """The pool and the member of every entry, unused ones included."""
-    xp, (width, n_members) = library_for(slots, overflow_pools), slots.shape
+    xp = library_for(slots, overflow_pools)
+    width, n_members = slots.shape
     owners = np.tile(np.arange(n_members, dtype=np.int32), width)
     pools = xp.concatenate([xp.asarray(slots).ravel(), xp.asarray(overflow_pools)])
     return pools, xp.concatenate([owners, xp.asarray(overflow_members)])
@@ -83,7 +84,8 @@ def of_matrix(matrix: Any, width: int | None) -> Fields:
         fields = _of_bcoo(matrix)
     else:
         given = checks.numbers("the design matrix", matrix)
-        flags, shape = checks.binary("the design matrix", given), _shape(given)
+        flags = checks.binary("the design matrix", given)
+        shape = _shape(given)
         if is_traced(flags):
             return _of_traced(flags, validity.is_binary(given).all(), width)
         pools, members = np.nonzero(np.asarray(flags))
@@ -108,10 +110,13 @@ def _of_traced(flags: Bool[Array, "tests members"], valid: Array, width: int | N
 
 def _in_slots(fields: Fields, width: int) -> Fields:
     pools, members = entries(*fields[:3])
-    xp, n_tests, n_members = library_for(pools), fields.n_tests, fields.slots.shape[1]
+    xp = library_for(pools)
+    n_tests = fields.n_tests
+    n_members = fields.slots.shape[1]
     members = xp.where(pools < n_tests, members, n_members)
     order = xp.lexsort((pools, members))
-    pools, members = pools[order], members[order]
+    pools = pools[order]
+    members = members[order]
     places = xp.arange(members.size, dtype=np.int32) - xp.searchsorted(members, members)
     used = members < n_members
     over = used & (places >= width)

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from cgt_jax.base import checks
 from cgt_jax.base.pytree import OMIT_EMPTY, OPTIONAL, assign, is_traced, pytree
-from cgt_jax.base.types import Rate, Setting, Statuses
+from cgt_jax.base.types import Counts, Rate, Setting, Statuses
 from cgt_jax.pooling.decoder_name import DecoderName
 
 CERTAIN = 1000.0
@@ -122,6 +122,23 @@ class Posterior:
         threshold = checks.rate("threshold", threshold)
         return self.member_logits > jnp.log(threshold) - jnp.log1p(-threshold)
 
+    def calls_top(self, k: Counts) -> Bool[Array, "... members"]:
+        """The ``k`` likeliest members of each population. A tie goes to the earlier member.
+
+        Args:
+            k: One number, or one for each population, (...). It may be traced.
+
+        Returns:
+            Booleans, (..., members).
+
+        Examples:
+            >>> Posterior.from_logits([-1.0, -3.0, -2.0]).calls_top(2).tolist()
+            [True, False, True]
+        """
+        if not is_traced(k):
+            k = checks.integers("k", k, 0, self.member_logits.shape[-1])
+        return largest(self.member_logits, k)
+
     def calls_by_cost(
         self, false_negative: Setting, false_positive: Setting
     ) -> Bool[Array, "... members"]:
@@ -158,6 +175,11 @@ class Posterior:
         missed = jnp.cumsum(jax.nn.sigmoid(logits))
         spared = (missed <= (1 - checks.rate("target", target)) * missed[-1]).sum()
         return self.member_logits >= jnp.append(logits, jnp.inf)[spared]
+
+
+def largest(values: Float[Array, "... members"], k: Counts) -> Bool[Array, "... members"]:
+    ranks = jnp.argsort(jnp.argsort(-values, stable=True))
+    return ranks < jnp.broadcast_to(jnp.asarray(k, ranks.dtype), values.shape[:-1])[..., None]
 
 
 def posterior_shapes(n_members: int, n_families: int, with_ct: bool = False) -> Posterior:

@@ -8,6 +8,7 @@ import numpy as np
 
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
+from cgt_jax.base.pytree import library_for
 from cgt_jax.base.types import Real
 from cgt_jax.models.combinatorial import CombinatorialModel
 from cgt_jax.theory import numerics
@@ -59,11 +60,13 @@ def expected_tests(model: FamilyModel, representatives: int, inner: Inner = "bin
     if inner not in ("binary", "hwang"):
         raise UsageError(f"inner must be 'binary' or 'hwang', got {inner!r}")
     if isinstance(model, CombinatorialModel):
-        q, p = q / families, p / size
+        q = q / families
+        p = p / size
     elif inner == "hwang":
         raise UsageError("Hwang's algorithm needs known counts, so inner='hwang' is for model I")
     phi = heavy_fraction(model, representatives)
-    heavy, missed = families * q * phi, families * size * q * p * (1 - phi)
+    heavy = families * q * phi
+    missed = families * size * q * p * (1 - phi)
 
     def search(infected: Any, items: Any) -> Any:
         saved = log(infected) if inner == "hwang" else 0
@@ -82,7 +85,8 @@ def best_representatives(model: FamilyModel, inner: Inner = "binary") -> Real:
     Returns:
         The value, with the batch axes of the rates.
     """
-    size, xp = symmetric(model)[1], numerics.namespace(model)
+    size = symmetric(model)[1]
+    xp = library_for(model)
     return xp.argmin(xp.stack([expected_tests(model, r, inner) for r in range(size + 1)]), axis=0)
 
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from cgt_jax.base import checks
+from cgt_jax.base.pytree import library_for
 from cgt_jax.base.types import Counts, Real
 from cgt_jax.models.block_rows import family_rows, member_tests, row_sizes
 from cgt_jax.models.combinatorial import CombinatorialModel
@@ -44,7 +45,8 @@ def joint_probability(model: FamilyModel, block_rows: Counts) -> Real:
     numerics.check_family_model(model)
     if isinstance(model, CombinatorialModel):
         return _joint_by_counting(row_sizes(model.community, block_rows), model.infected_families)
-    xp, rows = numerics.namespace(model), family_rows(model.community, block_rows)
+    xp = library_for(model)
+    rows = family_rows(model.community, block_rows)
     q = numerics.widen(model.q, model.n_families)
     log_none = segment_sum(log1m(q), rows, rows.max() + 1)
     one = segment_sum(q * xp.exp(log_none[..., rows] - log1m(q)), rows, rows.max() + 1)
@@ -77,7 +79,7 @@ def any_false_positive_paper(model: FamilyModel, block_rows: int) -> Real:
     across = -(-families // rows)
     if isinstance(model, CombinatorialModel):
         return -np.expm1(-log_binomial(size, p)) * _joint_by_counting(np.full(rows, across), q)
-    xp = numerics.namespace(model)
+    xp = library_for(model)
     same = xp.exp(2 * _log_patterns(p, size) - log_binomial(size, np.arange(1, size + 1))).sum(-1)
     return (1 - same) * -xp.expm1(rows * ((across - 1) * log1m(q) + xp.log1p((across - 1) * q)))
 
@@ -102,10 +104,11 @@ def any_false_positive(model: ProbabilisticModel, block_rows: Counts) -> Real:
     """
     checks.instance("model", model, ProbabilisticModel, "model II (see any_false_positive_paper)")
     _, size, q, p = symmetric(model)
-    xp = numerics.namespace(model)
+    xp = library_for(model)
     q = xp.asarray(q)[..., None]
     seen = q * at_least_one(xp.asarray(p)[..., None], size)
-    log_ways, log_pattern = log_binomial(size, np.arange(1, size + 1)), _log_patterns(p, size)
+    log_ways = log_binomial(size, np.arange(1, size + 1))
+    log_pattern = _log_patterns(p, size)
     # With w = 1 - seen and x = q P(pattern): (w + x)**c - w**c = x (w + x)**(c - 1) * growth.
     x = q * xp.exp(log_pattern)
     share = xp.clip(x / xp.maximum(1 - seen + x, 1e-18), 1e-18, 1.0)
@@ -154,9 +157,11 @@ def error_rate(model: FamilyModel, block_rows: Counts) -> Real:
     numerics.check_family_model(model)
     if isinstance(model, CombinatorialModel):
         return _error_rate_by_counting(model, block_rows)
-    xp, labels = numerics.namespace(model), model.community.labels
+    xp = library_for(model)
+    labels = model.community.labels
     q, p = numerics.member_rates(model)
-    q, tests = q[..., labels], member_tests(model.community, block_rows)
+    q = q[..., labels]
+    tests = member_tests(model.community, block_rows)
 
     def another(rate: Any, groups: np.ndarray) -> Any:
         sums = segment_sum(log1m(rate), groups, groups.max() + 1)
@@ -193,7 +198,8 @@ def fewest_block_rows(model: FamilyModel, false_positive_rate: float) -> int:
 
 def _log_patterns(p: Any, size: int) -> Any:
     """The log-probability of one pattern with 1, 2, ... ``size`` cases in an infected family."""
-    xp, cases = numerics.namespace(p), np.arange(1.0, size + 1)
+    xp = library_for(p)
+    cases = np.arange(1.0, size + 1)
     p = xp.asarray(p)[..., None]
     return cases * xp.where(p > 0, log(p), -1e4) + (size - cases) * log1m(p)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
+from cgt_jax.base.pytree import library_for
 from cgt_jax.base.types import Rate, Real, Table
 from cgt_jax.models.base import Model, check_model
 from cgt_jax.models.combinatorial import CombinatorialModel, member_counts
@@ -85,7 +86,7 @@ def known_bound(model: object, success: Rate = 1.0) -> Real | None:
 def _log_patterns(model: CombinatorialModel, success: Table = 1.0) -> Real:
     ways = log_binomial(model.community.sizes, member_counts(model))
     bits = (numerics.log_elementary(ways, model.infected_families) + log(success)) / np.log(2)
-    return numerics.namespace(success).maximum(bits, 0.0) * (success > 0)
+    return library_for(success).maximum(bits, 0.0) * (success > 0)
 
 
 @known_bound.register(IndependentModel)
@@ -95,7 +96,8 @@ def _members_entropy(model: IndependentModel, success: Table = 1.0) -> Real:
 
 @known_bound.register(ProbabilisticModel)
 def _patterns_entropy(model: ProbabilisticModel, success: Table = 1.0) -> Real:
-    xp, labels = numerics.namespace(model), model.community.labels
+    xp = library_for(model)
+    labels = model.community.labels
     q, p = numerics.member_rates(model)
     log_none = segment_sum(log1m(p), labels, model.n_families)
     seen = -q * xp.expm1(log_none)  # the chance that a family has an infected member: 1 - w

@@ -8,32 +8,28 @@ import jax.numpy as jnp
 import numpy as np
 
 from cgt_jax.base.errors import UsageError, UsageTypeError
-from cgt_jax.base.pytree import is_traced
+from cgt_jax.base.pytree import is_traced, library_for
 from cgt_jax.models.combinatorial import CombinatorialModel, member_counts
 from cgt_jax.models.probabilistic import ProbabilisticModel
 
 FamilyModel = CombinatorialModel | ProbabilisticModel
 
 
-def namespace(*values: Any) -> Any:
-    return jnp if is_traced(*values) else np
-
-
 def log(x: Any) -> Any:
     """``log(x)``, and 0 at 0, where every use multiplies it by 0."""
-    xp = namespace(x)
+    xp = library_for(x)
     return xp.log(xp.where(x > 0, x, 1.0))
 
 
 def log1m(x: Any) -> Any:
     """``log(1 - x)``, and a finite number whose exponential is 0 at 1."""
-    xp = namespace(x)
+    xp = library_for(x)
     return xp.where(x < 1, xp.log1p(-xp.where(x < 1, x, 0.0)), -1e4)
 
 
 def at_least_one(rate: Any, count: Any) -> Any:
     """``1 - (1 - rate)**count``."""
-    xp = namespace(rate, count)
+    xp = library_for(rate, count)
     return -xp.expm1(xp.asarray(count, float) * log1m(rate))
 
 
@@ -91,7 +87,7 @@ def check_family_model(model: Any) -> None:
 
 def member_rates(model: ProbabilisticModel) -> tuple[Any, Any]:
     """``q`` for each family, and each member's chance in an infected family."""
-    xp = namespace(model)
+    xp = library_for(model)
     q, p = (widen(rate, model.n_families) for rate in (model.q, model.p))
     p = p[..., model.community.labels]
     return q, p if model.risk is None else p * xp.asarray(model.risk)
@@ -99,7 +95,7 @@ def member_rates(model: ProbabilisticModel) -> tuple[Any, Any]:
 
 def widen(rate: Any, size: int) -> Any:
     rate = rate if is_traced(rate) else np.asarray(rate, np.float64)
-    return namespace(rate).broadcast_to(rate, (*np.shape(rate)[:-1], size))
+    return library_for(rate).broadcast_to(rate, (*np.shape(rate)[:-1], size))
 
 
 def common(name: str, values: Any) -> Any:

@@ -82,7 +82,8 @@ def array_testing(
         Kim et al., "Comparison of group testing algorithms for case identification in the presence
         of test error".
     """
-    q, (hit, alarm) = 1 - _rate(prevalence), error_rates(noise)
+    q = 1 - _rate(prevalence)
+    hit, alarm = error_rates(noise)
     shape = checks.integer("rows", rows, low=2), checks.integer("columns", columns, low=2)
 
     def positive(unknown: int) -> Numbers:
@@ -90,10 +91,13 @@ def array_testing(
         return hit + (alarm - hit) * q**unknown
 
     # That an infected member is tested alone, and a healthy one: where two positives cross, ...
-    infected, healthy = hit * hit, positive(rows - 1) * positive(columns - 1)
+    infected = hit * hit
+    healthy = positive(rows - 1) * positive(columns - 1)
     for across, along in (shape, shape[::-1]):  # ... or on a positive line that none crosses
-        silent, spared = 1 - positive(across), 1 - positive(across - 1)
-        others, clean = silent ** (along - 1), (q * spared) ** (along - 1)
+        silent = 1 - positive(across)
+        spared = 1 - positive(across - 1)
+        others = silent ** (along - 1)
+        clean = (q * spared) ** (along - 1)
         infected = infected + hit * (1 - hit) * others
         healthy = healthy + spared * (hit * (others - clean) + alarm * clean)
     tests = 1 / rows + 1 / columns + (1 - q) * infected + q * healthy

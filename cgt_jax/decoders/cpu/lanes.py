@@ -15,14 +15,12 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from cgt_jax.decoders.cpu import storage
-from cgt_jax.decoders.cpu.arithmetic import at_most
-from cgt_jax.decoders.cpu.tile import State, TileKernel
+from cgt_jax.decoders.cpu.tile import TileKernel, TileState
 from cgt_jax.decoders.inputs import Inputs
-from cgt_jax.decoders.passing.controls import Controls
+from cgt_jax.decoders.passing.convergence import Limits, Watched
 from cgt_jax.decoders.passing.portable import Answers
 from cgt_jax.decoders.passing.schedule import Schedule
 from cgt_jax.engine import batch, rows
-from cgt_jax.pooling.bounds import MAX_ODDS
 
 _SORTED = 4096  # in a larger batch, the idle lanes at its end cost next to nothing
 _GROUPS = 8  # in which answers leave a tile; few lanes are done at any one test of convergence
@@ -30,15 +28,15 @@ _GROUPS = 8  # in which answers leave a tile; few lanes are done at any one test
 
 K = TypeVar("K", bound=TileKernel)
 
-Reader = Callable[[K, State, Array, Inputs], PyTree]
+Reader = Callable[[K, TileState, Array, Inputs], PyTree]
 """Gives arrays with lanes last from a tile's state, the number of its last pass and its inputs."""
 
 
 class _Tile(NamedTuple):
     populations: Array  # in each lane; past the batch's end for an idle lane
     ages: Array
-    state: State
-    before: Array  # the beliefs before the last pass
+    state: TileState
+    before: Watched  # before the last pass
     clock: Array
     next_population: Array
     answers: Answers
@@ -48,15 +46,19 @@ def run(
     schedule: Schedule, flat: Inputs, kernel_of: Callable[[Inputs], K], read: Reader[K]
 ) -> Answers:
     """Decode every population of a flat batch. ``kernel_of`` loads a tile of its inputs."""
-    total, lanes, stride = batch.count(flat), schedule.lanes, flat.controls.stride()
+    total = batch.count(flat)
+    lanes = schedule.lanes
+    stride = flat.controls.stride()
 
     # Many positive pools mean many passes. Those start first, so that few lanes idle at the end.
     order = None
     if 1 < lanes < total <= _SORTED:
         order = jnp.argsort(-flat.evidence.positive.sum(1, dtype=jnp.int32)).astype(jnp.int32)
 
-    def queued(places: Array) -> Array:
-        return places if order is None else order.at[places].get(mode="fill", fill_value=total)
+    def queued(positions: Array) -> Array:
+        return (
+            positions if order is None else order.at[positions].get(mode="fill", fill_value=total)
+        )
 
     def load(populations: Array) -> tuple[K, Inputs]:
         inputs = batch.take(flat, jnp.minimum(populations, total - 1))
@@ -65,15 +67,14 @@ def run(
     def advance(tile: _Tile) -> _Tile:
         kernel, inputs = load(tile.populations)
 
-        def one_pass(k: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+        def one_pass(k: Array, carry: tuple[TileState, Watched]) -> tuple[TileState, Watched]:
             state = carry[0]
-            return kernel.step(state, tile.clock + k, tile.ages + k)[0], state.buffers["beliefs"]
+            return kernel.step(state, tile.clock + k, tile.ages + k)[0], kernel.watched(state)
 
-        start = tile.state, tile.before
-        state, before = lax.fori_loop(zero, stride, one_pass, start)
+        state, before = lax.fori_loop(zero, stride, one_pass, (tile.state, tile.before))
         ages = tile.ages + stride
-        moved = _moved(schedule, inputs.controls, before, state.buffers["beliefs"], ages)
-        converged = ~moved & (ages > 1)
+        limits = Limits.after(schedule, inputs.controls, ages)
+        converged = limits.met_by_odds(before, kernel.watched(state)) & (ages > 1)
         done = inputs.controls.finished(converged, ages)
         values = read(kernel, state, tile.clock + stride - 1, inputs)
         answers = _copy_out(tile.answers, Answers(values, converged, ages), tile.populations, done)
@@ -83,33 +84,30 @@ def run(
         ages = jnp.where(done, 0, ages)
         return _Tile(populations, ages, state, before, tile.clock + stride, queue[-1], answers)
 
-    first, zero = queued(jnp.arange(lanes, dtype=jnp.int32)), jnp.int32(0)
+    first = queued(jnp.arange(lanes, dtype=jnp.int32))
+    zero = jnp.int32(0)
     kernel, inputs = load(first)
     state = kernel.start()
     shapes = jax.eval_shape(lambda: Answers(read(kernel, state, zero, inputs), first > 0, first))
-    answers = jax.tree.map(lambda x: jnp.zeros((total, *x.shape[-2::-1]), x.dtype), shapes)
-    before = state.buffers["beliefs"]
-    tile = _Tile(first, jnp.zeros_like(first), state, before, zero, jnp.int32(lanes), answers)
+    tile = _Tile(
+        populations=first,
+        ages=jnp.zeros_like(first),
+        state=state,
+        before=kernel.watched(state),
+        clock=zero,
+        next_population=jnp.int32(lanes),
+        answers=jax.tree.map(lambda x: jnp.zeros((total, *x.shape[-2::-1]), x.dtype), shapes),
+    )
     return lax.while_loop(lambda tile: (tile.populations < total).any(), advance, tile).answers
-
-
-def _moved(
-    schedule: Schedule, controls: Controls, before: Array, after: Array, ages: Array
-) -> Array:
-    """Whether a probability differs by more than the tolerance between each lane's beliefs."""
-    one, other = (at_most(beliefs, MAX_ODDS) for beliefs in (before, after))
-    allowed = controls.tolerance * (1 + one) * (1 + other)
-    if schedule.coarse:
-        allowed += schedule.margin_at(ages)[None] * (1 + one) * jnp.abs(other - 1)
-    return (jnp.abs(one - other) > allowed).any(0)
 
 
 def _copy_out(answers: Answers, tile: Answers, populations: Array, done: Array) -> Answers:
     """Copy out the lanes that are done, a few at a time."""
-    group, count = -(-done.size // _GROUPS), done.sum(dtype=jnp.int32)
-    places = jnp.where(done, jnp.cumsum(done, dtype=jnp.int32) - 1, group * _GROUPS)
+    group = -(-done.size // _GROUPS)
+    count = done.sum(dtype=jnp.int32)
+    positions = jnp.where(done, jnp.cumsum(done, dtype=jnp.int32) - 1, group * _GROUPS)
     listed = jnp.zeros(group * _GROUPS, jnp.int32)
-    listed = listed.at[places].set(jnp.arange(done.size, dtype=jnp.int32), mode="drop")
+    listed = listed.at[positions].set(jnp.arange(done.size, dtype=jnp.int32), mode="drop")
 
     def copy(index: Array, answers: Answers) -> Answers:
         lanes = storage.read_run(listed, index * group, group)

@@ -53,7 +53,9 @@ class InPlace:
         overwritten: Container[str] = OVERWRITTEN,
     ) -> None:
         self._overwritten = overwritten
-        self.buffers, self._count, self._block = dict(buffers), count, block
+        self.buffers = dict(buffers)
+        self._count = count
+        self._block = block
         # Each pass moves the ring back by one slot.
         self._ring = lax.rem(clock, jnp.int32(count + 1)) * count + block
 

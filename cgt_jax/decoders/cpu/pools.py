@@ -15,20 +15,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from cgt_jax.assays.evidence import Evidence
-from cgt_jax.decoders.cpu.arithmetic import at_least, at_most, divide, log
+from cgt_jax.base.numerics import TINY
 from cgt_jax.engine import rows
-from cgt_jax.pooling.bounds import LOG_ZERO, MAX_ODDS, MAX_PRODUCT, MAX_RATIO, TINY
+from cgt_jax.engine.arithmetic import at_least, at_most, divide, log
+from cgt_jax.pooling.bounds import LOG_ZERO, MAX_ODDS, MAX_PRODUCT, MAX_RATIO
 
 MAX_POOL_ODDS = 1e26  # leaves a pool surely hit even without its strongest member
 _FACTORS = 4  # ratios multiplied before one logarithm
 
 
 def clean_ratios(evidence: Evidence, least: float = 1 / MAX_RATIO) -> Array:
-    """P(result | clean) / P(result | hit) for each pool and the spare one; 0 if it is clean."""
+    """P(result | clean) / P(result | hit) for each pool and the dummy one; 0 if it is clean."""
     if_clean, if_hit = evidence.likelihoods()
     ratio = at_least(divide(if_clean, at_least(if_hit, if_clean / MAX_RATIO + TINY)), least)
     # A result that is impossible either way says nothing.
-    return rows.with_spare(jnp.where(if_hit > 0, ratio, jnp.where(if_clean > 0, 0.0, 1.0)), 1.0)
+    return rows.with_dummy(jnp.where(if_hit > 0, ratio, jnp.where(if_clean > 0, 0.0, 1.0)), 1.0)
 
 
 def join(a: Array, b: Array) -> Array:
@@ -78,7 +79,11 @@ def send(belief: Array, reply: Array) -> Array:
 
 def log_ratio(*replies: Array) -> Array:
     """The log of a member's likelihood ratio from up to four replies."""
-    ratio = _ratio(*replies)
+    return to_log_space(_ratio(*replies))
+
+
+def to_log_space(ratio: Array) -> Array:
+    """``safe_log`` by the vectorised logarithm, for a finite ratio."""
     return jnp.where(ratio > 0, log(at_least(ratio, TINY)), LOG_ZERO)
 
 

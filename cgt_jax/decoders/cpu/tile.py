@@ -9,13 +9,14 @@ from jax import Array
 from jaxtyping import Float, Int, PyTree
 
 from cgt_jax.decoders.cpu import pools, storage
-from cgt_jax.decoders.cpu.arithmetic import per_lane
+from cgt_jax.decoders.passing.convergence import Watched
+from cgt_jax.engine.arithmetic import per_lane
 
 Ages = Int[Array, " lanes"]
 """The passes that each lane's population has had."""
 
 
-class State(NamedTuple):
+class TileState(NamedTuple):
     carry: PyTree  # what one pass hands to the next, apart from the blocks' memories
     buffers: dict[str, Array]  # see ``memory.py``; ``"beliefs"`` holds the members' odds
 
@@ -23,11 +24,16 @@ class State(NamedTuple):
 class TileKernel(Protocol):
     """A graph with one tile's inputs. Lanes are on the last axis of every array."""
 
-    def start(self) -> State:
+    def start(self) -> TileState:
         """Room for the messages. A lane's first pass ignores what it holds."""
 
-    def step(self, state: State, clock: Int[Array, ""], age: Ages, /) -> tuple[State, PyTree]:
+    def step(
+        self, state: TileState, clock: Int[Array, ""], age: Ages, /
+    ) -> tuple[TileState, PyTree]:
         """Give every block one turn, in pass number ``clock``; with any record of the turns."""
+
+    def watched(self, state: TileState, /) -> Watched:
+        """The odds by which convergence is judged."""
 
 
 def kept(age: Ages) -> Float[Array, " lanes"]:
@@ -41,11 +47,11 @@ def restarted(last: Array, first: Array, age: Ages) -> Array:
     return last * weight + first * (1 - weight)
 
 
-def joined(shares: Float[Array, "blocks pools lanes"]) -> Float[Array, "pools lanes"]:
+def joined(block_odds: Float[Array, "blocks pools lanes"]) -> Float[Array, "pools lanes"]:
     """The odds that each pool is hit, from the odds that each block hits it."""
-    return functools.reduce(pools.join, list(shares))
+    return functools.reduce(pools.join, list(block_odds))
 
 
-def with_share(shares: Array, block: Array | int, edges: Array, odds: Array) -> Array:
-    """A block's share is worked out afresh on each turn, so that rounding does not build up."""
-    return storage.write(shares, block, storage.collect_odds(shares.shape[1], edges, odds))
+def with_block_odds(block_odds: Array, block: Array | int, edges: Array, odds: Array) -> Array:
+    """A block's odds are worked out afresh on each turn, so that rounding does not build up."""
+    return storage.write(block_odds, block, storage.collect_odds(block_odds.shape[1], edges, odds))

@@ -22,6 +22,7 @@ _LOG_SERIES = (
     -0.14159647,
     0.0878726553,
 )
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(1, 7))  # expm1(x) / x
 
 
 def at_least(x: Any, low: Any) -> Array:
@@ -69,6 +70,25 @@ def log(x: Array) -> Array:
 log.defjvps(lambda tangent, _, x: tangent * (1 / x))
 
 
+@jax.custom_jvp
+def log1m(x: Array) -> Array:
+    """log(1 - x), for x from 0 to below 1. In float32 it is several times as fast as ``log1p``."""
+    if x.dtype != jnp.float32:
+        return jnp.log1p(-x)
+    return jnp.where(x < 0.25, x * x * _polynomial(_LOG_SERIES, -x) - x, log(1 - x))
+
+
+log1m.defjvps(lambda tangent, _, x: tangent * (1 / (x - 1)))
+
+
+def chance_of(hazard: Array) -> Array:
+    """1 - exp(-hazard), for a hazard of 0 or more. In float32 it is faster than ``expm1``."""
+    if hazard.dtype != jnp.float32:
+        return -jnp.expm1(-hazard)
+    small = at_most(hazard, 0.25)
+    return jnp.where(hazard < 0.25, small * _polynomial(_EXP_SERIES, -small), 1 - jnp.exp(-hazard))
+
+
 def towards(new: Array, old: Array, weight: Array) -> Array:
     """new^(1 - weight) old^weight; in float32 to within 7%, and exact if the two agree."""
     if new.dtype == jnp.float32:
@@ -79,21 +99,18 @@ def towards(new: Array, old: Array, weight: Array) -> Array:
 @jax.custom_jvp
 def _mix_bits(a: Array, b: Array, weight: Array) -> Array:
     """A float's bits are a piecewise linear logarithm. The weight is taken in 4,096ths."""
-    gap, parts = _bits(b) - _bits(a), (weight * 4096).astype(jnp.int32)
+    gap = _bits(b) - _bits(a)
+    parts = (weight * 4096).astype(jnp.int32)
     return _from_bits(_bits(a) + (gap >> 12) * parts + ((gap & 4095) * parts >> 12))
 
 
 @_mix_bits.defjvp
 def _mix_bits_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """Within a power of two 2^e, a float's bits grow at the rate 2^-e. So the mix has the slope
-    (1 - weight) 2^(e_mix - e_a) in a, and likewise in b. The bits of 2^-e are 254 << 23 less 2^e's.
-    """
-    mix, weight = _mix_bits(*primals), primals[2]
-    a, b, below_mix = (
-        _bits(x) >> 23 << 23 for x in (*primals[:2], mix)
-    )  # the powers of two below them
-    slopes = (1 - weight) * _from_bits((254 << 23) - a), weight * _from_bits((254 << 23) - b)
-    return mix, (tangents[0] * slopes[0] + tangents[1] * slopes[1]) * _from_bits(below_mix)
+    """That of the exact mean. The approximation's own slopes are up to twice as large or small."""
+    new, old, weight = primals
+    mix = _mix_bits(new, old, weight)
+    slopes = (1 - weight) * (mix / new), weight * (mix / at_least(old, 1e-36))
+    return mix, tangents[0] * slopes[0] + tangents[1] * slopes[1]
 
 
 def _bits(x: Array) -> Array:
