@@ -89,6 +89,11 @@ class AssayBase(abc.ABC):
     def _traits(self) -> Traits:
         return traits_of_class(type(self))
 
+    @property
+    def _unit_ct(self) -> Float[Array, ""] | None:
+        """The Ct of a load of 1, if the assay's loads have a scale."""
+        return None
+
     def _observe(
         self, design: Design, readings: Array, mask: Array, flags: validity.Flags
     ) -> Evidence:
@@ -120,7 +125,8 @@ class AssayBase(abc.ABC):
         return checked
 
     def _checked_rule(self, design: Design, readings: Array) -> PoolRule:
-        name, rule = f"{self._traits.name}.pool_rule", self.pool_rule(design, readings)
+        name = f"{self._traits.name}.pool_rule"
+        rule = self.pool_rule(design, readings)
         if not isinstance(rule, PoolRule) or jax.tree_util.all_leaves([rule]):
             raise UsageError(
                 f"{name} must give a pytree, such as a NamedTuple, with the methods weights and "
@@ -153,3 +159,8 @@ def _per_test(name: str, given: object, design: Design, readings: Array) -> Arra
 
 def _is_log(x: Array) -> Array:
     return x < np.inf
+
+
+def unit_ct_of(assay: object) -> Float[Array, ""] | None:
+    """``AssayBase._unit_ct``, for any assay."""
+    return getattr(assay, "_unit_ct", None)

@@ -91,7 +91,8 @@ class YesOrNoResults(Evidence):
         return _likelihoods(self.noise, self.results)
 
     def statistics(self, hit: Array) -> dict[str, tuple[Array, Array]]:
-        positive, negative = self.positive.astype(float), self.negative.astype(float)
+        positive = self.positive.astype(float)
+        negative = self.negative.astype(float)
         run = positive + negative
         return {
             "false_negative": ((hit * negative).sum(0), (hit * run).sum(0)),

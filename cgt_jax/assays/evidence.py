@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Shaped
+from jaxtyping import ArrayLike, Bool, Float, Shaped
 
-from cgt_jax.assays.terms import ChainTerm, EdgeRule, FamilyRule
+from cgt_jax.assays.terms import ChainTerm, EdgeRule, ExplainingRule, FamilyRule
 from cgt_jax.engine.segments import Segments
 
 LEAST_LIKELIHOOD = 1e-37  # one that is not zero stays so
@@ -30,6 +30,10 @@ class Traits(NamedTuple):
     """Whether the evidence of such a test also has a ``ChainTerm``."""
     by_strongest: bool = False
     """Whether a pool responds mostly to its strongest member, and there is a ``FamilyRule``."""
+    sharp: bool = False
+    """Whether its rule may give messages of any size, so that LBP must limit their growth."""
+    counts_cases: bool = False
+    """Whether its rule is a ``CountRule``, which must be ``centred`` before each pass."""
     reports_ct: bool = False
     states: int = 1
     """Of an infected member in LBP's messages, to which their memory is proportional."""
@@ -38,6 +42,10 @@ class Traits(NamedTuple):
     designs are chosen, so a change alters seeded designs."""
     placeholder: float = 0
     """A valid reading, which stands for that of a test that was not run."""
+
+    @property
+    def has_likelihood(self) -> bool:
+        return self.hit_or_clean or self.by_strongest or self.counts_cases
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +96,10 @@ class Evidence(abc.ABC):
         """The log of the factor that ``likelihoods`` leaves out."""
         return jnp.zeros(self.results.shape)
 
+    def for_likelihood(self) -> Self:
+        """The same evidence, in the form in which its likelihood has the best derivatives."""
+        return self
+
     def padded(self, n_tests: int) -> Self:
         """With further tests, which were not run. There must be several tests already."""
         real_tests = self.results.shape[-1]
@@ -104,6 +116,14 @@ class Evidence(abc.ABC):
     def edge_rule(self, coarse: bool) -> EdgeRule | None:
         """For a tile; ``None`` for that of a yes-or-no test. A ``coarse`` one may be less exact."""
         return None
+
+    def explaining_rule(self, copies: Segments | None = None) -> ExplainingRule:
+        """For a tile, if ``traits.by_strongest``. Any ``copies`` of a pool count as one."""
+        raise NotImplementedError
+
+    def has_one_explanation(self) -> Bool[ArrayLike, "..."]:
+        """Whether loads differ so widely that the ``explaining_rule`` holds, (..., 1) or ()."""
+        return False
 
     def family_rule(self, coarse: bool, copies: Segments) -> FamilyRule:
         """For a tile, if ``traits.by_strongest``. ``copies`` joins pools with the same members."""

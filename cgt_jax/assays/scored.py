@@ -81,7 +81,7 @@ class ScoredWithRule(Scored):
 
     @property
     def traits(self) -> Traits:
-        return Traits(self.name, hit_or_clean=False)
+        return Traits(self.name, hit_or_clean=False, sharp=True)
 
     def edge_rule(self, coarse: bool) -> EdgeRule:
         def per_pool(values: Array) -> Array:
@@ -97,7 +97,7 @@ class _OnEdges(NamedTuple):
     run: Pools
 
     @property
-    def log_shares(self) -> None:
+    def log_level_prior(self) -> None:
         return None
 
     @property

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,6 +11,8 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from cgt_jax.engine.segments import Segments
 from cgt_jax.pooling.design import Design
+
+T = TypeVar("T")
 
 Edges = Float[Array, "*edges"]
 Pools = Float[Array, " pools"]
@@ -22,7 +25,7 @@ class EdgeRule(Protocol):
     """
 
     @property
-    def log_shares(self) -> Float[Array, " levels"] | None:
+    def log_level_prior(self) -> Float[Array, " levels"] | None:
         """The prior of the levels, if there are any."""
 
     @property
@@ -36,21 +39,78 @@ class EdgeRule(Protocol):
         """The pools' messages to their members, given the totals and each edge's own weight."""
 
 
-class LevelRule(EdgeRule, Protocol):
-    """What a rule with levels must add, for ``LBP.fast``."""
+class Incidence(Protocol):
+    """The members' edges to their pools, which come in one or more sets."""
 
-    def linear_weights(self, edges: Segments, odds: Edges) -> Edges:
-        """``weights`` to first order in the odds, so that members' odds may be added up first."""
+    def least(self, pools: Pools, none: float) -> Float[Array, "*members"]:
+        """For each member, the least value of its pools; at most ``none``."""
+
+    def total(self, pools: Pools) -> Float[Array, "*members"]: ...
+
+    def product(self, edges: Sequence[Edges]) -> Float[Array, "*members"]: ...
+
+    def map_edges(
+        self, function: Callable[[Callable[[Pools], Edges], Edges], T], members: Array
+    ) -> list[T]:
+        """For each set: a function of a reader of the edges' pools, and of the members' values."""
+
+
+class Nodes(NamedTuple):
+    """The states of each infected member, for a test that one member's load explains."""
+
+    masses: tuple[Float[Array, "*members"], ...]
+    """The prior of each node, times the chance that the member's pools allow its load."""
+    weak: Float[Array, "*members"]
+    """Likewise for the loads that explain nothing."""
+    explains: tuple[tuple[Edges, ...], ...]
+    """For each set of edges, how well each node explains the pool, from 0 to 1."""
+    cts: tuple[Float[Array, "*members"], ...]
+    """The Ct of each node, and then that of the weak state."""
+
+
+class NestedNodes(NamedTuple):
+    """The same for members who are pooled in *subsets*, which have nodes of their own."""
+
+    masses: tuple[Float[Array, "*members"], ...]
+    """The prior of each member's nodes, times the chance that its positive pools allow the load."""
+    weak: Float[Array, "*members"]
+    """The prior of the loads that explain nothing, but that a negative pool would have detected."""
+    undetected: Float[Array, "*members"]
+    """And of those that no pool tells from health."""
+    cts: tuple[Float[Array, "*members"], ...]
+    overlaps: tuple[tuple[Edges, ...], ...]
+    """For each of a member's nodes, its share in the same and each weaker node of a subset."""
+    missed: tuple[Edges, ...]
+    """The chance that the subset's negative pools miss each of the member's nodes."""
+    failure: Float[Array, "*subsets"]
+    """The chance that all of a subset's negative pools have failed."""
+    negatives: tuple[Float[Array, "*subsets"], ...]
+    """The chance of those negative results at each of its nodes."""
+    explains: tuple[Edges, ...]
+    """How well each of its nodes explains each of its pools."""
+
+
+class ExplainingRule(Protocol):
+    """What the fast decoders need of such a test, for a tile."""
+
+    @property
+    def floor(self) -> Pools:
+        """The likelihood of a positive that nobody explains, over that of one that is explained."""
+
+    def nodes(self, graph: Incidence) -> Nodes: ...
+
+    def nested_nodes(self, outer: Incidence, inner: Incidence) -> NestedNodes:
+        """``outer`` joins subsets to pools, and ``inner`` members to subsets, each in one set."""
 
 
 class FamilyRule(EdgeRule, Protocol):
-    """What a rule with levels must add for ``FamilyBP``. Its levels start with the strongest."""
+    """What a rule with levels adds for ``FamilyBP`` and the likelihood. The strongest is first."""
 
     @property
-    def log_shares(self) -> Float[Array, " levels"]: ...
+    def log_level_prior(self) -> Float[Array, " levels"]: ...
 
     def log_likelihoods(self, totals: Float[Array, "weights pools"]) -> Pools:
-        """log P(reading) up to a constant, if the members are as their messages say."""
+        """log P(reading), if the members are as their messages say."""
 
 
 class Change(NamedTuple):
@@ -68,7 +128,7 @@ class Change(NamedTuple):
 class ChainTerm:
     """For MCMC: a term of the log-likelihood, with any latent ``state`` of its own.
 
-    This one is zero, and has no state. Tables have a spare last member and a spare last pool.
+    This one is zero, and has no state. Tables have a dummy last member and a dummy last pool.
     """
 
     def start(self, cases: Array, totals: Array) -> PyTree:

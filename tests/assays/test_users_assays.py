@@ -49,6 +49,7 @@ class Gaussian:
 
 
 @pytest.mark.parametrize("decoder", [cgt.LBP(), cgt.LBP(kernel="portable"), cgt.Exact(), cgt.DD()])
+@pytest.mark.slow
 def test_an_assay_decodes_as_its_equivalent_noise(decoder):
     results, same = np.array([[1, 0, 1], [1, 1, 0]], bool), cgt.Noise([0.271, 0.19, 0.1])
     ours, theirs = (cgt.decode(DESIGN, results, MODEL, x, decoder) for x in (Fading(), same))

@@ -37,6 +37,7 @@ def test_enumeration_decides_and_the_bounds_refuse_nothing_possible(seed):
     assert bounded[truth].all() and bounded[~truth].mean() < 0.02
 
 
+@pytest.mark.slow
 def test_the_sampler_flags_what_the_bounds_cannot_prove():
     """Three cases cannot hit all the sides of two triangles, but they can hit five."""
     design = cgt.Design.from_pools([[0, 1], [1, 2], [0, 2], [3, 4], [4, 5], [3, 5]], 6)

@@ -1,0 +1,1 @@
+"""Tests that respond to the number of cases in a pool."""
