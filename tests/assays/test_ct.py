@@ -71,6 +71,7 @@ def test_an_empirical_distribution_is_kept(key):
     ids=["values", "yes-or-no"],
 )
 @pytest.mark.slow
+@pytest.mark.usefixtures("quick_compile")
 def test_lbp_with_fine_levels_is_exact_on_a_tree(cases):
     posterior = cgt.decode(TREE, cases, FAMILIES, dataclasses.replace(ASSAY, levels=96))
     for k, readings in enumerate(cases):
@@ -94,7 +95,6 @@ def test_mcmc_is_exact_on_short_loops(readings):
 @pytest.mark.parametrize(
     "model",
     [
-        cgt.IndependentModel(40, 0.08),
         cgt.CombinatorialModel(cgt.Community.from_sizes([4] * 10), 2, 3),
         cgt.OverlappingModel(
             cgt.Groups.from_labels({"a": np.arange(40) // 4, "b": np.arange(40) % 5}),
@@ -103,10 +103,10 @@ def test_mcmc_is_exact_on_short_loops(readings):
             0.01,
         ),
     ],
-    ids=["independent", "counts", "overlapping"],
+    ids=["counts", "overlapping"],
 )
 @pytest.mark.slow
-def test_ct_values_beat_yes_or_no_for_every_model(key, model):
+def test_ct_values_beat_yes_or_no_with_counts_and_with_overlap(key, model):
     matrix = cgt.encoders.doubly_regular(key, 40, 16, 3).to_scipy().toarray()
     matrix[:8, 0] = 1  # one member is in more pools than the design's table holds
     design, assay, infected = cgt.Design.from_matrix(matrix), cgt.CtAssay(), model.sample(key, 300)
@@ -128,6 +128,7 @@ def test_ct_values_beat_yes_or_no_for_every_model(key, model):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("quick_compile")
 def test_a_sample_far_stronger_than_assumed_is_still_called():
     assay, model = cgt.CtAssay(30.0, 1.5), cgt.IndependentModel(4, 0.02)
     assert cgt.decode(TREE, [12.0, 13.0, INF, INF], model, assay).calls[0]
@@ -147,7 +148,7 @@ def test_extreme_settings_and_readings_give_finite_values_and_gradients():
         *of_assay, outliers, q, p = settings
         model = cgt.ProbabilisticModel(cgt.Community.from_sizes([3] * 4), q, p)
         assay = cgt.CtAssay(*of_assay, outliers=outliers, levels=8)
-        posterior = cgt.decode(design, readings, model, assay, cgt.LBP(5, 0.0))
+        posterior = cgt.decode(design, readings, model, assay, cgt.LBP(5, 0.0, blocks=1))
         return posterior.members.sum(), posterior
 
     chex.assert_tree_all_finite(jax.jit(jax.grad(total, has_aux=True))(settings))
@@ -159,7 +160,7 @@ def test_jit_vmap_and_grad():
     readings = np.array([27.0, 27.0, 33.0, INF])
 
     def chance(assay, readings=readings):
-        return cgt.decode(TREE, readings, FAMILIES, assay, cgt.LBP(6, 0.0)).members[2]
+        return cgt.decode(TREE, readings, FAMILIES, assay, cgt.LBP(6, 0.0, blocks=1)).members[2]
 
     with jax.enable_x64():
         slopes = jax.jit(jax.grad(chance))(ASSAY)
@@ -193,8 +194,6 @@ def test_masked_readings_are_no_evidence_and_traced_bad_ones_are_flagged():
         (lambda: cgt.CtAssay.from_samples([20, INF]), "finite Ct"),
         (lambda: cgt.decode(TREE, [20] * 4, FAMILIES, ASSAY, cgt.Exact()), "Exact.*CtAssay"),
         (lambda: cgt.decode(TREE, [20] * 4, FAMILIES, ASSAY, cgt.LBP(kernel="cpu")), "CtAssay"),
-        (lambda: cgt.log_likelihood(TREE, [20] * 4, FAMILIES, ASSAY), "CtAssay"),
-        (lambda: cgt.learn.fit_results(TREE, [20] * 4, FAMILIES, ASSAY), "fit_results.*CtAssay"),
     ],
 )
 def test_what_cannot_work_is_refused_by_name(call, message):

@@ -7,6 +7,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -23,12 +24,13 @@ from cgt_jax.assays.ct.levels import (
     Quantiles,
     quantiles_of,
 )
-from cgt_jax.assays.ct.replicates import merge_replicates
+from cgt_jax.assays.ct.nodes import NodeRule
+from cgt_jax.assays.ct.replicates import merge_for_nodes, merge_replicates
 from cgt_jax.assays.ct.response import Pooled, score_alone
 from cgt_jax.assays.ct.rule import NARROW_SPREAD, AddedLoads
 from cgt_jax.assays.evidence import Evidence, Traits
 from cgt_jax.assays.scored import Scored
-from cgt_jax.assays.terms import ChainTerm, EdgeRule, FamilyRule
+from cgt_jax.assays.terms import ChainTerm, EdgeRule, ExplainingRule, FamilyRule
 from cgt_jax.base import checks, draws, validity
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import STATIC, assign, is_traced, pytree
@@ -39,6 +41,7 @@ from cgt_jax.pooling.design import Design
 from cgt_jax.pooling.sums import sum_to_pools
 
 _LEAST_CT = 1e-3
+_WIDE_SD = 3.5  # cycles; at 3 the nodes cost 15% more errors, and at 2 over 50%
 
 
 def _is_cycles(x: Array) -> Array:
@@ -154,7 +157,8 @@ class CtAssay(AssayBase):
             raise UsageError(f"ct_values must list two or more samples, got shape {values.shape}")
         good = np.isfinite(values) & (values >= 0)
         checks.require("ct_values", values, good, "the finite Ct values of positive samples")
-        mean, sd = values.mean(), values.std()
+        mean = values.mean()
+        sd = values.std()
         shape = quantiles_of((values - mean) / sd) if sd else None
         return cls(
             mean, sd, noise, limit, failure, outliers=outliers, levels=levels, _quantiles=shape
@@ -237,6 +241,10 @@ class CtAssay(AssayBase):
     def _traits(self) -> Traits:
         return _traits(self.levels)
 
+    @property
+    def _unit_ct(self) -> Float[Array, ""]:
+        return jnp.asarray(self.mean, float)
+
     def _observe(
         self, design: Design, readings: Array, mask: Array, flags: validity.Flags
     ) -> Evidence:
@@ -271,10 +279,29 @@ class _CtReadings(Scored):
     def edge_rule(self, coarse: bool) -> EdgeRule:
         return AddedLoads.of(self.pooled.response(self.mask), self._levels(coarse))
 
+    def explaining_rule(self, copies: Segments | None = None) -> ExplainingRule:
+        has_values = self.pooled.readings.dtype != bool
+        response = self.pooled.response(self.mask)
+        if copies is not None:
+            response = merge_for_nodes(copies, response, has_values)
+        return NodeRule.of(response, self.pooled.loads, has_values)
+
+    def has_one_explanation(self) -> Bool[ArrayLike, "..."]:
+        return self.pooled.loads.sd >= _WIDE_SD
+
     def family_rule(self, coarse: bool, copies: Segments) -> FamilyRule:
         response = self.pooled.response(self.mask)
-        merged = jax.vmap(functools.partial(merge_replicates, copies), 1, 1)(response)
-        return AddedLoads.of(merged, self._levels(coarse), NARROW_SPREAD)
+        merged, log_factors = jax.vmap(functools.partial(merge_replicates, copies), 1, 1)(response)
+        rule = AddedLoads.of(merged, self._levels(coarse), NARROW_SPREAD)
+        return rule._replace(log_factors=log_factors)
+
+    def for_likelihood(self) -> Self:
+        loads = self.pooled.loads.with_fixed_levels()
+        return replace(self, pooled=self.pooled._replace(loads=loads))
+
+    def log_scale(self) -> Array:
+        """The rules leave no factor out."""
+        return jnp.zeros(self.results.shape)
 
     def _levels(self, coarse: bool) -> Levels:
         loads = self.pooled.loads
@@ -321,7 +348,8 @@ def read_with_one_draw(
     quantile of the noise, which is costly, and is not worked out unless the Ct values are used.
     """
     ct, noise, limit = _before_noise(assay, total, sizes)
-    uniform, works = draws.uniform(key, total.shape, repeated=True), 1 - jnp.asarray(assay.failure)
+    uniform = draws.uniform(key, total.shape, repeated=True)
+    works = 1 - jnp.asarray(assay.failure)
     margin = jnp.where(noise > 0, (limit - ct) / noise, jnp.where(ct <= limit, jnp.inf, -jnp.inf))
     positive = (total > 0) & (uniform < works * (1 + jax.lax.erf(margin / math.sqrt(2))) / 2)
     normal = ndtri(jnp.where(positive, uniform / works, 0.5))

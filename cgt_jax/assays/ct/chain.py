@@ -34,12 +34,12 @@ class LoadState(NamedTuple):
 @dataclass(frozen=True)
 class SampledLoads(ChainTerm):
     loads: LoadDistribution
-    response: Response  # with a spare pool, which says nothing
+    response: Response  # with a dummy pool, which says nothing
 
     @classmethod
     def of(cls, pooled: Pooled, mask: Array) -> SampledLoads:
         parts = zip(pooled.response(mask), (1, 1, 0, 1, 0, 0), strict=True)
-        return cls(pooled.loads, Response(*(rows.with_spare(*part) for part in parts)))
+        return cls(pooled.loads, Response(*(rows.with_dummy(*part) for part in parts)))
 
     def start(self, cases: Array, totals: Array) -> LoadState:
         return LoadState(jnp.zeros_like(cases), jnp.zeros_like(totals))
@@ -48,7 +48,7 @@ class SampledLoads(ChainTerm):
         """Draw the healthy members' loads anew, and sum afresh so that rounding cannot build up."""
         scores = jnp.where(cases > 0, state.scores, jax.random.normal(key, cases.shape))
         totals = into_pools(design, (cases * self.loads.load(scores))[:-1])
-        return LoadState(scores, rows.with_spare(totals, 0))
+        return LoadState(scores, rows.with_dummy(totals, 0))
 
     def member_moves(
         self, key: Array, uniform: Array, flips: Array, lanes: int
@@ -68,10 +68,8 @@ class SampledLoads(ChainTerm):
         load_changes = (change.had + change.step) * self.loads.load(
             new
         ) - change.had * self.loads.load(old)
-        added, total = (
-            product(change.holds, rows.stored(load_changes)),
-            rows.gather(state.totals, change.pools),
-        )
+        added = product(change.holds, rows.stored(load_changes))
+        total = rows.gather(state.totals, change.pools)
         after = self._fit(change.pools, change.after, total + added)
         proposed = new - old, jnp.where(change.after > 0, added, -total)
         return after - self._fit(change.pools, change.before, total), proposed

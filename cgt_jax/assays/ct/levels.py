@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import functools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -23,6 +24,8 @@ _RANGE = 60.0  # cycles either side of the mean, within which loads stay finite 
 # strong sample would be taken for an outlier in all its pools, and called healthy.
 _TAIL_SHARE, _TAIL_OFFSET, _TAIL_SD = 1e-4, 7.0, 6.0
 _SCORES = np.linspace(-4.5, 4.5, 721)  # of a standard normal variable
+GRID = np.linspace(-12, 12, 961)  # of standardised Ct values
+_SMOOTHING = 0.08  # in the same unit; a gap between the samples does not rule a load out
 
 
 class Intervals(NamedTuple):
@@ -64,10 +67,30 @@ def intervals(quantiles: Quantiles, count: int) -> Intervals:
     return Intervals(shares, means, variances)
 
 
+@functools.lru_cache(maxsize=64)
+def share_above(quantiles: Quantiles) -> Float[np.ndarray, " grid"]:
+    """Of the standardised Ct values, above each point of the ``GRID``."""
+    from scipy.special import ndtr
+
+    if quantiles is None:
+        return ndtr(-GRID)
+    weights = np.exp(-(_SCORES**2) / 2)
+    return ndtr((np.array(quantiles)[None] - GRID[:, None]) / _SMOOTHING) @ weights / weights.sum()
+
+
+def _scores(quantiles: Quantiles, count: int) -> Float[np.ndarray, "2 levels"]:
+    """The slope of each interval's log share, as the distribution shifts and as it stretches."""
+    shares = intervals(quantiles, count).shares
+    below = 1 - share_above(quantiles)
+    edges = np.interp(np.cumsum(shares)[:-1], below, GRID)
+    density = np.interp(edges, GRID, np.gradient(below, GRID))
+    return -np.diff(np.pad([density, edges * density], ((0, 0), (1, 1)))) / shares
+
+
 class Levels(NamedTuple):
     """The states of an infected member, from the strongest to the weakest."""
 
-    log_shares: Float[Array, "levels *lanes"]
+    log_level_prior: Float[Array, "levels *lanes"]
     cts: Float[Array, "levels *lanes"]
     loads: Float[Array, "levels *lanes"]  # over that at the mean Ct
     variances: Float[Array, "levels *lanes"]  # of the log of the load, within a level
@@ -80,6 +103,20 @@ class LoadDistribution:
     sd: Array
     quantiles: Quantiles = field(metadata=STATIC)
     count: int = field(metadata=STATIC)  # of its levels
+    shift: Array | None = None  # see ``with_fixed_levels``
+    stretch: Array | None = None
+
+    def with_fixed_levels(self) -> LoadDistribution:
+        """The same, but a derivative in ``mean`` or ``sd`` moves the levels' shares, not their Ct.
+
+        A level that moves crosses the bands of ``rule.py``, where the likelihood has small jumps.
+        Its slope between them is no guide to the whole.
+        """
+        mean, sd = jax.lax.stop_gradient((self.mean, self.sd))
+        unit = jnp.maximum(sd, 1e-3)
+        shift = (self.mean - mean) / unit
+        stretch = (self.sd - sd) / unit
+        return replace(self, mean=mean, sd=sd, shift=shift, stretch=stretch)
 
     def load(self, scores: Array) -> Array:
         """Samples' loads over that at the mean Ct, from standard normal draws."""
@@ -97,7 +134,14 @@ class LoadDistribution:
         cycles = column(np.pad(means, 1, "edge")) * self.sd + column(_TAIL_OFFSET * edge)
         spread = column(np.pad(variances, 1)) * self.sd**2 + column((_TAIL_SD * edge) ** 2)
         shares = np.pad(shares * (1 - 2 * _TAIL_SHARE), 1, constant_values=_TAIL_SHARE)
-        return Levels(column(np.log(shares)), self.mean + cycles, to_load(cycles), spread * LN2**2)
+        log_level_prior = column(np.log(shares))
+        if self.shift is not None and self.stretch is not None:
+            by_shift, by_stretch = (
+                column(np.pad(x, 1)) for x in _scores(self.quantiles, self.count - 2)
+            )
+            log_level_prior += by_shift * self.shift + by_stretch * self.stretch
+            log_level_prior = jax.nn.log_softmax(log_level_prior, 0)
+        return Levels(log_level_prior, self.mean + cycles, to_load(cycles), spread * LN2**2)
 
 
 def to_load(cycles: Array) -> Array:

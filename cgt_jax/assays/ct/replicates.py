@@ -14,6 +14,7 @@ single well, at no load, and far above the readings. In between it depends on wh
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -49,7 +50,8 @@ class _Wells(NamedTuple):
         def total(values: Array | float) -> Pools:
             return copies.sum(jnp.where(chosen, values, 0.0).astype(float))
 
-        count, log_loads = total(1.0), -jnp.log(wells.unit)
+        count = total(1.0)
+        log_loads = -jnp.log(wells.unit)
         precision = jnp.where(count > 0, total(1 / wells.variance), 1.0)
         centre = total(log_loads / wells.variance) / precision
         return cls(
@@ -75,9 +77,13 @@ class _Merged(NamedTuple):
     log_if_clean: Pools
 
 
-def merge_replicates(copies: Segments, wells: Response) -> Response:
-    """For one population: at the first of each set of ``copies``, the response of them all."""
-    run, negative = wells.scale > 0, wells.side < 0
+def merge_replicates(copies: Segments, wells: Response) -> tuple[Response, Pools]:
+    """For one population: at the first of each set of ``copies``, the response of them all.
+
+    Also gives the log of the factor that each response leaves out.
+    """
+    run = wells.scale > 0
+    negative = wells.side < 0
     yes, no = _Wells.of(copies, wells, run & ~negative), _Wells.of(copies, wells, run & negative)
     has_cts = copies.sum((run & (wells.side == 0)).astype(float)) > 0
     at_centre = wells.shape(copies.spread(yes.centre) + jnp.log(wells.unit), 0.0)
@@ -101,7 +107,27 @@ def merge_replicates(copies: Segments, wells: Response) -> Response:
     floor, scale, if_clean = (jnp.exp(jnp.maximum(x - largest, _LOG_LEAST)) for x in logs)
     shape_if_clean = (if_clean - floor) * jnp.exp(-jnp.log(scale))
     side = jnp.asarray(merged.side)
-    return Response(jnp.exp(-merged.centre), merged.variance, side, floor, scale, shape_if_clean)
+    response = Response(
+        jnp.exp(-merged.centre), merged.variance, side, floor, scale, shape_if_clean
+    )
+    return response, largest
+
+
+def merge_for_nodes(copies: Segments, wells: Response, has_values: bool) -> Response:
+    """For a tile: the same, where a positive's ``floor`` is its likelihood if nobody explains it.
+
+    If a yes and a no disagree, a well has failed or the load is near the limit. Either way
+    somebody explains the yes.
+    """
+    merged, _ = jax.vmap(functools.partial(merge_replicates, copies), 1, 1)(wells)
+    was_run = copies.sum_tile((wells.scale > 0).astype(float))[:-1] > 0
+    if_clean = jnp.maximum(merged.floor + merged.scale * merged.if_clean, 0.0)
+    floor = jnp.where(merged.side < 0, merged.floor, if_clean)
+    disagree = (merged.side == 0) & (not has_values)
+    scale = jnp.where(disagree, jnp.maximum(merged.floor, merged.scale), merged.scale)
+    return merged._replace(
+        floor=jnp.where(was_run, floor, 1.0), scale=jnp.where(was_run, scale, 0.0)
+    )
 
 
 def _of_cts(yes: _Wells, no: _Wells, log_misses: Pools) -> _Merged:

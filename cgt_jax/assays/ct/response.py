@@ -65,10 +65,13 @@ class Pooled(NamedTuple):
     def response(self, run: Array | bool = True) -> Response:
         """For a tile. A test that was not ``run`` has the same likelihood whatever it holds."""
         positive = self.positive
-        cycles, side = jnp.minimum(self.limit, 1e4), jnp.where(positive, 1.0, -1.0)
-        outlier, scale = self.outliers, (1 - self.outliers) * (1 - self.failure)
+        cycles = jnp.minimum(self.limit, 1e4)
+        side = jnp.where(positive, 1.0, -1.0)
+        outlier = self.outliers
+        scale = (1 - self.outliers) * (1 - self.failure)
         if self.readings.dtype != bool:
-            cycles, side = jnp.where(positive, self.readings, cycles), jnp.minimum(side, 0)
+            cycles = jnp.where(positive, self.readings, cycles)
+            side = jnp.minimum(side, 0)
             outlier = outlier / _OUTLIER_CYCLES
             scale = scale * jnp.where(positive, LN2 / math.sqrt(2 * math.pi), 1.0)
         floor = jnp.where(positive, outlier, (1 - self.outliers) * self.failure)
@@ -89,11 +92,12 @@ def score_alone(pooled: Pooled) -> tuple[Array, Array]:
     """log P(reading) if the pool is clean, and if it holds one infected member."""
     shape = batch.batch_shape(pooled)
     tile = jax.tree.map(jnp.transpose, batch.flatten(pooled, shape))
-    response, levels = tile.response(), tile.loads.levels()
+    response = tile.response()
+    levels = tile.loads.levels()
 
     def add(total: Array, level: Levels) -> tuple[Array, None]:
         log_load = jnp.log(level.loads)[None] + jnp.log(response.unit)
-        share = jnp.exp(level.log_shares)[None]
+        share = jnp.exp(level.log_level_prior)[None]
         return total + share * response.shape(log_load, level.variances[None]), None
 
     zeros = jnp.zeros((len(response.unit), math.prod(shape)))

@@ -45,18 +45,20 @@ class AddedLoads(NamedTuple):
     cap: Float[Array, " pools"]
     faint_spread: Float[Array, ""]
     """The most variance, over its mean squared, of the component in the lowest band."""
+    log_factors: Float[Array, " pools"] | None = None
+    """Of any factor that the responses leave out."""
 
     @classmethod
     def of(
         cls, response: Response, levels: Levels, faint_spread: float = _MOST_SPREAD
     ) -> AddedLoads:
-        within = (jnp.exp(levels.log_shares) * levels.variances).sum(0, keepdims=True)
+        within = (jnp.exp(levels.log_level_prior) * levels.variances).sum(0, keepdims=True)
         cap = jnp.exp(_CAP * jnp.sqrt(response.variance + within))
         return cls(response, levels, jax.lax.stop_gradient(cap), jnp.full(1, faint_spread))
 
     @property
-    def log_shares(self) -> Float[Array, " levels"]:
-        return self.levels.log_shares
+    def log_level_prior(self) -> Float[Array, " levels"]:
+        return self.levels.log_level_prior
 
     @property
     def cts(self) -> Float[Array, " levels"]:
@@ -67,7 +69,8 @@ class AddedLoads(NamedTuple):
         odds = jnp.exp(jnp.minimum(to_pools, math.log(MAX_ODDS)))
         load, variance = self._loads(edges)
         square = load * load * (1 + variance)
-        mass, weights = jnp.ones(()), []
+        mass = jnp.ones(())
+        weights = []
         mean = spread = low = jnp.zeros(())
         for high in _bands(self._caps(edges)[None]):
             inside = jnp.where((load > low) & (load <= high), odds, 0.0)
@@ -76,18 +79,12 @@ class AddedLoads(NamedTuple):
             shift = (first - more * mean) / total
             widening = (second - 2 * first * mean + more * (mean**2 - spread)) / total - shift**2
             weights += [jnp.log1p(more / mass), shift, widening]
-            mass, mean, spread, low = total, mean + shift, spread + widening, high
+            mass = total
+            mean = mean + shift
+            spread = spread + widening
+            low = high
         above = jnp.where(load > low, odds, 0.0).sum(0)
         return jnp.stack([*weights, jnp.log1p(above / mass)])
-
-    def linear_weights(self, edges: Segments, odds: LevelEdges) -> Weights:
-        load, variance = self._loads(edges)
-        moments = jnp.stack([odds, odds * load, odds * load * load * (1 + variance)])
-        weights, low = [], jnp.zeros(())
-        for high in _bands(self._caps(edges)[None]):
-            weights.append(jnp.where(((load > low) & (load <= high))[None], moments, 0.0).sum(1))
-            low = high
-        return jnp.concatenate([*weights, jnp.where(load > low, odds, 0.0).sum(0)[None]])
 
     def messages(
         self, edges: Segments, totals: Float[Array, "weights pools"], weights: Weights
@@ -97,7 +94,8 @@ class AddedLoads(NamedTuple):
 
     def log_likelihoods(self, totals: Float[Array, "weights pools"]) -> Float[Array, " pools"]:
         """That of one more member who is healthy."""
-        return jnp.log(self._likelihoods(Segments.each_alone(totals.shape[1]), totals)[1])
+        logs = jnp.log(self._likelihoods(Segments.each_alone(totals.shape[1]), totals)[1])
+        return logs if self.log_factors is None else logs + self.log_factors
 
     def _likelihoods(self, edges: Segments, others: Weights) -> tuple[LevelEdges, Array]:
         """mu at each level's load and at none, given the total weights of the other members."""
@@ -151,7 +149,10 @@ def _mixture(
 ) -> tuple[Array, Array, list[tuple[Array, Array, Array]]]:
     """P(no other is infected), P(one is above the bands), and each band's share and moments."""
     hazards = [jnp.maximum(x, 0) for x in others[::3]]
-    mean, spread, low, components = jnp.zeros(()), jnp.zeros(()), jnp.asarray(1 / _EXTREME), []
+    mean = jnp.zeros(())
+    spread = jnp.zeros(())
+    low = jnp.asarray(1 / _EXTREME)
+    components = []
     for k, high in enumerate(_bands(cap)):
         reached = -jnp.expm1(-hazards[k])  # that somebody is in this band, given nobody above
         shift, widening = (x / jnp.maximum(reached, 1e-6) for x in others[3 * k + 1 : 3 * k + 3])
@@ -160,5 +161,7 @@ def _mixture(
         most = (_MOST_SPREAD if k else faint_spread) * centre**2
         variance = jnp.clip(spread + widening - (1 - reached) * shift**2, 0, most)
         components.append((reached * jnp.exp(-sum(hazards[k + 1 :])), centre, variance))
-        mean, spread, low = mean + others[3 * k + 1], spread + others[3 * k + 2], high
+        mean = mean + others[3 * k + 1]
+        spread = spread + others[3 * k + 2]
+        low = high
     return jnp.exp(-sum(hazards)), -jnp.expm1(-hazards[-1]), components
