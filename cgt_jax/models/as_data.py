@@ -23,7 +23,8 @@ def detach(prior: Prior, blocks: int | None = None) -> tuple[Prior, Tables | Non
     community = prior.community
     if community is None or not prior.factorised:
         return prior, None
-    tables, extent = tables_of(community), extent_of(community)
+    tables = tables_of(community)
+    extent = extent_of(community)
     if not isinstance(community, TracedCommunity):
         if inside_jit():  # which is compiled anyway, and gains from the exact sizes
             return prior, None
@@ -48,10 +49,10 @@ def attach(prior: Prior, tables: Tables | None) -> Prior:
 
 
 def family_span(community: Structure, blocks: int) -> int:
-    """At least the families in any of ``blocks`` equal runs of its ``order``, with the spare."""
-    n, spare = community.n_members, community.n_families
+    """At least the families in any of ``blocks`` equal runs of its ``order``, with the dummy."""
+    n, dummy = community.n_members, community.n_families
     size = -(-n // min(blocks, n))
     if isinstance(community, TracedCommunity):
-        return min(community.extent.span or size, spare + 1)
-    labels = np.pad(community.labels[community.order], (0, -n % size), constant_values=spare)
+        return min(community.extent.span or size, dummy + 1)
+    labels = np.pad(community.labels[community.order], (0, -n % size), constant_values=dummy)
     return int((labels[size - 1 :: size] - labels[::size]).max()) + 1

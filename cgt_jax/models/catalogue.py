@@ -6,19 +6,25 @@ from collections.abc import Mapping
 
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.types import Rate
-from cgt_jax.models.base import Model
+from cgt_jax.models.base import Model, Population
 from cgt_jax.models.combinatorial import CountedPrior
-from cgt_jax.models.groups import Structure
+from cgt_jax.models.contact import ContactPrior
 from cgt_jax.models.independent import IndependentPrior
 from cgt_jax.models.overlapping import OverlappingPrior
 from cgt_jax.models.prior import Prior
 from cgt_jax.models.probabilistic import FamilyPrior
 
-PRIORS: list[type[Prior]] = [OverlappingPrior, FamilyPrior, IndependentPrior, CountedPrior]
+PRIORS: list[type[Prior]] = [
+    OverlappingPrior,
+    FamilyPrior,
+    IndependentPrior,
+    CountedPrior,
+    ContactPrior,
+]
 """A sweep's ``[model]`` table is offered to each in turn."""
 
 
-def build_model(population: int | Structure, rates: Mapping[str, Rate]) -> Model:
+def build_model(population: Population, rates: Mapping[str, Rate]) -> Model:
     """The model that suits a population, from its rates by name. Other names are ignored."""
     if "prevalence" in rates:
         return IndependentPrior.from_rates(population, rates)
@@ -32,10 +38,10 @@ def build_model(population: int | Structure, rates: Mapping[str, Rate]) -> Model
     return kind.from_rates(population, rates)
 
 
-def first_guess(population: int | Structure) -> Model:
+def first_guess(population: Population) -> Model:
     """A model to start a fit from."""
     return build_model(population, _kind(population).first_guess(population))
 
 
-def _kind(population: int | Structure) -> type[Prior]:
+def _kind(population: Population) -> type[Prior]:
     return next((x for x in PRIORS if x.population is type(population)), IndependentPrior)

@@ -84,7 +84,8 @@ class CombinatorialModel(Model):
         )
 
     def _prior(self) -> Prior:
-        counterpart, counts = self.counterpart, (self.infected_families, self.infected_members)
+        counterpart = self.counterpart
+        counts = (self.infected_families, self.infected_members)
         return CountedPrior(
             self.n_members, self.community, counterpart.q, counterpart.p, None, None, *counts
         )
@@ -117,7 +118,9 @@ class CountedPrior(Prior[Model]):
         If few families are infected, only their members are ranked, with the same result.
         """
         family_key, member_key = jax.random.split(key)
-        community, counts, families = self.community, member_counts(self), (*shape, self.n_families)
+        community = self.community
+        counts = member_counts(self)
+        families = (*shape, self.n_families)
         scores = draws.random_bits(member_key, (*shape, self.n_members))
         if max(self.infected_families, community.sizes.max()) > _FEW:
             chosen = jnp.broadcast_to(
@@ -129,7 +132,8 @@ class CountedPrior(Prior[Model]):
             )
             return inside & chosen[..., community.labels]
         chosen = draws.shuffled_places(family_key, self.infected_families, families)
-        members, n = jnp.asarray(member_table(community))[chosen], self.n_members
+        members = jnp.asarray(member_table(community))[chosen]
+        n = self.n_members
         listed = members.reshape(*shape, math.prod(members.shape[-2:]))
         listed_scores = jnp.take_along_axis(scores, jnp.minimum(listed, n - 1), -1).reshape(
             members.shape
@@ -144,7 +148,8 @@ class CountedPrior(Prior[Model]):
         )
 
     def score(self, infected: Array) -> tuple[Array, Array]:
-        community, wanted = self.community, member_counts(self)
+        community = self.community
+        wanted = member_counts(self)
         counts = jnp.zeros((community.n_families, infected.shape[1]), jnp.int32)
         counts = rows.scatter_add(counts, community.labels, infected.astype(jnp.int32))
         on = counts > 0
@@ -158,8 +163,8 @@ class CountedPrior(Prior[Model]):
 
     def allows(self, design: Design, hit: Array, clean: Array) -> Array:
         counts = self.community, self.infected_families, member_counts(self)
-        spare = (rows.with_spare(x, False) for x in (hit, clean))
-        return jax.vmap(functools.partial(can_cover, design, *counts), 1)(*spare)
+        dummy = (rows.with_dummy(x, False) for x in (hit, clean))
+        return jax.vmap(functools.partial(can_cover, design, *counts), 1)(*dummy)
 
     def moves(self) -> Chain:
         counts = jnp.asarray(np.append(member_counts(self), 0), float)
@@ -181,7 +186,7 @@ class _CountMoves(NamedTuple):
 
     def start(self, key: Array, outbreak: Array) -> tuple[Cases, GroupState]:
         """Draws from the model."""
-        cases = rows.with_spare(self.prior.draw(key, outbreak.shape).T, False)
+        cases = rows.with_dummy(self.prior.draw(key, outbreak.shape).T, False)
         counts = jnp.zeros((len(self.counts), outbreak.size))
         return cases, rows.scatter_add(counts, self.labels, cases.astype(float))
 

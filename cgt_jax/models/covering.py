@@ -30,14 +30,17 @@ def can_cover(
     clean: Bool[Array, " pools"],
 ) -> Bool[Array, ""]:
     """Whether ``most`` families with their ``wanted`` cases may hit just the right pools."""
-    (pools, members), n, spare = edge_list(design), design.n_members, design.n_tests
+    pools, members = edge_list(design)
+    n = design.n_members
+    dummy = design.n_tests
     labels, counts = jnp.asarray(community.labels), jnp.asarray(wanted, jnp.int32)
     families = community.n_families
     suspect = _count(members, clean[pools], n) == 0
     viable = _count(labels, suspect, families) >= counts
-    pools = jnp.where(hit[pools] & (suspect & viable[labels])[members], pools, spare)
-    used, owners = pools < spare, labels[members]
-    sizes = _count(pools, used, spare + 1)
+    pools = jnp.where(hit[pools] & (suspect & viable[labels])[members], pools, dummy)
+    used = pools < dummy
+    owners = labels[members]
+    sizes = _count(pools, used, dummy + 1)
 
     # Even the cases that are in the most pools must hit them all.
     cases = int(np.sort(wanted)[families - most :].sum())
@@ -45,7 +48,8 @@ def can_cover(
     enough = (viable.sum() >= most) & ~(hit & (sizes == 0)).any() & (reach >= hit.sum(dtype="i4"))
 
     # Pools that share no suspect need a case each, and those that share no family a family each.
-    first, last = _least(pools, owners, spare + 1), -_least(pools, -owners, spare + 1)
+    first = _least(pools, owners, dummy + 1)
+    last = -_least(pools, -owners, dummy + 1)
     by_member = _disjoint(pools, members, n, sizes)
     by_family = _disjoint(pools, owners, families, jnp.where(first == last, 1, sizes))
     inside = _count(jnp.minimum(first, families), by_member & (first == last), families)
@@ -56,7 +60,8 @@ def can_cover(
 
 def _disjoint(pools: Edges, units: Edges, count: int, sizes: Int[Array, " pools"]) -> Array:
     """Pools no two of which hold the same unit, chosen greedily from the smallest."""
-    ranks, tests = jnp.argsort(jnp.argsort(sizes)).astype(jnp.int32), sizes.size
+    ranks = jnp.argsort(jnp.argsort(sizes)).astype(jnp.int32)
+    tests = sizes.size
 
     def choose(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         chosen, free = state

@@ -274,7 +274,8 @@ class Groups(Structure):
         """
         design = Design.from_pools(communities, n_members)
         groups, members = design.pairs()
-        groups, members = groups[np.argsort(members, kind="stable")], np.sort(members)
+        groups = groups[np.argsort(members, kind="stable")]
+        members = np.sort(members)
         place = np.arange(members.size) - np.searchsorted(members, members)
         table = np.full((place.max(initial=0) + 1, n_members), design.n_tests, np.int32)
         table[place, members] = groups
@@ -288,10 +289,12 @@ def is_missing(labels: np.ndarray) -> np.ndarray:
 
 
 def member_table(community: Structure) -> np.ndarray:
-    """Each group's members, padded with the spare: (groups + 1, largest)."""
+    """Each group's members, padded with the dummy: (groups + 1, largest)."""
     sizes = community.sizes  # first, since that is where a traced community is refused
-    labels, n = np.atleast_2d(community.labels), community.n_members
-    groups, members = labels.ravel(), np.tile(np.arange(n), len(labels))
+    labels = np.atleast_2d(community.labels)
+    n = community.n_members
+    groups = labels.ravel()
+    members = np.tile(np.arange(n), len(labels))
     order = np.argsort(groups, kind="stable")[: sizes.sum()]
     places = np.arange(order.size) - np.repeat(np.cumsum(sizes) - sizes, sizes)
     table = np.full((community.n_families + 1, max(1, sizes.max())), n, np.int32)

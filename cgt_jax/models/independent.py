@@ -13,8 +13,8 @@ from jax import Array
 from cgt_jax.base import checks
 from cgt_jax.base.pytree import STATIC, assign, pytree
 from cgt_jax.base.types import Rate
-from cgt_jax.models.base import Model, population_size
-from cgt_jax.models.groups import Community, Structure
+from cgt_jax.models.base import Model, Population, population_size
+from cgt_jax.models.groups import Community
 from cgt_jax.models.prior import Prior, Statistics
 
 
@@ -58,11 +58,11 @@ class IndependentPrior(Prior[Model]):
         return {"prevalence": (cases, jnp.full_like(cases, self.n_members))}
 
     @classmethod
-    def first_guess(cls, population: int | Structure) -> dict[str, float]:
+    def first_guess(cls, population: Population) -> dict[str, float]:
         return {"prevalence": 0.05}
 
     @classmethod
-    def from_rates(cls, population: int | Structure, rates: Mapping[str, Rate]) -> Model:
+    def from_rates(cls, population: Population, rates: Mapping[str, Rate]) -> Model:
         return IndependentModel(population_size(population), rates["prevalence"])
 
     @classmethod

@@ -1,6 +1,6 @@
 """What each model contributes to a Metropolis step.
 
-Arrays have the chains' replicas along their last axis. One spare member and one spare group, at the
+Arrays have the chains' replicas along their last axis. One dummy member and one dummy group, at the
 end of their tables, stand for padding.
 """
 
@@ -120,15 +120,14 @@ class NoisyOrMoves(NamedTuple):
 
     @classmethod
     def of(cls, prior: Rates) -> NoisyOrMoves:
-        labels, background = (
-            padded_labels(prior),
-            -bounded_log1m(rows.with_spare(prior.background_rates(), 0)),
-        )
+        labels = padded_labels(prior)
+        background = -bounded_log1m(rows.with_dummy(prior.background_rates(), 0))
         if prior.community is None:
             none = jnp.zeros((1, 1))
             return cls(labels, jnp.zeros((*labels.shape, 1)), background, none, none == 0)
         hazards = -bounded_log1m(jnp.pad(prior.attack_rates(), ((0, 0), (0, 1), (0, 0))))
-        q, empty = prior.family_rates(), jnp.asarray(np.append(prior.community.sizes, 0) == 0)
+        q = prior.family_rates()
+        empty = jnp.asarray(np.append(prior.community.sizes, 0) == 0)
         return cls(labels, hazards, background, bounded_log(q) - bounded_log1m(q), empty[:, None])
 
     def start(self, key: Array, outbreak: Array) -> tuple[Cases, GroupState]:
@@ -155,16 +154,21 @@ class NoisyOrMoves(NamedTuple):
         An informed move draws all of its members anew. Any other changes as few as it can.
         """
         pair, members, old, uniform, tilts, informed = move
-        group, labels, hazards = pair[0], self.labels[:, members], self.hazards[:, members]
+        group = pair[0]
+        labels = self.labels[:, members]
+        hazards = self.hazards[:, members]
         in_group = (labels == group)[..., None]
         others = self.background[members] + jnp.where(in_group, 0.0, state[labels] * hazards).sum(0)
-        this, on = jnp.where(in_group, hazards, 0.0).sum(0), state[group] > 0
-        if_off, if_on = -jnp.expm1(-others), -jnp.expm1(-others - this)
+        this = jnp.where(in_group, hazards, 0.0).sum(0)
+        on = state[group] > 0
+        if_off = -jnp.expm1(-others)
+        if_on = -jnp.expm1(-others - this)
         # A case outlasts its group if another route had reached it too.
         stays = uniform[:-2] * if_on < if_off
         near = jnp.where(on[None], old & stays, old | (uniform[:-2] < -jnp.expm1(-this)))
         chance, after = tilted(jnp.where(on[None], if_off, if_on), tilts)
-        before, anew = tilted(jnp.where(on[None], if_on, if_off), tilts)[1], uniform[:-2] < chance
+        before = tilted(jnp.where(on[None], if_on, if_off), tilts)[1]
+        anew = uniform[:-2] < chance
         terms = after - before - tilts * (anew.astype(float) - old.astype(float))
         first = jnp.arange(len(members))[:, None] < len(members) // 2
         new = jnp.where(first, jnp.where(informed, anew, near), old)

@@ -13,7 +13,7 @@ from jax import Array
 
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
-from cgt_jax.base.pytree import OPTIONAL, STATIC, assign, is_traced, pytree
+from cgt_jax.base.pytree import OPTIONAL, STATIC, assign, library_for, pytree
 from cgt_jax.base.types import Rate
 from cgt_jax.models.base import Model, prior_of
 from cgt_jax.models.groups import Community, Groups
@@ -83,7 +83,8 @@ class OverlappingPrior(Prior[Model]):
     def named_rates(self) -> dict[str, Rate]:
         if self.risk is not None:
             return super().named_rates()
-        groups, rates = self.community, {"background": self.background}
+        groups = self.community
+        rates = {"background": self.background}
         for k, kind in enumerate(groups.kinds):
             for name in ("q", "p"):
                 values = np.broadcast_to(getattr(self, name), groups.n_families)[groups.kind == k]
@@ -119,7 +120,8 @@ class OverlappingPrior(Prior[Model]):
 
     def statistics(self, members: Array, families: Array, routes: Array | None) -> Statistics:
         assert routes is not None
-        groups, reached = self.community, members[None] * routes
+        groups = self.community
+        reached = members[None] * routes
         lanes = jnp.ones(families.shape[1])
         counts: Statistics = {"background": (reached[-1].sum(0), groups.n_members * lanes)}
         for k, kind in enumerate(groups.kinds):
@@ -145,7 +147,7 @@ def _spread(groups: Groups, name: str, rate: Any) -> Any:
         return rate
     if set(rate) != set(groups.kinds):
         raise UsageError(f"{name} must have the keys {list(groups.kinds)}, got {list(rate)}")
-    xp = jnp if is_traced(dict(rate)) else np
+    xp = library_for(dict(rate))
     return xp.stack([checks.rate(f"{name}[{k!r}]", rate[k]) for k in groups.kinds], -1)[
         ..., groups.kind
     ]

@@ -50,6 +50,9 @@ class Prior(Generic[M]):
 
     factorised: ClassVar[bool] = True
     """Whether the rates describe the model exactly. Otherwise they only share its marginals."""
+    own_messages: ClassVar[str | None] = None
+    """If its rates leave out how members infect each other: its name, by which the decoders
+    that do not pass its own messages refuse it."""
     population: ClassVar[type | None] = None
     """The kind of population for which fitting and the commands take this model."""
     keys: ClassVar[tuple[str, ...]] = ()
@@ -70,13 +73,13 @@ class Prior(Generic[M]):
 
     @property
     def labels(self) -> Array:
-        """Each member's families, (memberships, members), padded with the spare ``n_families``."""
+        """Each member's families, (memberships, members), padded with the dummy ``n_families``."""
         if self.community is None:
             return jnp.zeros((0, self.n_members), jnp.int32)
         return opaque(tables_of(self.community).labels)
 
     def family_rates(self) -> Array:
-        """``q`` for each family, and 0 for the spare one."""
+        """``q`` for each family, and 0 for the dummy one."""
         return _per_family(self.q, self.n_families)
 
     def attack_rates(self) -> Array:
@@ -139,7 +142,7 @@ class Prior(Generic[M]):
         states = patterns(jnp.arange(2**self.n_families), self.n_families)
         q = self.family_rates()[:-1, None]
         log_state = jnp.where(states[..., None], safe_log(q), safe_log1m(q)).sum(0)
-        exposed = rows.gather(rows.with_spare(states, False), self.labels)[..., None]
+        exposed = rows.gather(rows.with_dummy(states, False), self.labels)[..., None]
         chance = self.background_rates()[:, None]
         for more in exposed.astype(float) * self.attack_rates()[:, :, None]:
             chance = chance + more * (1 - chance)
@@ -194,4 +197,4 @@ def log_chances(infected: Array, rates: Array) -> Float[Array, "members patterns
 
 
 def _per_family(rate: Array, n_families: int) -> Array:
-    return rows.with_spare(jnp.broadcast_to(rate, (n_families, rate.shape[1])), 0)
+    return rows.with_dummy(jnp.broadcast_to(rate, (n_families, rate.shape[1])), 0)

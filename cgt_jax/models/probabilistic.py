@@ -106,7 +106,8 @@ class FamilyPrior(Prior[Model]):
         return {"q": self.q, "p": self.p} if self.risk is None else super().named_rates()
 
     def statistics(self, members: Array, families: Array, routes: Array | None) -> Statistics:
-        cases, exposed = members.sum(0), rows.gather(families, self.labels[0]).sum(0)
+        cases = members.sum(0)
+        exposed = rows.gather(families, self.labels[0]).sum(0)
         return {
             "q": (families.sum(0), jnp.full_like(cases, self.n_families)),
             "p": (cases, exposed),
@@ -143,11 +144,9 @@ class _FamilyMoves(NamedTuple):
 
     @classmethod
     def of(cls, prior: Prior) -> _FamilyMoves:
-        labels, p, q = (
-            padded_labels(prior)[0],
-            rows.with_spare(prior.attack_rates()[0], 0),
-            prior.family_rates(),
-        )
+        labels = padded_labels(prior)[0]
+        p = rows.with_dummy(prior.attack_rates()[0], 0)
+        q = prior.family_rates()
         logits = bounded_log(q) - bounded_log1m(q)
         hidden = logits + rows.scatter_add(jnp.zeros_like(q), labels, bounded_log1m(p))
         return cls(
@@ -163,8 +162,10 @@ class _FamilyMoves(NamedTuple):
         return jnp.where(state[self.labels] > 0, self.p, 0.0)
 
     def change(self, state: GroupState, pair: Array, old: Cases, new: Cases) -> Proposal:
-        groups, step = rows.gather(self.labels, pair), new.astype(float) - old.astype(float)
-        same, before = (groups[0] == groups[1]).astype(float), rows.gather(state, groups)
+        groups = rows.gather(self.labels, pair)
+        step = new.astype(float) - old.astype(float)
+        same = (groups[0] == groups[1]).astype(float)
+        before = rows.gather(state, groups)
         after = before + step + same * step[::-1]
         emptied = (after == 0).astype(float) - (before == 0).astype(float)
         terms = step * rows.gather(self.member_logits, pair)

@@ -1,0 +1,198 @@
+"""Infections that pass along a network of contacts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+from cgt_jax.base import checks, draws
+from cgt_jax.base.errors import UsageError
+from cgt_jax.base.numerics import opaque, safe_log, safe_log1m
+from cgt_jax.base.pytree import STATIC, assign, is_traced, pytree
+from cgt_jax.base.types import Matrix, Rate
+from cgt_jax.engine import batch, rows
+from cgt_jax.models.base import Model
+from cgt_jax.models.cascade import Cascade
+from cgt_jax.models.network import Network
+from cgt_jax.models.prior import Prior
+
+_MOST_GENERATIONS = 8
+_CHUNK = 4096  # assignments of generations that are enumerated at once
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class ContactModel(Model):
+    """First cases infect their contacts, who infect theirs, for a few generations.
+
+    ``LBP`` decodes it, exactly where contacts and pools form no loop. So does ``Exact``, for up to
+    11 people with two generations. The other decoders that read the rates refuse it.
+
+    Args:
+        chances: A SciPy sparse matrix or an array, (members, members), whose entry [i, j] is the
+            chance that j, if infected, infects i. The model keeps the entries above 0, row by row,
+            as its leaf ``chances``, (..., entries). ``dataclasses.replace`` takes that form too.
+        initial: The probability of being a first case: a scalar or (..., members).
+        generations: How many times an infection may be passed on, from 1 to 8.
+
+    Examples:
+        >>> ContactModel([[0, 0.5], [0, 0]], [0.0, 0.5]).marginals.round(2).tolist()
+        [0.25, 0.5]
+
+    References:
+        Altarelli, Braunstein, Dall'Asta, Lage-Castellanos and Zecchina, "Bayesian inference of
+        epidemics on networks via belief propagation".
+    """
+
+    chances: Matrix | Rate
+    initial: Rate
+    generations: int = field(default=2, metadata=STATIC)
+    _: KW_ONLY
+    _network: Network = field(default=None, metadata=STATIC, repr=False)  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        network, chances = self._network, self.chances
+        if network is None or hasattr(chances, "tocoo"):
+            network, chances = _entries(chances)
+        assign(
+            self,
+            chances=checks.rate("chances", chances, network.rows.size, "entry"),
+            initial=checks.rate("initial", self.initial, network.n_members, "member"),
+            generations=checks.integer("generations", self.generations, 1, _MOST_GENERATIONS),
+            _network=network,
+        )
+
+    @property
+    def n_members(self) -> int:
+        return self._network.n_members
+
+    def _prior(self) -> Prior:
+        return ContactPrior(
+            self.n_members,
+            background=self.initial,
+            chances=cast("Array", self.chances),
+            network=self._network,
+            generations=self.generations,
+        )
+
+
+def _entries(chances: Matrix | Rate) -> tuple[Network, Float[np.ndarray, " entries"]]:
+    from scipy import sparse
+
+    if is_traced(chances):
+        raise UsageError(
+            "the matrix of chances says who meets, so it must be concrete; to trace its values, "
+            "use dataclasses.replace(model, chances=values), with values like model.chances"
+        )
+    matrix = chances if sparse.issparse(chances) else np.asarray(checks.numbers("chances", chances))
+    shape = cast("np.ndarray", matrix).shape
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise UsageError(f"chances must be square, (members, members), got shape {shape}")
+    by_row = sparse.csr_array(matrix, dtype=float, copy=True)
+    by_row.sum_duplicates()
+    by_row.eliminate_zeros()
+    entries = by_row.tocoo()
+    if (own := entries.row[entries.row == entries.col]).size:
+        raise UsageError(f"nobody infects themselves, but chances[{own[0]}, {own[0]}] is not 0")
+    if not entries.nnz:
+        raise UsageError("no chance is above 0; use IndependentModel")
+    return Network(shape[0], entries.row, entries.col), entries.data
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class ContactPrior(Prior[Model]):
+    """Its ``background`` is the chance of being a first case."""
+
+    chances: Array = None  # type: ignore[assignment]
+    network: Network = field(default=None, metadata=STATIC)  # type: ignore[assignment]
+    generations: int = field(default=2, metadata=STATIC)
+
+    factorised = False
+    own_messages = "a ContactModel"
+    population = ContactModel
+
+    def cascade(self, platform: str) -> Cascade:
+        return Cascade.of(self.network, self.generations, platform)
+
+    @property
+    def entry_chances(self) -> Float[Array, "entries lanes"]:
+        return jnp.broadcast_to(self.chances, (self.network.rows.size, self.chances.shape[1]))
+
+    def background_rates(self) -> Array:
+        """The marginals, for those that read no more than the rates. They are exact on trees."""
+        cascade = self.cascade(batch.host_platform())
+        rates = cascade.rates(self.entry_chances, self.background)
+        infected, healthy = cascade.sides(rates, cascade.hear(rates, cascade.untested(rates))[1])
+        return jax.nn.sigmoid(infected - healthy)
+
+    def draw_states(self, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+        """Each contact is drawn once, since a person tries to infect only in one generation."""
+        first_key, contact_key = jax.random.split(key)
+        receivers, senders = opaque(self.network.rows), opaque(self.network.columns)
+        infected = draws.bernoulli(first_key, self.background, (*shape, self.n_members))
+        passes_on = draws.bernoulli(contact_key, self.chances, (*shape, receivers.size))
+        by_member, by_entry = (x.reshape(-1, x.shape[-1]).T for x in (infected, passes_on))
+        for _ in range(self.generations):
+            by_member = rows.scatter_add(
+                by_member, receivers, rows.gather(by_member, senders) & by_entry
+            )
+        return by_member.T.reshape(infected.shape), jnp.zeros((*shape, 0), bool)
+
+    @property
+    def enumerated_bits(self) -> int:
+        return math.ceil(self.n_members * math.log2(self.generations + 2))
+
+    def score(self, infected: Bool[Array, "members patterns"]) -> tuple[Array, Array]:
+        """By a sum over every assignment of generations."""
+        n = self.n_members
+        states = self.generations + 2
+        lanes = max(self.chances.shape[1], self.background.shape[1])
+        escapes = jnp.zeros((n, n, lanes))
+        escapes = escapes.at[self.network.rows, self.network.columns].set(
+            safe_log1m(self.entry_chances)
+        )
+        initial = jnp.broadcast_to(self.background, (n, lanes))[None]
+        size = min(states**n, _CHUNK)
+        bits = 2 ** jnp.arange(n, dtype=jnp.int32)
+
+        def add(chunk: Array, table: Array) -> Array:
+            codes = chunk * size + jnp.arange(size, dtype=jnp.int32)
+            own = codes[:, None] // (states ** np.arange(n)).astype(np.int32)[None] % states
+
+            def log_escape(sources: Bool[Array, "assignments receivers senders"]) -> Array:
+                return jnp.einsum(
+                    "aij,ijl->ail", sources.astype(float), escapes, precision="highest"
+                )
+
+            gaps = own[:, :, None] - own[:, None, :]
+            spared = (1 - initial) * jnp.exp(log_escape(gaps > 1))
+            caught = jnp.where(own[..., None] < states - 1, -jnp.expm1(log_escape(gaps == 1)), 1.0)
+            chances = jnp.where(own[..., None] == 0, initial, spared * caught).prod(1)
+            patterns = jnp.where(own < states - 1, bits[None], 0).sum(1)
+            return table.at[patterns].add(jnp.where(codes[:, None] < states**n, chances, 0.0))
+
+        table = jax.lax.fori_loop(0, -(-(states**n) // size), add, jnp.zeros((2**n, lanes)))
+        chances = table[jnp.where(infected, bits[:, None], 0).sum(0)]
+        return safe_log(chances), jnp.zeros((0, infected.shape[1], 1))
+
+    def named_rates(self) -> dict[str, Rate]:
+        return {"initial": self.background, "scale": 1.0}
+
+    @classmethod
+    def first_guess(cls, population: ContactModel) -> dict[str, float]:
+        return {"initial": 0.01, "scale": 1.0}
+
+    @classmethod
+    def from_rates(cls, population: ContactModel, rates: Mapping[str, Rate]) -> Model:
+        """``scale`` is a factor on the chances of the ``population``, which is a model."""
+        chances = jnp.minimum(jnp.asarray(rates["scale"]) * jnp.asarray(population.chances), 1.0)
+        return replace(population, chances=chances, initial=rates["initial"])
