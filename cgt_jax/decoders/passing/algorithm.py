@@ -9,6 +9,7 @@ from jaxtyping import Float, Int, PyTree
 
 from cgt_jax.assays.evidence import Evidence
 from cgt_jax.decoders.inputs import Inputs
+from cgt_jax.decoders.passing.convergence import Watched
 from cgt_jax.decoders.passing.schedule import Schedule
 
 Factors: TypeAlias = PyTree
@@ -33,10 +34,10 @@ class Probabilities(NamedTuple):
     """For overlapping groups: that each route reached a member, given that it is infected."""
 
 
-class Algorithm(Protocol):
+class Passes(Protocol):
     """Message passing on a graph that all populations share.
 
-    ``factors`` and ``step`` are for a tile. Every other method is written for one population.
+    ``marginals`` is written for one population, and the rest for a tile.
     """
 
     @property
@@ -48,7 +49,7 @@ class Algorithm(Protocol):
 
     def factors(self, tile: Inputs, /) -> Factors: ...
 
-    def init(self, factors: Factors, /) -> State: ...
+    def start(self, factors: Factors, lanes: int, /) -> State: ...
 
     def step(
         self,
@@ -60,13 +61,20 @@ class Algorithm(Protocol):
     ) -> State:
         """One more pass after ``count``, in which old messages have the weight ``damping``."""
 
-    def beliefs(self, state: State, /) -> list[Array]:
-        """The members' log-odds in any order, by which convergence is judged."""
+    def watched(self, state: State, /) -> Watched:
+        """For a tile: the log-odds by which convergence is judged."""
 
     def only_beliefs(self, state: State, /) -> State:
         """The state with ``None`` for all that ``marginals`` does not read."""
 
     def marginals(self, factors: Factors, state: State, /) -> Marginals: ...
+
+
+class Algorithm(Passes, Protocol):
+    """With what gradients, fitting and the likelihood read of one population."""
+
+    def residuals(self, factors: Factors, state: State, /) -> Float[Array, " size"]:
+        """The messages from which ``response.py`` works out a gradient."""
 
     def probabilities(self, factors: Factors, state: State, /) -> Probabilities: ...
 

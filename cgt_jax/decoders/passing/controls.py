@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Int
 
 from cgt_jax.base import validity
-from cgt_jax.base.pytree import is_traced
+from cgt_jax.base.pytree import library_for
 
 NEVER = np.iinfo(np.int32).max
 
@@ -36,7 +36,7 @@ class Controls(NamedTuple):
     ) -> Controls:
         """From a decoder's settings, with the defaults worked out."""
         usual = min(max(5e-3 * (n_members / 1000) ** 2, 1e-5), 5e-3)
-        xp = jnp if is_traced(iterations, tolerance, damp_after, damping) else np
+        xp = library_for(iterations, tolerance, damp_after, damping)
         passes = xp.asarray(iterations, np.int32)
         after = xp.asarray(NEVER if damp_after is None else damp_after, np.int32)
         change = xp.asarray(usual if tolerance is None else tolerance, float)

@@ -1,4 +1,4 @@
-"""The portable kernel: an ``Algorithm`` under ``vmap``, for a batch on any device.
+"""The portable kernel: any ``Passes``, for a batch on any device.
 
 A tile holds populations along its last axis, one in each lane, so that a gather moves whole rows.
 """
@@ -13,11 +13,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int, PyTree
+from jaxtyping import Bool, Int, PyTree
 
 from cgt_jax.decoders.inputs import Inputs
-from cgt_jax.decoders.passing.algorithm import Algorithm, Factors, State
+from cgt_jax.decoders.passing.algorithm import Factors, Passes, State
 from cgt_jax.decoders.passing.controls import Controls
+from cgt_jax.decoders.passing.convergence import Limits, Watched
 from cgt_jax.engine import batch, rows
 
 Reader = Callable[[Factors, State, Inputs], PyTree]
@@ -36,7 +37,7 @@ class Answers(NamedTuple):
 
 
 def run(
-    algorithm: Algorithm,
+    algorithm: Passes,
     flat: Inputs,
     read: Reader,
     keep: Callable[[State], State] = lambda state: state,
@@ -49,28 +50,28 @@ def run(
 
     def tile(inputs: Inputs) -> Answers:
         factors = algorithm.factors(inputs)
-        state = over_lanes(algorithm.init, lanes, factors)
+        state = algorithm.start(factors, lanes)
         blank = Answers(keep(state), jnp.zeros(lanes, bool), jnp.zeros(lanes, jnp.int32))
         kept = _converge(
-            algorithm, keep, factors, inputs.controls, _Loop(state, blank, jnp.int32(0)), 0
+            algorithm, keep, factors, inputs.controls, _PassLoop(state, blank, jnp.int32(0)), 0
         )
         return kept._replace(values=over_lanes(read, lanes, factors, kept.values, inputs))
 
     return batch.map_tiles(tile, flat, lanes)
 
 
-class _Loop(NamedTuple):
+class _PassLoop(NamedTuple):
     state: State
     answers: Answers  # ``iterations`` is 0 in the lanes that are still running
     passes: Int[Array, ""]
 
 
 def _converge(
-    algorithm: Algorithm,
+    algorithm: Passes,
     keep: Callable[[State], State],
     factors: Factors,
     controls: Controls,
-    loop: _Loop,
+    loop: _PassLoop,
     depth: int,
 ) -> Answers:
     """Make passes until few lanes are still running; then move those to a narrower tile.
@@ -78,27 +79,22 @@ def _converge(
     Most populations converge in a few passes and some take dozens, so waiting at full width would
     waste most of the work. Each population's answer is that of the passes it would get alone.
     """
-    stride, lanes = controls.stride(), loop.answers.iterations.size
+    stride = controls.stride()
+    lanes = loop.answers.iterations.size
     wide = not isinstance(lanes, int) or lanes >= _MIN_LANES
     narrower = -(-lanes // _SHRINK) if wide and depth < _NARROWER_TILES else 0
 
-    def advance(loop: _Loop) -> _Loop:
-        def one_pass(k: Array, carry: tuple[State, list[Array]]) -> tuple[State, list[Array]]:
-            state = _step(algorithm, factors, controls, carry[0], loop.passes + k)
-            return state, algorithm.beliefs(carry[0])
+    def advance(loop: _PassLoop) -> _PassLoop:
+        def one_pass(count: Array, state: State) -> State:
+            return _step(algorithm, factors, controls, state, count)
 
-        start, count = (loop.state, algorithm.beliefs(loop.state)), loop.passes + stride
-        state, before = lax.fori_loop(jnp.int32(0), stride, one_pass, start)
-        change = over_lanes(
-            functools.partial(_change, algorithm.schedule.margin_at(count)),
-            lanes,
-            before,
-            algorithm.beliefs(state),
-        )
-        converged = (change <= controls.tolerance[0]) & (count > 1)
+        count = loop.passes + stride
+        state, before = with_last_start(one_pass, algorithm.watched, loop.state, loop.passes, count)
+        limits = Limits.after(algorithm.schedule, controls, count)
+        converged = limits.met_by_logits(before, algorithm.watched(state)) & (count > 1)
         done = controls.finished(converged, count) & (loop.answers.iterations == 0)
         new = Answers(keep(state), converged, jnp.full(lanes, count))
-        return _Loop(state, _where(done, new, loop.answers), count)
+        return _PassLoop(state, where_lanes(done, new, loop.answers), count)
 
     loop = lax.while_loop(lambda x: (x.answers.iterations == 0).sum() > narrower, advance, loop)
     if narrower == 0:
@@ -110,43 +106,67 @@ def _converge(
         (factors, controls, loop.state, loop.answers), chosen
     )
     rest = _converge(
-        algorithm, keep, factors, controls, _Loop(state, answers, loop.passes), depth + 1
+        algorithm, keep, factors, controls, _PassLoop(state, answers, loop.passes), depth + 1
     )
-    places = jnp.clip(jnp.cumsum(running) - 1, 0, narrower - 1)
-    return _where(running, _lanes(rest, places), loop.answers)
+    positions = jnp.clip(jnp.cumsum(running) - 1, 0, narrower - 1)
+    return where_lanes(running, _lanes(rest, positions), loop.answers)
+
+
+def with_last_start(
+    one_pass: Callable[[Array, State], State],
+    watched: Callable[[State], Watched],
+    state: State,
+    start: Int[Array, ""],
+    stop: Int[Array, ""],
+) -> tuple[State, Watched]:
+    """Make the passes from ``start`` to ``stop``. Also gives what was watched before the last.
+
+    They run in two stretches, so that the pass is compiled once and long runs copy nothing.
+    """
+
+    def stretch(last: Array, carry: tuple[State, Watched]) -> tuple[State, Watched]:
+        first = jnp.where(last, stop - 1, start)
+        return lax.fori_loop(first, stop - 1 + last, one_pass, carry[0]), watched(carry[0])
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(2), stretch, (state, watched(state)))
 
 
 def replay(
-    algorithm: Algorithm,
+    algorithm: Passes,
     platform: str,
     flat: Inputs,
     read: Reader,
     iterations: Int[Array, " populations"],
+    first_reversed: Int[Array, " populations"] | None = None,
 ) -> PyTree:
     """The values of ``run`` again, given its pass counts, in loops that JAX can reverse.
 
     Checkpoints at each tile, each segment of passes and each pass make the memory of a gradient
     grow with the square root of the passes, and not with the batch.
     """
-    schedule, total = algorithm.schedule, batch.count(flat)
+    schedule = algorithm.schedule
+    total = batch.count(flat)
     # The passes' numbers, as a square of segments by passes in a segment.
     length = math.isqrt(schedule.capacity - 1) + 1
     counts = jnp.arange(-(-schedule.capacity // length) * length, dtype=jnp.int32)
     counts = counts.reshape(-1, length)
-    lanes, tiles = total, 1
+    lanes = total
     if isinstance(total, int):
         lanes = min(schedule.lanes, batch.most_lanes(2 * length * algorithm.lane_bytes, platform))
         lanes = min(lanes, max(_MIN_LANES, -(-total // _REPLAY_TILES)))
-        tiles = -(-total // lanes)
 
     def tile(populations: Array) -> PyTree:
-        inputs, wanted = batch.take(flat, populations), iterations[populations]
+        inputs = batch.take(flat, populations)
+        wanted = iterations[populations]
         factors = algorithm.factors(inputs)
 
         def one_pass(state: State, count: Array) -> tuple[State, None]:
             def advance(state: State) -> State:
+                if first_reversed is not None:
+                    held = count == first_reversed[populations]
+                    state = where_lanes(held & (count > 0), lax.stop_gradient(state), state)
                 new = _step(algorithm, factors, inputs.controls, state, count)
-                return _where(count < wanted, new, state)
+                return where_lanes(count < wanted, new, state)
 
             return lax.cond(count < wanted.max(), advance, lambda state: state, state), None
 
@@ -156,16 +176,27 @@ def replay(
 
             return lax.cond(counts[0] < wanted.max(), advance, lambda state: state, state), None
 
-        state = over_lanes(algorithm.init, lanes, factors)
+        state = algorithm.start(factors, lanes)
         state, _ = lax.scan(_checkpoint(segment), state, counts)
-        values = over_lanes(read, lanes, factors, state, inputs)
-        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), values)
+        return over_lanes(read, lanes, factors, state, inputs)
 
-    # A tile runs until its slowest lane ends, so put populations of similar pass counts together.
-    order = jnp.argsort(iterations)
+    return map_sorted(_checkpoint(tile), iterations, lanes)
+
+
+def map_sorted(
+    tile: Callable[[Int[Array, " lanes"]], PyTree], passes: Int[Array, " populations"], lanes: int
+) -> PyTree:
+    """Apply a function of a tile's populations, with lanes last in its results, to all of them.
+
+    A tile runs until its slowest lane ends, so those with similar ``passes`` are put together.
+    """
+    total = passes.size
+    tiles = -(-total // lanes) if isinstance(total, int) else 1
+    order = jnp.argsort(passes)
     padded = order[jnp.minimum(jnp.arange(tiles * lanes), total - 1)].reshape(tiles, lanes)
-    values, places = lax.map(_checkpoint(tile), padded), jnp.argsort(order)
-    return jax.tree.map(lambda x: x.reshape(tiles * lanes, *x.shape[2:])[places], values)
+    values = lax.map(lambda x: jax.tree.map(lambda y: jnp.moveaxis(y, -1, 0), tile(x)), padded)
+    positions = jnp.argsort(order)
+    return jax.tree.map(lambda x: x.reshape(tiles * lanes, *x.shape[2:])[positions], values)
 
 
 def over_lanes(function: Callable[..., PyTree], lanes: int, *tiles: PyTree) -> PyTree:
@@ -185,22 +216,16 @@ def as_tile(function: Callable[..., PyTree], *single: PyTree) -> PyTree:
 
 
 def _step(
-    algorithm: Algorithm, factors: Factors, controls: Controls, state: State, count: Array
+    algorithm: Passes, factors: Factors, controls: Controls, state: State, count: Array
 ) -> State:
     return algorithm.step(factors, state, count, controls.weight(count, algorithm.schedule.slowing))
-
-
-def _change(margin: Array, before: list[Array], after: list[Array]) -> Float[Array, ""]:
-    """The most that a member's probability differs between two ``beliefs``, less its margin."""
-    one, other = (jax.nn.sigmoid(jnp.concatenate(x)) for x in (before, after))
-    return (jnp.abs(one - other) - margin * jnp.abs(2 * other - 1)).max()
 
 
 def _lanes(tile: PyTree, chosen: Array) -> PyTree:
     return jax.tree.map(lambda x: x if x.shape[-1] == 1 else rows.gather(x, (..., chosen)), tile)
 
 
-def _where(lanes: Array, new: PyTree, old: PyTree) -> PyTree:
+def where_lanes(lanes: Array, new: PyTree, old: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(lanes, b.shape), a, b), new, old)
 
 

@@ -5,12 +5,14 @@ from __future__ import annotations
 import abc
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float, Int, PyTree
+import numpy as np
+from jax import Array, lax
+from jaxtyping import ArrayLike, Float, Int, PyTree
 
 from cgt_jax.assays.evidence import Evidence
 from cgt_jax.base import checks
@@ -18,12 +20,20 @@ from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import OPTIONAL, STATIC, assign, is_traced
 from cgt_jax.decoders.consistency import possible
 from cgt_jax.decoders.inputs import Inputs
-from cgt_jax.decoders.passing import portable
-from cgt_jax.decoders.passing.algorithm import Algorithm, Factors, Marginals, Probabilities, State
+from cgt_jax.decoders.passing import portable, response
+from cgt_jax.decoders.passing.algorithm import (
+    Algorithm,
+    Factors,
+    Marginals,
+    Passes,
+    Probabilities,
+    State,
+)
 from cgt_jax.decoders.passing.controls import NEVER, Controls, is_damping
-from cgt_jax.decoders.passing.schedule import KernelName, Schedule
+from cgt_jax.decoders.passing.schedule import REVERSED_PASSES, KernelName, Schedule
 from cgt_jax.decoders.support import BuiltInDecoder, require
-from cgt_jax.engine import batch, primitive
+from cgt_jax.engine import batch
+from cgt_jax.engine.primitive import BatchFunction, Record
 from cgt_jax.models.base import Model
 from cgt_jax.models.prior import Prior
 from cgt_jax.pooling.decoder_name import DecoderName
@@ -31,7 +41,8 @@ from cgt_jax.pooling.design import Design
 from cgt_jax.pooling.posterior import Posterior, posterior_shapes
 
 LONG_ROW = 256  # from here, a CPU vectorises the portable kernel better over members than lanes
-_MAX_BLOCKS = 16  # each turn joins all blocks' shares of a pool
+NODE_COPIES = 4  # the memory and the time of passes with nodes, over those of yes-or-no passes
+_MAX_BLOCKS = 16  # each turn joins all blocks' parts of a pool's total
 # With yes-or-no results, a population that takes longer has many cases, and may rest on a plateau.
 _MARGIN_PASSES = 6
 
@@ -64,7 +75,8 @@ class BeliefPropagation(BuiltInDecoder, abc.ABC):
         if self.tile is not None:
             checks.integer("tile", self.tile, low=1)
         for name in ("iterations", "tolerance", "damp_after", "damping"):
-            value, whole = getattr(self, name), name in ("iterations", "damp_after")
+            value = getattr(self, name)
+            whole = name in ("iterations", "damp_after")
             if is_traced(value):
                 if value.ndim or (whole and not jnp.issubdtype(value.dtype, jnp.integer)):
                     kind = "integer" if whole else "number"
@@ -116,6 +128,8 @@ def prepare(
     most_passes = None
     if not is_traced(decoder.iterations):  # in steps, so that most changes compile no derivative
         most_passes = max(64, 1 << (int(decoder.iterations) - 1).bit_length())
+    stops_early = not is_traced(decoder.tolerance) and decoder.tolerance != 0
+    few_passes = not is_traced(decoder.iterations) and decoder.iterations <= REVERSED_PASSES
     schedule = Schedule(
         decoder.blocks,
         decoder.kernel,
@@ -123,14 +137,23 @@ def prepare(
         decoder._coarse,  # noqa: SLF001
         _MARGIN_PASSES if traits.hit_or_clean else NEVER,
         most_passes,
+        to_fixed_point=bool(stops_early and not few_passes),
+        explaining=decoder._coarse and _for_all(inputs.evidence.has_one_explanation()),  # noqa: SLF001
     )
     propagation, shared = decoder._propagation(schedule, design, inputs.prior)  # noqa: SLF001
     data = decoder.iterations, decoder.tolerance, decoder.damp_after, decoder.damping
     return propagation, shared, inputs._replace(controls=Controls.of(*data, design.n_members))
 
 
+def _for_all(flags: ArrayLike) -> bool | None:
+    """The value of flags that are concrete and alike."""
+    if is_traced(flags) or np.any(flags) != np.all(flags):
+        return None
+    return bool(np.all(flags))
+
+
 @dataclass(frozen=True)
-class Propagation(primitive.BatchFunction):
+class Propagation(BatchFunction):
     """Decodes a batch on the portable kernel, whose derivatives come from JAX."""
 
     schedule: Schedule
@@ -139,19 +162,21 @@ class Propagation(primitive.BatchFunction):
     """That of ``Posterior.decoder``."""
 
     @abc.abstractmethod
-    def apply(self, function: primitive.BatchFunction, shared: Shared, inputs: Inputs) -> PyTree:
+    def apply(self, function: BatchFunction, shared: Shared, inputs: Inputs) -> PyTree:
         """Run this function, or one that is built on it."""
 
-    def for_posterior(self) -> primitive.BatchFunction:
+    def for_posterior(self) -> BatchFunction:
         """What gives the decoder's posterior, which may call this function several times."""
         return self
 
-    def for_likelihood(self) -> primitive.BatchFunction | None:
+    def for_likelihood(self) -> BatchFunction | None:
         """Likewise for the log-likelihood and its ``Verdict``; ``None`` if one run gives it."""
         return None
 
     def without_derivatives(self) -> Propagation:
-        return replace(self, schedule=self.schedule._replace(most_passes=None))
+        return replace(
+            self, schedule=self.schedule._replace(most_passes=None, to_fixed_point=False)
+        )
 
     def slowing(self) -> Propagation:
         """With damping that grows, so that nearly all populations converge."""
@@ -160,6 +185,15 @@ class Propagation(primitive.BatchFunction):
     @abc.abstractmethod
     def algorithm(self, platform: str, shared: Shared, flat: Inputs) -> Algorithm:
         """The passes to make."""
+
+    @abc.abstractmethod
+    def explaining(self, platform: str, shared: Shared, flat: Inputs) -> Passes:
+        """Those of a fast decoder, for an assay whose loads differ widely."""
+
+    def passes(self, platform: str, shared: Shared, flat: Inputs) -> Passes:
+        """Those to make where only the marginals are wanted."""
+        chosen = self.explaining if self.schedule.explaining else self.algorithm
+        return chosen(platform, shared, flat)
 
     def uses_cpu_kernel(self, platform: str, flat: Inputs) -> bool:
         if self.schedule.kernel == "auto":
@@ -175,22 +209,128 @@ class Propagation(primitive.BatchFunction):
         return super().lane_bytes(shared, flat) * flat.evidence.traits.states
 
     def work(self, shared: Shared, flat: Inputs) -> int:
-        return shared.design.n_members * flat.evidence.traits.cost**2
+        cost = flat.evidence.traits.cost**2 if self.schedule.explaining is False else NODE_COPIES
+        return shared.design.n_members * cost
 
     def run(self, platform: str, shared: Shared, flat: Inputs) -> Posterior:
-        values, converged, iterations = self.marginals(platform, shared, flat)
-        consistent = possible(platform, shared.design, flat) & flat.controls.valid[:, 0]
-        return self._posterior(values, Verdict(converged, consistent, iterations))
+        if self.schedule.explaining is None:
+            return self._by_spread(flat, lambda one: one.run(platform, shared, flat))
+        return self._run(platform, shared, flat, residuals=False)[0]
 
-    def marginals(self, platform: str, shared: Shared, flat: Inputs) -> portable.Answers:
-        return marginals_of(self.algorithm(platform, shared, flat), flat)
-
-    def replay(self, platform: str, shared: Shared, flat: Inputs, record: list[Array]) -> Posterior:
-        algorithm, flags = self.algorithm(platform, shared, flat), Verdict.of(record, flat)
-        values = portable.replay(
-            algorithm, platform, flat, lambda *x: algorithm.marginals(*x[:2]), flags.iterations
+    def _by_spread(self, flat: Inputs, decode: Callable[[Propagation], Posterior]) -> Posterior:
+        """Each population gets the passes that suit its assay. Only those that are needed run."""
+        wide = jnp.broadcast_to(flat.evidence.has_one_explanation(), (batch.count(flat), 1))[:, 0]
+        # Each is traced once, for its shapes and for itself.
+        by_nodes, by_levels = (
+            jax.jit(partial(decode, replace(self, schedule=self.schedule._replace(explaining=x))))
+            for x in (True, False)
         )
-        return self._posterior(values, flags)
+        blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(by_nodes))
+        return jax.tree.map(
+            lambda one, other: jnp.where(wide.reshape(-1, *[1] * (one.ndim - 1)), one, other),
+            lax.cond(wide.any(), by_nodes, lambda: blank),
+            lax.cond(wide.all(), lambda: blank, by_levels),
+        )
+
+    def run_with_residuals(
+        self, platform: str, shared: Shared, flat: Inputs
+    ) -> tuple[Posterior, Array]:
+        return self._run(platform, shared, flat, residuals=True)
+
+    def _run(
+        self, platform: str, shared: Shared, flat: Inputs, residuals: bool
+    ) -> tuple[Posterior, Array]:
+        (values, kept), converged, iterations = self.marginals(platform, shared, flat, residuals)
+        consistent = possible(platform, shared.design, flat) & flat.controls.valid[:, 0]
+        converged &= self.within_bounds(platform, shared.design, flat, values) | ~consistent
+        return self._posterior(values, Verdict(converged, consistent, iterations)), kept
+
+    def within_bounds(
+        self, platform: str, design: Design, flat: Inputs, values: Marginals
+    ) -> Array:
+        """False where the messages are still only because they have reached their bounds."""
+        return jnp.ones(batch.count(flat), bool)
+
+    def marginals(
+        self, platform: str, shared: Shared, flat: Inputs, residuals: bool
+    ) -> portable.Answers:
+        """Its values are the ``Marginals``, and the residuals or ``None``."""
+        if not residuals:
+            passes = self.passes(platform, shared, flat)
+            return portable.run(
+                passes, flat, lambda *x: (passes.marginals(*x[:2]), None), passes.only_beliefs
+            )
+        algorithm = self.algorithm(platform, shared, flat)
+
+        def read(factors: Factors, state: State, _: Inputs) -> tuple[Marginals, Array]:
+            return algorithm.marginals(factors, state), algorithm.residuals(factors, state)
+
+        return portable.run(algorithm, flat, read)
+
+    def residual_size(self, shared: Shared, flat: Inputs, wanted: tuple[bool, ...]) -> int:
+        """Linear response needs a fixed point, of a graph of the kind that it knows."""
+        known = flat.evidence.traits.hit_or_clean and not flat.prior.overlapping
+        at_fixed_point = self.schedule.to_fixed_point and not self.schedule.flooding
+        responds = known and at_fixed_point and not in_damping(flat, wanted)
+        return self.response_size(shared, flat) if responds else 0
+
+    @abc.abstractmethod
+    def response_size(self, shared: Shared, flat: Inputs) -> int:
+        """How many residuals the ``response_model`` reads."""
+
+    @abc.abstractmethod
+    def response_model(
+        self, platform: str, shared: Shared, flat: Inputs
+    ) -> response.ResponseModel: ...
+
+    def pull_back(
+        self,
+        platform: str,
+        shared: Shared,
+        flat: Inputs,
+        record: Record,
+        cotangents: list[Array],
+        wanted: tuple[bool, ...],
+    ) -> list[Array]:
+        if record.residuals is None:
+            return self.reverse_passes(platform, shared, flat, record, cotangents, wanted)
+        model = self.response_model(platform, shared, flat)
+        iterations = Verdict.of(record, flat).iterations
+        return response.pull_back(
+            model, platform, flat, record.residuals, iterations, cotangents, wanted
+        )
+
+    def reverse_passes(
+        self,
+        platform: str,
+        shared: Shared,
+        flat: Inputs,
+        record: Record,
+        cotangents: list[Array],
+        wanted: tuple[bool, ...],
+    ) -> list[Array]:
+        """``pull_back`` through the passes that ran; see ``Schedule.first_reversed``."""
+        truncating = replace(self, schedule=self.schedule._replace(truncating=True))
+        function = self if in_damping(flat, wanted) else truncating
+        return BatchFunction.pull_back(function, platform, shared, flat, record, cotangents, wanted)
+
+    def replay(self, platform: str, shared: Shared, flat: Inputs, record: Record) -> Posterior:
+        if self.schedule.explaining is None:
+            return self._by_spread(flat, lambda one: one.replay(platform, shared, flat, record))
+        algorithm = self.passes(platform, shared, flat)
+        verdict = Verdict.of(record, flat)
+        first = None
+        if self.schedule.truncating:
+            first = self.schedule.first_reversed(verdict.converged, verdict.iterations)
+        values = portable.replay(
+            algorithm,
+            platform,
+            flat,
+            lambda *x: algorithm.marginals(*x[:2]),
+            verdict.iterations,
+            first,
+        )
+        return self._posterior(values, verdict)
 
     def _posterior(self, values: Marginals, verdict: Verdict) -> Posterior:
         name = DecoderName.like(verdict.iterations, self.name)
@@ -207,10 +347,9 @@ class Propagation(primitive.BatchFunction):
         return portable.run(algorithm, flat, read).values
 
 
-def marginals_of(algorithm: Algorithm, flat: Inputs) -> portable.Answers:
-    return portable.run(
-        algorithm, flat, lambda *x: algorithm.marginals(*x[:2]), algorithm.only_beliefs
-    )
+def in_damping(flat: Inputs, wanted: tuple[bool, ...]) -> bool:
+    """Whether the damping is among the ``wanted`` leaves."""
+    return jax.tree.unflatten(jax.tree.structure(flat), wanted).controls.damping
 
 
 class Verdict(NamedTuple):
@@ -226,6 +365,7 @@ class Verdict(NamedTuple):
         return cls(*(jax.ShapeDtypeStruct((), x) for x in (bool, bool, jnp.int32)))  # type: ignore[arg-type]
 
     @classmethod
-    def of(cls, record: list[Array], flat: Inputs) -> Verdict:
+    def of(cls, record: Record, flat: Inputs) -> Verdict:
         """A posterior's record has the decoder's name after these."""
-        return cls(*(jnp.broadcast_to(x, batch.count(flat)) for x in record[: len(cls._fields)]))
+        flags = record.flags[: len(cls._fields)]
+        return cls(*(jnp.broadcast_to(x, batch.count(flat)) for x in flags))

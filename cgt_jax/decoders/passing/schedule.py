@@ -6,14 +6,15 @@ from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
+from cgt_jax.base.numerics import TINY
 from cgt_jax.engine import batch
 from cgt_jax.models.prior import Prior
-from cgt_jax.pooling.bounds import TINY
 
 KernelName = Literal["auto", "portable", "cpu"]
 
+REVERSED_PASSES = 12  # the most that a gradient follows, where they should converge but do not
 _TRACED_CAPACITY = 1024  # the passes that a derivative covers, if ``iterations`` is traced
 _FAST_MARGIN = 0.7
 
@@ -29,6 +30,12 @@ class Schedule(NamedTuple):
     """The passes after which there is no margin."""
     most_passes: int | None
     """At least ``iterations``, if that is known and a derivative may be needed."""
+    to_fixed_point: bool = False
+    """Whether the passes are known to stop by convergence, if a derivative may be needed."""
+    truncating: bool = False  # whether a replay heeds ``first_reversed``
+    explaining: bool | None = False
+    """Whether a coarse decoder may take one load to explain each reading; ``None`` if that waits
+    for traced values, or differs between populations."""
     flooding: bool = False
     slowing: bool = False  # see ``Controls.weight``
 
@@ -45,6 +52,19 @@ class Schedule(NamedTuple):
         if isinstance(populations, int):
             lanes = min(populations, self.lanes or (1 if one_lane else lanes))
         return self._replace(lanes=lanes)
+
+    def first_reversed(
+        self,
+        converged: Bool[Array, " populations"],
+        iterations: Int[Array, " populations"],
+    ) -> Int[Array, " populations"] | None:
+        """The pass from which each gradient is taken; ``None`` if all are taken from the start.
+
+        Through messages that do not converge it grows with every pass, and would dominate a batch.
+        """
+        if not self.to_fixed_point:
+            return None
+        return jnp.where(converged, 0, jnp.maximum(iterations - REVERSED_PASSES, 0))
 
     def margin_at(self, passes: Array) -> Array:
         """A probability p may move by this times |2p - 1| more than the tolerance, and count as
