@@ -25,17 +25,23 @@ def assert_matches_differences(loss, point):
         np.testing.assert_allclose(gradient @ direction, slope, rtol=1e-4)
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
-def test_the_default_decoder_in_every_rate_with_batched_inputs(kernel):
+@pytest.mark.parametrize(
+    ("kernel", "passes", "tolerance"),
+    [
+        ("cpu", 1000, 1e-11),  # the gradient of the fixed point
+        pytest.param("portable", 1000, 1e-11, marks=pytest.mark.slow),
+        pytest.param("cpu", 20, 0.0, marks=pytest.mark.slow),  # of the passes, past a checkpoint
+    ],
+)
+@pytest.mark.usefixtures("quick_compile")
+def test_the_gradient_in_every_rate_with_batched_inputs(kernel, passes, tolerance):
     rng = np.random.default_rng(2)
     with jax.enable_x64():
         design, results = cgt.Design.from_matrix(MATRIX), rng.random((11, 14)) < 0.5
         q, risk = rng.uniform(0.05, 0.4, (11, 9)), rng.uniform(0.3, 0.9, (11, 30))
         point = cgt.ProbabilisticModel(COMMUNITY, q, 0.8, risk), cgt.Noise(0.1, np.full(14, 0.03))
         weights = rng.normal(size=(11, 30))
-        decoder = cgt.LBP(tile=4, kernel=kernel)
-        passes = cgt.decode(design, results, *point, decoder).iterations
-        assert passes.min() < 12 < passes.max()  # on both sides of a checkpoint
+        decoder = cgt.LBP(passes, tolerance, tile=4, kernel=kernel)
 
         def loss(rates):
             posterior = cgt.decode(design, results, *rates, decoder)
@@ -45,6 +51,7 @@ def test_the_default_decoder_in_every_rate_with_batched_inputs(kernel):
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.usefixtures("quick_compile")
 def test_soft_results_through_the_papers_schedule(kernel):
     with jax.enable_x64():
         design, model = cgt.Design.from_matrix(MATRIX), cgt.ProbabilisticModel(COMMUNITY, 0.2, 0.6)
@@ -62,6 +69,7 @@ def test_soft_results_through_the_papers_schedule(kernel):
 
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.slow
+@pytest.mark.usefixtures("quick_compile")
 def test_gradients_are_finite_at_saturated_and_noiseless_inputs(kernel):
     rng, design = np.random.default_rng(0), cgt.Design.from_matrix(MATRIX[:, :24])
     community = cgt.Community.from_sizes([1, 3, 20])
@@ -87,6 +95,7 @@ def test_gradients_are_finite_at_saturated_and_noiseless_inputs(kernel):
         assert np.isfinite(gradient).all() and np.abs(gradient).max() > 0
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_soft_results_and_risks_mean_what_enumeration_says():
     labels, matrix = (
         [0, 0, 0, 1, 1, 2],
@@ -168,6 +177,7 @@ def test_float32_gradients_at_real_size_follow_float64(kernel):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("quick_compile")
 def test_a_large_populations_gradient_narrows_its_tile_to_fit_in_memory():
     model = cgt.IndependentModel(100_000, 0.03)
     design = cgt.encoders.constant_column_weight(jax.random.key(0), model, 20_000)

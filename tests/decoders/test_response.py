@@ -1,0 +1,88 @@
+"""The gradient at the fixed point, across decoders, kernels, damping and precision."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import cgt_jax as cgt
+from benchmarks import workloads
+
+RATES = np.array([0.06, 0.7, 0.1, 0.02])  # q, p, and the chances of a false negative and positive
+
+
+def cross_entropy(rates, work, decoder):
+    model = cgt.ProbabilisticModel(work.model.community, rates[0], rates[1])
+    posterior = cgt.decode(work.design, work.results, model, cgt.Noise(*rates[2:]), decoder)
+    logits = posterior.member_logits
+    return jax.nn.softplus(jnp.where(work.infected, -logits, logits)).mean()
+
+
+def gradient(work, decoder):
+    return np.asarray(jax.jit(jax.grad(lambda x: cross_entropy(x, work, decoder)))(RATES))
+
+
+def distance(found, expected):
+    return np.linalg.norm(found - expected) / np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("kernel", ["cpu", pytest.param("portable", marks=pytest.mark.slow)])
+@pytest.mark.usefixtures("quick_compile")
+def test_family_bp_on_a_tree_has_the_gradient_of_enumeration(kernel):
+    design = cgt.Design.from_pools([[0, 1, 2, 3], [0], [3, 4], [4, 5, 6], [7]], 8)
+    community = cgt.Community.from_sizes([3, 1, 1, 3])
+    rng = np.random.default_rng(0)
+    point = rng.uniform(0.05, 0.4, (6, 4)), 0.7, rng.uniform(0.3, 1, 8), rng.normal(0, 2, (6, 5))
+    on_members = rng.normal(size=(6, 8)).astype(np.float32)
+
+    def loss(point, decoder):
+        model = cgt.ProbabilisticModel(community, *point[:3])
+        posterior = cgt.decode(design, cgt.SoftResults(point[3]), model, None, decoder)
+        return (on_members * posterior.member_logits).sum() + posterior.family_logits.sum()
+
+    found = jax.jit(jax.grad(lambda x: loss(x, cgt.FamilyBP(kernel=kernel))))(point)
+    expected = jax.jit(jax.grad(lambda x: loss(x, cgt.Exact())))(point)
+    for ours, exact in zip(found, expected, strict=True):
+        np.testing.assert_allclose(ours, exact, rtol=2e-3, atol=2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("decoder", "name"), [(cgt.LBP, "noisy"), (cgt.FamilyBP, "mixed")])
+def test_kernels_damping_and_precision_give_one_gradient(decoder, name):
+    work = workloads.build(name, 128)
+    with jax.enable_x64():
+        loss = jax.jit(lambda x: cross_entropy(x, work, decoder(2000, 1e-9)))
+        slopes = np.array([(loss(RATES + h) - loss(RATES - h)) / 2e-5 for h in 1e-5 * np.eye(4)])
+        assert distance(gradient(work, decoder(2000, 1e-9)), slopes) < 1e-3
+
+    def by_damping(kernel):
+        def loss(rates, damping):
+            return cross_entropy(rates, work, decoder(damping=damping, kernel=kernel))
+
+        compiled = jax.jit(jax.grad(loss))
+        return [np.asarray(compiled(RATES, damping)) for damping in (0.5, 0.2, 0.7)]
+
+    for on_cpu, portable in zip(by_damping("cpu"), by_damping("portable"), strict=True):
+        assert distance(on_cpu, portable) < 0.02
+        assert distance(on_cpu, slopes) < 0.1
+
+
+@pytest.mark.slow
+def test_populations_that_do_not_converge_do_not_dominate(key):
+    model = cgt.ProbabilisticModel(cgt.Community.from_sizes([5] * 200), 0.04, 0.8)
+    design = cgt.encoders.constant_column_weight(key, model, 90, 4)
+    work = workloads.simulate(design, model, cgt.Noise(0.15), 512)
+    assert not work.decode(cgt.LBP()).converged.all()
+    assert distance(gradient(work, cgt.LBP()), gradient(work, cgt.LBP(1000, 1e-5))) < 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_compile")
+def test_the_memory_of_a_gradient_does_not_grow_with_the_passes():
+    work = workloads.build("families", 64)
+
+    def scratch(passes):
+        function = jax.jit(jax.grad(lambda x: cross_entropy(x, work, cgt.FamilyBP(passes))))
+        return function.lower(RATES).compile().memory_analysis().temp_size_in_bytes
+
+    assert scratch(5000) <= scratch(50)
