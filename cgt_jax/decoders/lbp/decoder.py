@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
-from typing import Literal
+from typing import Literal, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,29 +15,33 @@ from jaxtyping import PyTree
 from cgt_jax.assays.evidence import Traits
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import STATIC, pytree
-from cgt_jax.decoders.cpu import lanes
-from cgt_jax.decoders.cpu.tile import State
+from cgt_jax.decoders.consistency import explained
+from cgt_jax.decoders.cpu import lanes, pools
+from cgt_jax.decoders.cpu.tile import TileState
 from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.decoders.launch import launch
-from cgt_jax.decoders.lbp import loopy
+from cgt_jax.decoders.lbp import loopy, passes, response
+from cgt_jax.decoders.lbp.contacts import AlongContacts
 from cgt_jax.decoders.lbp.cpu import families, gradient, kernel
 from cgt_jax.decoders.lbp.cpu.blocks import cut
-from cgt_jax.decoders.lbp.graph import Graph
-from cgt_jax.decoders.lbp.shared import SharedLinks
-from cgt_jax.decoders.passing.algorithm import Marginals, Probabilities
+from cgt_jax.decoders.lbp.explaining import Explaining
+from cgt_jax.decoders.lbp.graph import LBPGraph
+from cgt_jax.decoders.passing.algorithm import Algorithm, Marginals, Probabilities
 from cgt_jax.decoders.passing.portable import Answers
 from cgt_jax.decoders.passing.propagation import (
     LONG_ROW,
+    NODE_COPIES,
     BeliefPropagation,
     Propagation,
     Shared,
     Summary,
     Verdict,
-    marginals_of,
+    in_damping,
 )
 from cgt_jax.decoders.passing.schedule import Schedule
 from cgt_jax.engine import batch
-from cgt_jax.engine.primitive import BatchFunction
+from cgt_jax.engine.primitive import BatchFunction, Record
+from cgt_jax.models.contact import ContactPrior
 from cgt_jax.models.prior import Prior
 from cgt_jax.pooling.design import Design
 
@@ -55,7 +60,8 @@ class LBP(BeliefPropagation):
 
     Attributes:
         iterations: The most passes over the graph.
-        tolerance: A population stops once a pass moves no member's probability by more than this.
+        tolerance: A population stops once a pass moves no member's probability by more than this,
+            and no log-odds are on their way to a change of call; see ``docs/decoding.md``.
             The default is 0.005 from 1,000 members on, and falls with the square of their
             number to 1e-5. With 0, all passes are made, and ``converged`` is judged by the default.
         blocks: How many turns a pass has, up to 16.
@@ -110,8 +116,9 @@ class LBP(BeliefPropagation):
 
         A population stops once its calls are unlikely to change: when a pass moves no probability
         p by more than ``tolerance`` + 0.7 |2p - 1|. With yes-or-no results, that margin ends after
-        6 passes. With Ct values it also takes two thirds of the assay's ``levels``, and on a CPU
-        the clearly healthy members share one message a pool.
+        6 passes. Under a ``CtAssay`` whose ``sd`` is 3.5 cycles or more, it takes one member to
+        explain each reading, which is far faster. Where loads are more alike, it takes two
+        thirds of the assay's ``levels``.
 
         Args:
             iterations: As for the class.
@@ -131,6 +138,8 @@ class LBP(BeliefPropagation):
 
     def _unsupported(self, traits: Traits, prior: Prior) -> str | None:
         flooding = self.schedule == "flooding"
+        if prior.own_messages and (flooding or self.kernel == "cpu"):
+            return prior.own_messages
         if flooding and prior.overlapping:
             return "overlapping groups or a background rate; it is for disjoint families"
         return (
@@ -146,6 +155,9 @@ class LBP(BeliefPropagation):
     ) -> tuple[Propagation, Shared]:
         if self.schedule == "flooding":
             schedule = schedule._replace(blocks=1, flooding=True)
+        if prior.own_messages:
+            schedule = schedule._replace(kernel="portable", explaining=False)
+            return _OnNetwork(schedule), Shared(design)
         return _EitherKernel(schedule), Shared(design)
 
 
@@ -158,77 +170,140 @@ class _EitherKernel(Propagation):
     def apply(self, function: BatchFunction, shared: Shared, inputs: Inputs) -> PyTree:
         return launch(function, shared, inputs, self.schedule.blocks)
 
-    def algorithm(self, platform: str, shared: Shared, flat: Inputs) -> loopy.Loopy:
+    def algorithm(self, platform: str, shared: Shared, flat: Inputs) -> Algorithm:
         schedule = self._resolve(platform, shared.design, flat)
-        graph = Graph.of(shared.design, flat.prior, schedule.blocks, platform)
+        graph = LBPGraph.of(shared.design, flat.prior, schedule.blocks, platform)
         size = loopy.lane_bytes(shared.design, flat.evidence)
-        return loopy.Loopy(schedule, graph, size, flat.prior.overlapping)
+        traits = flat.evidence.traits
+        gradual = passes.CentredLinks() if traits.counts_cases else passes.GradualLinks()
+        links = gradual if traits.sharp else passes.Links()
+        return loopy.Loopy(schedule, graph, size, flat.prior.overlapping, links)
 
-    def marginals(self, platform: str, shared: Shared, flat: Inputs) -> Answers:
+    def explaining(self, platform: str, shared: Shared, flat: Inputs) -> Explaining:
+        size = NODE_COPIES * loopy.lane_bytes(shared.design, flat.evidence)
+        size //= 2 * flat.evidence.traits.states - 1
+        schedule = self.schedule.for_batch(platform, batch.count(flat), size, one_lane=False)
+        graph = LBPGraph.of(shared.design, flat.prior, schedule.blocks, platform)
+        return Explaining(schedule, graph, size)
+
+    def within_bounds(
+        self, platform: str, design: Design, flat: Inputs, values: Marginals
+    ) -> Array:
+        """A pool's message is bounded, so the healthy members of a large family can outweigh it."""
+        if not (flat.evidence.traits.hit_or_clean and flat.prior.n_families):
+            return super().within_bounds(platform, design, flat, values)
+        return explained(platform, design, flat.evidence, values.member_logits)
+
+    def marginals(self, platform: str, shared: Shared, flat: Inputs, residuals: bool) -> Answers:
         if self.uses_cpu_kernel(platform, flat):
-            return self._on_cpu(platform, shared.design, flat, _logits)
-        algorithm = self.algorithm(platform, shared, flat)
-        schedule, has_levels = algorithm.schedule, flat.evidence.traits.states > 1
-        if schedule.coarse and has_levels and platform == "cpu" and schedule.lanes == 1:
-            algorithm = algorithm._replace(links=SharedLinks())
-        return marginals_of(algorithm, flat)
+            return self._marginals_on_cpu(platform, shared.design, flat, residuals)
+        return super().marginals(platform, shared, flat, residuals)
 
-    def pull_back(
+    def _marginals_on_cpu(
+        self, platform: str, design: Design, flat: Inputs, residuals: bool
+    ) -> Answers:
+        def read(
+            loaded: kernel.LBPKernel, state: TileState, *_: object
+        ) -> tuple[Marginals, list[Array]]:
+            marginals = Marginals(*loaded.read(state.carry, state.buffers["beliefs"]))
+            replies = [state.buffers["replies"], state.carry.overflow_replies] if residuals else []
+            return marginals, [x.reshape(-1, x.shape[-1]) for x in replies if x.size]
+
+        schedule, load = self._cpu_kernel(platform, design, flat)
+        answers = lanes.run(schedule, flat, load, read)
+        marginals, replies = answers.values
+        kept = pools.log_ratio(jnp.concatenate(replies, 1)) if residuals else None
+        return answers._replace(values=(marginals, kept))
+
+    def response_size(self, shared: Shared, flat: Inputs) -> int:
+        return response.residual_size(shared.design, self.schedule.blocks)
+
+    def response_model(self, platform: str, shared: Shared, flat: Inputs) -> response.LBPResponse:
+        design = shared.design
+        blocks = self.schedule.blocks
+        lane_bytes = 4 * loopy.lane_bytes(design, flat.evidence, blocks)
+        return response.LBPResponse.of(design, flat.prior, blocks, platform, lane_bytes)
+
+    def reverse_passes(
         self,
         platform: str,
         shared: Shared,
         flat: Inputs,
-        record: list[Array],
+        record: Record,
         cotangents: list[Array],
         wanted: tuple[bool, ...],
     ) -> list[Array]:
         # The hand-written reverse pass holds the damping fixed, and must know its most passes.
-        in_damping = jax.tree.unflatten(jax.tree.structure(flat), wanted).controls.damping
         if (
-            in_damping
+            in_damping(flat, wanted)
             or self.schedule.most_passes is None
             or not self.uses_cpu_kernel(platform, flat)
         ):
-            return super().pull_back(platform, shared, flat, record, cotangents, wanted)
+            return super().reverse_passes(platform, shared, flat, record, cotangents, wanted)
         schedule = self._resolve(platform, shared.design, flat)
-        passes = Verdict.of(record, flat).iterations
-        return gradient.pull_back(schedule, shared.design, flat, passes, cotangents, wanted)
+        verdict = Verdict.of(record, flat)
+        return gradient.pull_back(schedule, shared.design, flat, verdict, cotangents, wanted)
 
     def summarise(self, platform: str, shared: Shared, flat: Inputs, summary: Summary) -> PyTree:
         if not self.uses_cpu_kernel(platform, flat):
             return super().summarise(platform, shared, flat, summary)
 
-        def read(loaded: kernel.Kernel, state: State, clock: Array, inputs: Inputs) -> PyTree:
+        def read(
+            loaded: kernel.LBPKernel, state: TileState, clock: Array, inputs: Inputs
+        ) -> PyTree:
             return summary(_probabilities(loaded, state, clock), inputs)
 
-        return self._on_cpu(platform, shared.design, flat, read).values
+        schedule, load = self._cpu_kernel(platform, shared.design, flat)
+        return lanes.run(schedule, flat, load, read).values
 
-    def _on_cpu(
-        self, platform: str, design: Design, flat: Inputs, read: lanes.Reader[kernel.Kernel]
-    ) -> Answers:
+    def _cpu_kernel(
+        self, platform: str, design: Design, flat: Inputs
+    ) -> tuple[Schedule, Callable[[Inputs], kernel.LBPKernel]]:
         schedule = self._resolve(platform, design, flat)
         blocks = cut(design, flat.prior, schedule.blocks)
-        return lanes.run(schedule, flat, partial(kernel.Kernel.load, schedule, blocks), read)
+        return schedule, partial(kernel.LBPKernel.load, schedule, blocks)
 
     def _resolve(self, platform: str, design: Design, flat: Inputs) -> Schedule:
         """The schedule with the width of its tiles."""
-        long_rows = design.n_members >= LONG_ROW or flat.evidence.traits.states > 1
+        long_rows = design.n_members >= LONG_ROW or flat.evidence.traits.cost > 1
         one_lane = platform == "cpu" and long_rows and not self.uses_cpu_kernel(platform, flat)
         lane_bytes = loopy.lane_bytes(design, flat.evidence, self.schedule.blocks)
         return self.schedule.for_batch(platform, batch.count(flat), lane_bytes, one_lane)
 
 
-def _logits(loaded: kernel.Kernel, state: State, clock: Array, inputs: Inputs) -> Marginals:
-    return Marginals(*loaded.read(state.carry, state.buffers["beliefs"]))
+@dataclass(frozen=True)
+class _OnNetwork(_EitherKernel):
+    """Under a ``ContactModel``, on the portable kernel."""
+
+    def algorithm(self, platform: str, shared: Shared, flat: Inputs) -> Algorithm:
+        prior = cast("ContactPrior", flat.prior)
+        pools = cast("loopy.Loopy", super().algorithm(platform, shared, flat))
+        size = pools.lane_bytes + self._contact_bytes(flat)
+        one_lane = platform == "cpu" and flat.evidence.traits.cost > 1
+        schedule = self.schedule.for_batch(platform, batch.count(flat), size, one_lane)
+        return AlongContacts(pools._replace(schedule=schedule), prior.cascade(platform), size)
+
+    def lane_bytes(self, shared: Shared, flat: Inputs) -> int:
+        return super().lane_bytes(shared, flat) + self._contact_bytes(flat)
+
+    def residual_size(self, shared: Shared, flat: Inputs, wanted: tuple[bool, ...]) -> int:
+        return 0
+
+    @staticmethod
+    def _contact_bytes(flat: Inputs) -> int:
+        """For four copies of the messages."""
+        prior = cast("ContactPrior", flat.prior)
+        floats = 4 * (2 * prior.generations + 2) * prior.network.receivers.size
+        return floats * jnp.result_type(float).itemsize
 
 
-def _probabilities(loaded: kernel.Kernel, state: State, clock: Array) -> Probabilities:
+def _probabilities(loaded: kernel.LBPKernel, state: TileState, clock: Array) -> Probabilities:
     members, groups = map(jax.nn.sigmoid, loaded.read(state.carry, state.buffers["beliefs"]))
-    shares = None
-    if isinstance(layer := loaded.layer, families.Overlapping):
+    by_route = None
+    if isinstance(layer := loaded.layer, families.OverlappingLayer):
         routes = []
         for k in map(jnp.int32, range(len(layer.labels))):
             sent = loaded.view(state.buffers, clock + 1, k).last("sent")
             routes.append(layer.routes(state.carry.families, k, layer.block_rates(k), sent))
-        shares = loopy.shares(routes)[:, loaded.blocks.layout.places]
-    return Probabilities(members, groups, loaded.pools_hit(state.carry), shares)
+        by_route = loopy.route_probabilities(routes)[:, loaded.blocks.layout.positions]
+    return Probabilities(members, groups, loaded.pools_hit(state.carry), by_route)

@@ -22,8 +22,9 @@ from jaxtyping import Float
 
 from cgt_jax.assays.evidence import Evidence
 from cgt_jax.assays.terms import EdgeRule, Edges, Pools
+from cgt_jax.base.numerics import floored_log
 from cgt_jax.engine.segments import Segments
-from cgt_jax.pooling.bounds import LOG_ZERO, MAX_ODDS, MAX_PRODUCT, MAX_RATIO, TINY
+from cgt_jax.pooling.bounds import LOG_ZERO, MAX_ODDS, MAX_PRODUCT, MAX_RATIO
 
 Families = Float[Array, " families"]
 Members = Float[Array, " members"]
@@ -32,21 +33,21 @@ Route = tuple[Array, Array]
 """The probabilities that one route infects each member, and that it does not."""
 
 
-class YesOrNo(NamedTuple):
+class YesOrNoRule(NamedTuple):
     """The rule of a test that responds only to whether its pool is hit by an infection."""
 
     ratios: Pools
     """P(result | clean) / P(result | hit), or 0 for a pool that is certainly clean."""
 
     @classmethod
-    def of(cls, evidence: Evidence) -> YesOrNo:
+    def of(cls, evidence: Evidence) -> YesOrNoRule:
         if_clean, if_hit = evidence.likelihoods()
         bound = math.log(MAX_RATIO)
-        ratios = jnp.exp(jnp.clip(log(if_clean) - log(if_hit), -bound, bound))
+        ratios = jnp.exp(jnp.clip(floored_log(if_clean) - floored_log(if_hit), -bound, bound))
         return cls(jnp.where((if_hit == 0) & (if_clean > 0), 0.0, ratios))
 
     @property
-    def log_shares(self) -> None:
+    def log_level_prior(self) -> None:
         return None
 
     @property
@@ -71,9 +72,9 @@ class YesOrNo(NamedTuple):
 
 def over_levels(rule: EdgeRule, from_pools: Array) -> tuple[Members, Array | None]:
     """Sum the levels out of the pools' messages; and give their posterior, in log space."""
-    if rule.log_shares is None:
+    if rule.log_level_prior is None:
         return from_pools, None
-    joint = from_pools + rule.log_shares[:, None]
+    joint = from_pools + rule.log_level_prior[:, None]
     total = jax.nn.logsumexp(joint, 0)
     return total, joint - total[None]
 
@@ -88,7 +89,8 @@ def either(routes: list[Route]) -> Route:
     """The noisy *or* of independent routes. Each of the two results is accurate when small."""
     infected, healthy = routes[0]
     for yes, no in routes[1:]:
-        infected, healthy = infected + healthy * yes, healthy * no
+        infected = infected + healthy * yes
+        healthy = healthy * no
     return infected, healthy
 
 
@@ -98,7 +100,7 @@ def to_members(from_families: Memberships, p: Memberships, background: Members) 
     mu_1 = w_1 p,    mu_0 = w_0 + w_1 (1 - p).
     """
     infected, healthy = either(routes(from_families, p, background))
-    return jnp.where(infected > 0, log(infected) - log(healthy), LOG_ZERO)
+    return jnp.where(infected > 0, floored_log(infected) - floored_log(healthy), LOG_ZERO)
 
 
 def to_families(
@@ -112,11 +114,19 @@ def to_families(
     already, both are s_1.
     """
     ratio = jnp.exp(jnp.minimum(from_pools, math.log(MAX_PRODUCT)))
-    every, messages = routes(from_families, p, background), []
+    return ratio_to_families(ratio, from_families, p, background)
+
+
+def ratio_to_families(
+    ratio: Members, from_families: Memberships, p: Memberships, background: Members
+) -> Memberships:
+    """``to_families``, from s_1 / s_0."""
+    every = routes(from_families, p, background)
+    messages = []
     for k, attack in enumerate(p):
         infected, healthy = either(every[:k] + every[k + 1 :])
         on = healthy * (1 - attack) + (infected + healthy * attack) * ratio
-        messages.append(log(on) - log(healthy + infected * ratio))
+        messages.append(floored_log(on) - floored_log(healthy + infected * ratio))
     return jnp.stack(messages) if messages else p
 
 
@@ -131,8 +141,3 @@ def logit(rate: Array) -> Array:
     safe = jnp.where(inside, rate, 0.5)
     sure = jnp.where(rate > 0, -LOG_ZERO, LOG_ZERO)
     return jnp.where(inside, jnp.log(safe) - jnp.log1p(-safe), sure)
-
-
-def log(x: Array) -> Array:
-    """A logarithm whose value and gradient stay finite at 0."""
-    return jnp.log(jnp.maximum(x, TINY))

@@ -16,14 +16,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
+from cgt_jax.base.numerics import TINY
 from cgt_jax.decoders.cpu import memory, pools, storage
-from cgt_jax.decoders.cpu.arithmetic import at_least
-from cgt_jax.decoders.cpu.tile import State
-from cgt_jax.decoders.lbp.cpu.kernel import Kernel
+from cgt_jax.decoders.cpu.tile import TileState
+from cgt_jax.decoders.lbp.cpu.kernel import LBPKernel
 from cgt_jax.decoders.lbp.cpu.tape import Tape
 from cgt_jax.engine import rows
-from cgt_jax.pooling.bounds import MAX_ODDS, MAX_PRODUCT, TINY
+from cgt_jax.engine.arithmetic import at_least, per_lane
+from cgt_jax.pooling.bounds import MAX_ODDS, MAX_PRODUCT
 
 
 class Record(NamedTuple):
@@ -34,8 +36,10 @@ class Record(NamedTuple):
     ends: Tape  # a row a pass: the families' state and the overflow replies
 
     @classmethod
-    def blank(cls, kernel: Kernel, passes: int) -> Record:
-        state, count, zero = kernel.start(), len(kernel.blocks.layout.slots), jnp.int32(0)
+    def blank(cls, kernel: LBPKernel, passes: int) -> Record:
+        state = kernel.start()
+        count = len(kernel.blocks.layout.slots)
+        zero = jnp.int32(0)
         age = jnp.zeros(kernel.clean_ratios.shape[1], jnp.int32)
         starts = jax.eval_shape(
             lambda: jax.tree.map(lambda x: x[0], kernel.step(state, zero, age)[1])
@@ -47,21 +51,19 @@ class Record(NamedTuple):
             Tape.blank(passes + 1, state.carry[1:]),
         )
 
-    def with_state(self, kernel: Kernel, slot: Array, state: State) -> Record:
-        count, messages = (
-            len(kernel.blocks.layout.slots),
-            [state.buffers[x] for x in memory.OVERWRITTEN],
-        )
+    def with_state(self, kernel: LBPKernel, slot: Array, state: TileState) -> Record:
+        count = len(kernel.blocks.layout.slots)
+        messages = [state.buffers[x] for x in memory.OVERWRITTEN]
         return self._replace(
             messages=self.messages.put(slot * count, messages, count),
             ends=self.ends.put(slot, state.carry[1:]),
         )
 
 
-class Adjoints(NamedTuple):
+class PassAdjoints(NamedTuple):
     """Those of what one pass hands to the next, and running sums for the kernel's inputs."""
 
-    shares: Array  # of each block's part of the pools' totals
+    block_odds: Array  # of each block's part of the pools' totals
     weights: Array  # of each edge's weight, through its own next reply
     overflow_weights: Array
     families: Any
@@ -71,8 +73,9 @@ class Adjoints(NamedTuple):
     rates: Any
 
     @classmethod
-    def zeros(cls, kernel: Kernel) -> Adjoints:
-        (carry, buffers), count = kernel.start(), len(kernel.blocks.layout.slots)
+    def zeros(cls, kernel: LBPKernel) -> PassAdjoints:
+        carry, buffers = kernel.start()
+        count = len(kernel.blocks.layout.slots)
         memories = {
             name: jnp.zeros((count * length, *rest))
             for name, (length, *rest) in kernel.shapes().items()
@@ -80,34 +83,41 @@ class Adjoints(NamedTuple):
         }
         inputs = jax.tree.map(jnp.zeros_like, differentiable(kernel)[:-1])
         edges = buffers["replies"], carry.overflow_replies
-        return cls(carry.shares, *edges, carry.families, memories, *inputs)
+        return cls(carry.block_odds, *edges, carry.families, memories, *inputs)
 
-    def of_inputs(self, kernel: Kernel) -> Any:
+    def handed_on(self, factor: Float[Array, " lanes"]) -> PassAdjoints:
+        """With those of the messages scaled, and the running sums as they are."""
+        names = "block_odds", "weights", "overflow_weights", "families", "memories"
+        messages = {name: getattr(self, name) for name in names}
+        return self._replace(**jax.tree.map(lambda x: x * per_lane(factor, x), messages))
+
+    def of_inputs(self, kernel: LBPKernel) -> Any:
         """The adjoint of ``differentiable(kernel)``, once every pass is undone."""
         blocks = kernel.blocks
         direct = storage.collect(
-            self.shares.shape[1],
+            self.block_odds.shape[1],
             blocks.layout.slots.reshape(-1, blocks.layout.slots.shape[2]),
             self.weights,
         )
-        pooled = rows.reduce(self.shares * blocks.edges[..., None].astype(float))
+        pooled = rows.reduce(self.block_odds * blocks.edges[..., None].astype(float))
         first = (direct + pooled).sum(0) + self.overflow_weights.sum(0)
         return self.clean_ratios, self.prior_logits, self.rates, first / (1 + kernel.first_odds)
 
 
-def differentiable(kernel: Kernel) -> Any:
+def differentiable(kernel: LBPKernel) -> Any:
     """The inputs of a kernel. Shared ones get a lane each, so that lanes are summed only once."""
     inputs = kernel.clean_ratios, kernel.layer.prior_logits, kernel.layer.rates, kernel.first_odds
     lanes = kernel.clean_ratios.shape[1]
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], lanes)), inputs)
 
 
-class Seeds(NamedTuple):
+class PassSeeds(NamedTuple):
     """The adjoints of the answer, which each lane gave after its own number of passes."""
 
-    places: Array  # of the log of each place's belief
+    positions: Array  # of the log of each position's belief
     families: Array
     passes: Array
+    first: Array | None  # the earliest pass that each lane's gradient goes through
 
     def age(self, clock: Array) -> Array:
         """All lanes start together, and what one does after its answer has no adjoint."""
@@ -115,12 +125,18 @@ class Seeds(NamedTuple):
 
 
 def undo_pass(
-    kernel: Kernel, record: Record, slot: Array, clock: Array, seeds: Seeds, adjoints: Adjoints
-) -> Adjoints:
+    kernel: LBPKernel,
+    record: Record,
+    slot: Array,
+    clock: Array,
+    seeds: PassSeeds,
+    adjoints: PassAdjoints,
+) -> PassAdjoints:
     """Pull the adjoints back through pass ``clock``, which is in ``slot`` of the record."""
     blocks, layer = kernel.blocks, kernel.layer
     count, _, size = blocks.layout.slots.shape
-    age, final = seeds.age(clock), (seeds.passes == clock + 1).astype(float)[None]
+    age = seeds.age(clock)
+    final = (seeds.passes == clock + 1).astype(float)[None]
     (families, replies), (old_families, old_replies) = (record.ends.get(slot + k) for k in (1, 0))
     (seed,) = jax.vjp(layer.logits, families)[1](seeds.families * final)
     adjoints = adjoints._replace(families=jax.tree.map(jnp.add, adjoints.families, seed))
@@ -128,20 +144,21 @@ def undo_pass(
 
     def overflow_beliefs(slot: Array) -> Array:
         beliefs = [record.messages.get(slot * count + block)[1] for block in range(count)]
-        return rows.gather(jnp.concatenate(beliefs), blocks.overflow_places)
+        return rows.gather(jnp.concatenate(beliefs), blocks.overflow_positions)
 
     if blocks.overflow_pools.size:
         odds = pools.send(overflow_beliefs(slot + 1), replies)
         of_odds = _of_log_odds(
-            adjoints.shares[count], blocks.overflow_pools, adjoints.overflow_weights, odds
+            adjoints.block_odds[count], blocks.overflow_pools, adjoints.overflow_weights, odds
         )
-        adjoints = adjoints._replace(shares=adjoints.shares.at[count].set(0))
-        overflow = storage.collect(count * size, blocks.overflow_places, of_odds)
+        adjoints = adjoints._replace(block_odds=adjoints.block_odds.at[count].set(0))
+        overflow = storage.collect(count * size, blocks.overflow_positions, of_odds)
         log_overflow = kernel.log_overflow(replies)
 
-    def undo_turn(back: Array, carry: tuple[Adjoints, Array]) -> tuple[Adjoints, Array]:
+    def undo_turn(back: Array, carry: tuple[PassAdjoints, Array]) -> tuple[PassAdjoints, Array]:
         block = count - 1 - back
-        of_log_beliefs, more = storage.read_run(seeds.places, block * size, size) * final, None
+        of_log_beliefs = storage.read_run(seeds.positions, block * size, size) * final
+        more = None
         if log_overflow is not None:
             of_log_beliefs += storage.read_run(overflow, block * size, size)
             more = storage.read(log_overflow, block)
@@ -150,7 +167,7 @@ def undo_pass(
         )
         return adjoints, storage.write_run(carry[1], block * size, of_ratio)
 
-    start = adjoints, jnp.zeros_like(seeds.places)
+    start = adjoints, jnp.zeros_like(seeds.positions)
     adjoints, of_ratios = lax.fori_loop(jnp.int32(0), jnp.int32(count), undo_turn, start)
 
     if blocks.overflow_pools.size:
@@ -161,7 +178,7 @@ def undo_pass(
             blocks.overflow_pools,
             kernel.last_odds(overflow_beliefs(slot), old_replies, age),
             replies,
-            of_odds - rows.gather(of_ratios, blocks.overflow_places),
+            of_odds - rows.gather(of_ratios, blocks.overflow_positions),
         )
         adjoints = adjoints._replace(overflow_weights=weights)
 
@@ -171,22 +188,26 @@ def undo_pass(
     logits, families = jax.vjp(restart, differentiable(kernel)[1], old_families)[1](
         adjoints.families
     )
-    return adjoints._replace(families=families, prior_logits=adjoints.prior_logits + logits)
+    adjoints = adjoints._replace(families=families, prior_logits=adjoints.prior_logits + logits)
+    if seeds.first is None:
+        return adjoints
+    return adjoints.handed_on(((clock != seeds.first) | (clock == 0)).astype(float))
 
 
 def _undo_turn(
-    kernel: Kernel,
+    kernel: LBPKernel,
     record: Record,
     slot: Array,
     block: Array,
     age: Array,
     log_overflow: Array | None,
     of_log_beliefs: Array,
-    adjoints: Adjoints,
-) -> tuple[Adjoints, Array]:
+    adjoints: PassAdjoints,
+) -> tuple[PassAdjoints, Array]:
     """Also gives the adjoint of the log of the members' likelihood ratios."""
     count, width, _ = kernel.blocks.layout.slots.shape
-    slots, row = storage.read(kernel.blocks.layout.slots, block), slot * count + block
+    slots = storage.read(kernel.blocks.layout.slots, block)
+    row = slot * count + block
     start = record.starts.get(row)
     (old_replies, old_beliefs), (replies, beliefs) = (
         record.messages.get(row + k) for k in (0, count)
@@ -198,8 +219,9 @@ def _undo_turn(
     def replaced(stack: Array, values: Array) -> Array:
         return storage.write_run(stack, block * len(values), values)
 
-    share, odds = storage.read(adjoints.shares, block), pools.send(beliefs[None], replies)
-    of_odds = _of_log_odds(share, slots, of_block(adjoints.weights), odds)
+    of_block_odds = storage.read(adjoints.block_odds, block)
+    odds = pools.send(beliefs[None], replies)
+    of_odds = _of_log_odds(of_block_odds, slots, of_block(adjoints.weights), odds)
 
     def believe(families: Any, last: Any, rates: Any, ratio: Array) -> Any:
         view = memory.Plain(last)
@@ -217,11 +239,11 @@ def _undo_turn(
     families, last, rates, of_ratio = pull((adjoints.families, kept))
     of_ratio *= jnp.where((ratio > 2 / MAX_PRODUCT) & (ratio < MAX_PRODUCT / 2), ratio, 0)
 
-    numbers = jnp.arange(len(adjoints.shares), dtype=jnp.int32)
+    numbers = jnp.arange(len(adjoints.block_odds), dtype=jnp.int32)
     others = (numbers != block).astype(float)[:, None, None]
     adjoints, weights = _undo_replies(
         kernel,
-        adjoints._replace(shares=adjoints.shares * others),
+        adjoints._replace(block_odds=adjoints.block_odds * others),
         start.pool_odds,
         slots,
         kernel.last_odds(old_beliefs[None], old_replies, age),
@@ -236,27 +258,27 @@ def _undo_turn(
     ), of_ratio
 
 
-def _of_log_odds(of_share: Array, edges: Array, of_weights: Array, odds: Array) -> Array:
+def _of_log_odds(of_block_odds: Array, edges: Array, of_weights: Array, odds: Array) -> Array:
     """The adjoint of the log of the odds that went along ``edges`` into their pools."""
     free = jnp.where(odds < MAX_ODDS, odds, 0.0)
-    return (rows.gather(of_share, edges) + of_weights) * free / (1 + odds)
+    return (rows.gather(of_block_odds, edges) + of_weights) * free / (1 + odds)
 
 
 def _undo_replies(
-    kernel: Kernel,
-    adjoints: Adjoints,
+    kernel: LBPKernel,
+    adjoints: PassAdjoints,
     pool_odds: Array,
     edges: Array,
     odds: Array,
     replies: Array,
     of_log_replies: Array,
-) -> tuple[Adjoints, Array]:
+) -> tuple[PassAdjoints, Array]:
     """Undo ``pools.replies``. Also gives the adjoints of the edges' weights."""
     free = replies * (1 + odds) > 2 * pools.reply_floor(odds)  # at the floor, they are the pool's
     terms = jnp.where(free, of_log_replies * (1 + odds), 0.0) / at_least(replies, TINY)
     of_ratios = storage.collect(len(pool_odds), edges, terms) / (1 + pool_odds)
     slopes = (rows.gather(kernel.clean_ratios, edges) - 1) / (1 + rows.gather(pool_odds, edges))
     return adjoints._replace(
-        shares=adjoints.shares - (of_ratios * (kernel.clean_ratios - 1))[None],
+        block_odds=adjoints.block_odds - (of_ratios * (kernel.clean_ratios - 1))[None],
         clean_ratios=adjoints.clean_ratios + of_ratios,
     ), terms * slopes

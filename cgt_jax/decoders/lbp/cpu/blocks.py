@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cgt_jax.base.pytree import STATIC, pytree
-from cgt_jax.decoders.lbp.graph import Layout
+from cgt_jax.decoders.lbp.graph import MemberLayout
 from cgt_jax.engine import rows
 from cgt_jax.models.as_data import family_span
 from cgt_jax.models.prior import Prior
@@ -23,16 +23,17 @@ from cgt_jax.pooling.design import (
 class Blocks:
     """The layout, with the index tables that only this kernel needs."""
 
-    layout: Layout
+    layout: MemberLayout
     firsts: Array  # (blocks,): for disjoint families, a block's are among ``span`` from here
     span: int = field(metadata=STATIC)
     overflow_pools: Array
-    overflow_places: Array
+    overflow_positions: Array
     edges: Array  # (blocks, pools): a pool's edges in each block; one more row for any overflow
 
 
 def cut(design: Design, prior: Prior, count: int) -> Blocks:
-    layout, pools = Layout.of(design, prior, count), design.n_tests + 1
+    layout = MemberLayout.of(design, prior, count)
+    pools = design.n_tests + 1
 
     def tally(ids: Array) -> Array:
         return rows.scatter_add(jnp.zeros(pools, jnp.int32), ids, jnp.int32(1))
@@ -42,10 +43,10 @@ def cut(design: Design, prior: Prior, count: int) -> Blocks:
     if overflow_pools.size:
         edges = jnp.concatenate([edges, tally(overflow_pools)[None]])
     firsts, span = _windows(prior, layout, count)
-    return Blocks(layout, firsts, span, overflow_pools, layout.places[overflow_members], edges)
+    return Blocks(layout, firsts, span, overflow_pools, layout.positions[overflow_members], edges)
 
 
-def _windows(prior: Prior, layout: Layout, count: int) -> tuple[Array, int]:
+def _windows(prior: Prior, layout: MemberLayout, count: int) -> tuple[Array, int]:
     if prior.community is None or not prior.disjoint:
         return jnp.zeros(0, jnp.int32), 0
     span = family_span(prior.community, count)

@@ -14,18 +14,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cgt_jax.base.numerics import TINY
 from cgt_jax.base.pytree import STATIC, pytree
 from cgt_jax.decoders.cpu import storage
-from cgt_jax.decoders.cpu.arithmetic import at_least, at_most, divide, log, per_lane
 from cgt_jax.decoders.cpu.memory import Memory
 from cgt_jax.decoders.lbp.cpu.blocks import Blocks
 from cgt_jax.decoders.lbp.messages import either, logit
 from cgt_jax.engine import rows
+from cgt_jax.engine.arithmetic import at_least, at_most, divide, log, per_lane
 from cgt_jax.models.prior import Prior
-from cgt_jax.pooling.bounds import MAX_BELIEF, MAX_FAMILY_LOGIT, TINY
+from cgt_jax.pooling.bounds import MAX_BELIEF, MAX_FAMILY_LOGIT
 
 
-class Turn(NamedTuple):
+class LayerTurn(NamedTuple):
     block: Array
     rates: Any  # the block's part of the layer's
     memory: Memory
@@ -33,13 +34,14 @@ class Turn(NamedTuple):
 
     def replace(self, sent: Array) -> tuple[Array, Array]:
         """Keep the block's messages to its families; give them, and their change since last."""
-        new, old = self.memory.keep("sent", sent), self.memory.last("sent")
+        new = self.memory.keep("sent", sent)
+        old = self.memory.last("sent")
         return new, new - old * per_lane(self.kept, old)
 
 
 @dataclass(frozen=True)
 class Layer(abc.ABC):
-    """Unless a layer says otherwise, its state is the log-odds of the families and the spare."""
+    """Unless a layer says otherwise, its state is the log-odds of the families and the dummy."""
 
     labels: Array
     prior_logits: Array
@@ -62,7 +64,7 @@ class Layer(abc.ABC):
         return jax.tree.map(lambda rates: storage.read(rates, block), self.rates)
 
     @abc.abstractmethod
-    def update(self, state: Any, turn: Turn, ratio: Array) -> tuple[Any, Array]:
+    def update(self, state: Any, turn: LayerTurn, ratio: Array) -> tuple[Any, Array]:
         """The next state, and the posterior odds of the block's members."""
 
     def logits(self, state: Any) -> Array:
@@ -74,31 +76,31 @@ def layer(blocks: Blocks, prior: Prior, flooding: bool) -> Layer:
     """The layer for a tile of a prior."""
     if prior.community is None:
         rate = blocks.layout.arrange(prior.background_rates())
-        return _Independent(blocks.layout.labels, jnp.zeros((1, 1)), _odds(rate, 1 - rate))
+        return _IndependentLayer(blocks.layout.labels, jnp.zeros((1, 1)), _odds(rate, 1 - rate))
     logits = logit(prior.family_rates())
     attack = jnp.stack([blocks.layout.arrange(rates) for rates in prior.attack_rates()], axis=1)
     if prior.disjoint and flooding:
-        return _Flooding(blocks.layout.labels[:, 0], logits, attack[:, 0])
+        return _FloodingLayer(blocks.layout.labels[:, 0], logits, attack[:, 0])
     if prior.disjoint:
         labels = blocks.layout.labels[:, 0] - blocks.firsts[:, None]
-        return _Disjoint(labels, logits, attack[:, 0], blocks.firsts, blocks.span)
-    return Overlapping(
+        return _DisjointLayer(labels, logits, attack[:, 0], blocks.firsts, blocks.span)
+    return OverlappingLayer(
         blocks.layout.labels, logits, (attack, blocks.layout.arrange(prior.background_rates()))
     )
 
 
 @pytree
 @dataclass(frozen=True)
-class _Independent(Layer):
+class _IndependentLayer(Layer):
     """No families. The rates are the members' prior odds."""
 
-    def update(self, state: Array, turn: Turn, ratio: Array) -> tuple[Array, Array]:
+    def update(self, state: Array, turn: LayerTurn, ratio: Array) -> tuple[Array, Array]:
         return state, at_most(turn.rates * ratio, MAX_BELIEF)
 
 
 @pytree
 @dataclass(frozen=True)
-class _Disjoint(Layer):
+class _DisjointLayer(Layer):
     """Disjoint families, which hear from a block's members and answer them at once."""
 
     firsts: Array  # each block's ``labels`` count from here
@@ -107,7 +109,7 @@ class _Disjoint(Layer):
     def shapes(self) -> dict[str, tuple[int, ...]]:
         return {"sent": (self.span,)}
 
-    def update(self, state: Any, turn: Turn, ratio: Array) -> tuple[Any, Array]:
+    def update(self, state: Any, turn: LayerTurn, ratio: Array) -> tuple[Any, Array]:
         labels, first = storage.read(self.labels, turn.block), storage.read(self.firsts, turn.block)
         p = turn.rates
         _, change = turn.replace(storage.collect(self.span, labels, _to_family(p, ratio)))
@@ -122,7 +124,7 @@ class _Disjoint(Layer):
 
 @pytree
 @dataclass(frozen=True)
-class _Flooding(Layer):
+class _FloodingLayer(Layer):
     """The paper's order, on a single block: each factor uses the last iteration's messages."""
 
     def start(self, lanes: int) -> Any:
@@ -137,9 +139,10 @@ class _Flooding(Layer):
         totals = jnp.broadcast_to(self.prior_logits, totals.shape)
         return totals, jnp.where(fresh[None], 1.0, ratio), jnp.where(fresh[None], 0.0, cavity)
 
-    def update(self, state: Any, turn: Turn, ratio: Array) -> tuple[Any, Array]:
+    def update(self, state: Any, turn: LayerTurn, ratio: Array) -> tuple[Any, Array]:
         totals, last_ratio, cavity = state
-        labels, p = self.labels[0], turn.rates
+        labels = self.labels[0]
+        p = turn.rates
         sent = _to_family(p, last_ratio)
         totals = rows.scatter_add(totals, labels, sent)
         on, off = jax.nn.sigmoid(cavity), jax.nn.sigmoid(-cavity)
@@ -149,13 +152,13 @@ class _Flooding(Layer):
 
 @pytree
 @dataclass(frozen=True)
-class Overlapping(Layer):
+class OverlappingLayer(Layer):
     """Any number of communities a member, and a background: infection is a noisy *or* of them."""
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
         return {"sent": self.labels.shape[1:]}
 
-    def update(self, state: Any, turn: Turn, ratio: Array) -> tuple[Any, Array]:
+    def update(self, state: Any, turn: LayerTurn, ratio: Array) -> tuple[Any, Array]:
         old = turn.memory.last("sent")
         routes = self.routes(state, turn.block, turn.rates, old * per_lane(turn.kept, old))
         sent = []
