@@ -24,7 +24,8 @@ from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.decoders.passing import portable
 from cgt_jax.decoders.passing.algorithm import Algorithm, Factors, Marginals, State
 from cgt_jax.decoders.passing.propagation import Propagation, Shared, Verdict
-from cgt_jax.engine import batch, primitive
+from cgt_jax.engine import batch
+from cgt_jax.engine.primitive import Record, Wrapper
 from cgt_jax.pooling.bounds import LOG_ZERO, MAX_FAMILY_LOGIT
 from cgt_jax.pooling.decoder_name import DecoderName
 from cgt_jax.pooling.posterior import Posterior
@@ -33,25 +34,22 @@ _NEGLIGIBLE = 1e-3  # the weight of a joint state whose convergence does not mat
 
 
 @dataclass(frozen=True)
-class Clamped(primitive.BatchFunction):
+class Clamped(Wrapper):
     """It calls the decoder's own functions, through which JAX finds its derivatives."""
 
-    propagation: Propagation
+    function: Propagation
     groups: tuple[int, ...]  # that are always clamped
     likeliest: int  # how many more are, after a first run
 
-    def shapes(self, shared: Shared, flat: Inputs) -> PyTree:
-        return self.propagation.shapes(shared, flat)
-
     def work(self, shared: Shared, flat: Inputs) -> int:
-        return self.propagation.work(shared, flat) << len(self.groups) + self.likeliest
+        return self.function.work(shared, flat) << len(self.groups) + self.likeliest
 
     def lane_bytes(self, shared: Shared, flat: Inputs) -> int:
-        return self.propagation.lane_bytes(shared, flat) << len(self.groups) + self.likeliest
+        return self.function.lane_bytes(shared, flat) << len(self.groups) + self.likeliest
 
     def run(self, platform: str, shared: Shared, flat: Inputs) -> PyTree:
         (members, families, cts), _, verdict = self._mixed(shared, flat)
-        name = DecoderName.like(verdict.iterations, self.propagation.name)
+        name = DecoderName.like(verdict.iterations, self.function.name)
         return Posterior(members, families, *verdict, ct=cts, decoder=name)
 
     def _mixed(self, shared: Shared, flat: Inputs) -> tuple[Marginals, Array, Verdict]:
@@ -67,13 +65,13 @@ class Clamped(primitive.BatchFunction):
         states = patterns(jnp.arange(2**count), count).T[:, None]
         chosen_rates = jnp.take_along_axis(rates, chosen, 1)[None]
         log_priors = jnp.where(states, safe_log(chosen_rates), safe_log1m(chosen_rates)).sum(2)
-        places = chosen[:, :, None] == jnp.arange(shape[1], dtype=jnp.int32)[None, None]
-        switched_on = (states[..., None] & places[None]).any(2).astype(float)
-        clamped = jnp.where(places.any(1)[None], switched_on, rates[None])
+        positions = chosen[:, :, None] == jnp.arange(shape[1], dtype=jnp.int32)[None, None]
+        switched_on = (states[..., None] & positions[None]).any(2).astype(float)
+        clamped = jnp.where(positions.any(1)[None], switched_on, rates[None])
 
         inputs = flat._replace(prior=replace(prior, **{rate_name: clamped}))  # type: ignore[arg-type]
-        scored = _Scored(self.propagation.slowing())
-        (each, log_likelihoods), runs = self.propagation.apply(scored, shared, inputs)
+        scored = _Scored(self.function.slowing())
+        (each, log_likelihoods), runs = self.function.apply(scored, shared, inputs)
         possible = runs.consistent & (log_priors > IMPOSSIBLE / 2)
         # Impossible results get the states that are least so, as if some positive were false.
         allowed = possible | ~possible.any(0, keepdims=True)
@@ -92,9 +90,9 @@ class Clamped(primitive.BatchFunction):
         groups = jnp.asarray(self.groups, jnp.int32)
         if not self.likeliest:
             return jnp.broadcast_to(groups, (len(rates), groups.size))
-        first = self.propagation.apply(self.propagation, shared, lax.stop_gradient(flat))
+        first = self.function.apply(self.function, shared, lax.stop_gradient(flat))
         logits = first.family_logits if flat.prior.n_families else first.member_logits
-        # A family whose state the prior has fixed is not worth a place.
+        # A family whose state the prior has fixed is not worth clamping.
         scores = jnp.where((rates > 0) & (rates < 1), logits, -jnp.inf).at[:, groups].set(jnp.inf)
         return lax.top_k(scores, min(groups.size + self.likeliest, rates.shape[1]))[1]
 
@@ -125,37 +123,26 @@ _Scores = tuple[tuple[Marginals, Array], Verdict]
 
 
 @dataclass(frozen=True)
-class _Scored(primitive.BatchFunction):
+class _Scored(Wrapper):
     """The marginals and the Bethe log-likelihood, from one run of the portable kernel."""
 
-    propagation: Propagation
+    function: Propagation
 
     def shapes(self, shared: Shared, flat: Inputs) -> _Scores:
-        posterior = self.propagation.shapes(shared, flat)
+        posterior = self.function.shapes(shared, flat)
         members = posterior.member_logits
         families = jax.ShapeDtypeStruct((flat.prior.n_families,), members.dtype)
         marginals = Marginals(members, families, posterior.ct)  # type: ignore[arg-type]
         return (marginals, jax.ShapeDtypeStruct((), members.dtype)), Verdict.shapes()  # type: ignore[return-value]
 
-    def without_derivatives(self) -> _Scored:
-        return _Scored(self.propagation.without_derivatives())
-
-    def work(self, shared: Shared, flat: Inputs) -> int:
-        return self.propagation.work(shared, flat)
-
-    def lane_bytes(self, shared: Shared, flat: Inputs) -> int:
-        return self.propagation.lane_bytes(shared, flat)
-
     def run(self, platform: str, shared: Shared, flat: Inputs) -> _Scores:
-        algorithm = self.propagation.algorithm(platform, shared, flat)
+        algorithm = self.function.algorithm(platform, shared, flat)
         values, converged, iterations = portable.run(algorithm, flat, _reader(algorithm))
         return values, Verdict(converged, possible(platform, shared.design, flat), iterations)
 
-    def replay(self, platform: str, shared: Shared, flat: Inputs, record: list[Array]) -> _Scores:
-        algorithm, verdict = (
-            self.propagation.algorithm(platform, shared, flat),
-            Verdict.of(record, flat),
-        )
+    def replay(self, platform: str, shared: Shared, flat: Inputs, record: Record) -> _Scores:
+        algorithm = self.function.algorithm(platform, shared, flat)
+        verdict = Verdict.of(record, flat)
         values = portable.replay(algorithm, platform, flat, _reader(algorithm), verdict.iterations)
         return values, verdict
 

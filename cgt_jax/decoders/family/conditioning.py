@@ -13,10 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from cgt_jax.base.pytree import is_traced
+from cgt_jax.base.pytree import is_traced, library_for
 from cgt_jax.base.types import Table
 from cgt_jax.decoders.family.sharing import best_partition, partitions
-from cgt_jax.engine.matching import library_for
 from cgt_jax.models.groups import Structure
 from cgt_jax.pooling.design import Design
 
@@ -35,7 +34,8 @@ class Conditioning(NamedTuple):
     def of(cls, design: Design, community: Structure, partition: int | None) -> Conditioning:
         """On the given one of the ``partitions``; by default the best for the design."""
         choice = best_partition(design, community) if partition is None else partition
-        xp, tables = library_for(choice), _for_each_partition(community)
+        xp = library_for(choice)
+        tables = _for_each_partition(community)
         families, groups, ranks = (xp.asarray(table)[choice] for table in tables)
         most = (tables[2] if is_traced(choice) else ranks).max()
         numbers = np.arange(max(most + 1, 1), dtype=np.int32)
@@ -45,7 +45,8 @@ class Conditioning(NamedTuple):
 @functools.lru_cache(maxsize=8)
 def _for_each_partition(community: Structure) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The families, the edges, and each membership's variable or -1; with partitions first."""
-    none, labels = community.n_families, np.atleast_2d(community.labels)
+    none = community.n_families
+    labels = np.atleast_2d(community.labels)
     edges, variables = [], []
     for families in partitions(community):
         inside = (labels < none) & (families < none)[None]
@@ -59,7 +60,8 @@ def _for_each_partition(community: Structure) -> tuple[np.ndarray, np.ndarray, n
         ranks[order] = np.arange(pairs.size) - np.searchsorted(family[order], family[order])
         conditioned = ((counts > 1) | (group == family)) & (ranks < _MOST_VARIABLES)
 
-        variable, silent = np.full(labels.shape, -1, np.int32), np.zeros(labels.shape, bool)
+        variable = np.full(labels.shape, -1, np.int32)
+        silent = np.zeros(labels.shape, bool)
         variable[inside] = np.where(conditioned, ranks, -1)[pair_of]
         silent[inside] = conditioned[pair_of] & (first[pair_of] != np.arange(codes.size))
         edges.append(np.where(silent, none, labels).astype(np.int32))

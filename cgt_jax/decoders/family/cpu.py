@@ -8,7 +8,7 @@ product over a family's subsets and members of
     (rho + T) / (rho (1 + T))    and    ((1 - p) prod r + p) prod (1 + m) / (r + m).
 
 In that form no term grows with a member's odds, so bounding those does no harm. Each term takes one
-logarithm. Every table has a spare last row, to which padding points.
+logarithm. Every table has a dummy last row, to which padding points.
 """
 
 from __future__ import annotations
@@ -20,18 +20,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from cgt_jax.base.numerics import TINY
 from cgt_jax.decoders.cpu import memory, pools, storage
-from cgt_jax.decoders.cpu.arithmetic import at_least, at_most, log, towards
-from cgt_jax.decoders.cpu.tile import Ages, State, joined, restarted, with_share
-from cgt_jax.decoders.family.graph import Edges, FamilyTables, Layout
+from cgt_jax.decoders.cpu.tile import Ages, TileState, joined, restarted, with_block_odds
+from cgt_jax.decoders.family.graph import FamilyEdges, FamilyLayout, FamilyTables
 from cgt_jax.decoders.family.passes import family_rates
-from cgt_jax.decoders.family.turn import inner_dampings
+from cgt_jax.decoders.family.turn import Residuals, inner_dampings
 from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.decoders.lbp.messages import logit
 from cgt_jax.decoders.passing.algorithm import Marginals
 from cgt_jax.decoders.passing.controls import Controls
+from cgt_jax.decoders.passing.convergence import Watched
 from cgt_jax.engine import rows
-from cgt_jax.pooling.bounds import MAX_BELIEF, MAX_FAMILY_LOGIT, MAX_ODDS, MAX_PRODUCT, TINY
+from cgt_jax.engine.arithmetic import at_least, at_most, log, towards
+from cgt_jax.pooling.bounds import LOG_ZERO, MAX_BELIEF, MAX_FAMILY_LOGIT, MAX_ODDS, MAX_PRODUCT
 
 _LEAST = 1 / MAX_PRODUCT  # of a clean ratio or a reply that is not 0
 _MOST_RATIO = 1e20  # of a subset's clean ratio, so that its product with a message stays finite
@@ -39,7 +41,7 @@ _MOST_LOGIT = 80.0  # whose exponential is still a normal float32
 _UNDERFLOW = 1e-26  # pools that are hit at lower odds have been weighed with too few digits
 
 
-class _Messages(NamedTuple):
+class _OddsMessages(NamedTuple):
     """What a block keeps from one turn to its next, apart from its beliefs."""
 
     to_pools: Float[Array, "outer_edges lanes"]
@@ -48,10 +50,10 @@ class _Messages(NamedTuple):
     subset_odds: Float[Array, "subsets lanes"]  # T
 
 
-class _Block(NamedTuple):
+class _CpuBlock(NamedTuple):
     """The tables and rates of one block, or of all with blocks first."""
 
-    edges: Edges
+    edges: FamilyEdges
     member_families: Int[Array, " size"]
     family_logits: Float[Array, "families lanes"]
     p: Float[Array, "size lanes"]
@@ -61,94 +63,112 @@ class _Block(NamedTuple):
         """Of each member, given V = 1."""
         return self.p / at_least(1 - self.p, self.p / MAX_ODDS)
 
-    def first(self) -> _Messages:
+    def first(self) -> _OddsMessages:
         """What the prior says."""
-        edges, n_subsets = self.edges, len(self.edges.subset_families)
+        edges = self.edges
+        n_subsets = len(self.edges.subset_families)
         to_subsets = rows.gather(self.prior_odds, edges.inner_members)
         odds = storage.collect_odds(n_subsets, edges.inner_subsets, to_subsets)
         against = rows.gather(_against(self.family_logits), edges.subset_families)
         hit = rows.gather(_both(against, 1 / at_least(odds, TINY)), edges.outer_subsets)
-        return _Messages(pools.send(hit, jnp.ones(())), jnp.ones_like(to_subsets), to_subsets, odds)
+        return _OddsMessages(
+            pools.send(hit, jnp.ones(())), jnp.ones_like(to_subsets), to_subsets, odds
+        )
 
 
-class Kernel(NamedTuple):
+class FamilyKernel(NamedTuple):
     """A ``TileKernel``."""
 
     controls: Controls
-    layout: Layout
+    layout: FamilyLayout
     nested: bool  # whether a member may be in several subsets
-    blocks: _Block
+    blocks: _CpuBlock
     clean_ratios: Float[Array, "pools lanes"]  # of a pool and its copies together
-    first: _Messages
-    first_shares: Float[Array, "blocks pools lanes"]
+    first: _OddsMessages
+    first_block_odds: Float[Array, "blocks pools lanes"]
+    with_residuals: bool
 
     @classmethod
-    def load(cls, tables: FamilyTables, tile: Inputs) -> Kernel:
-        layout, n_pools = tables.layout, tables.first_copies.size + 1
+    def load(cls, tables: FamilyTables, with_residuals: bool, tile: Inputs) -> FamilyKernel:
+        layout = tables.layout
+        n_pools = tables.first_copies.size + 1
         n_families = layout.family_groups.shape[1]
 
-        def with_spare(table: Array, fill: float) -> Array:
-            return jax.vmap(lambda one: rows.with_spare(one, fill))(table)
+        def with_dummy(table: Array, fill: float) -> Array:
+            return jax.vmap(lambda one: rows.with_dummy(one, fill))(table)
 
         q, p = family_rates(layout, tile.prior)
         edges = tables.edges
-        blocks = _Block(
-            edges._replace(subset_families=with_spare(edges.subset_families, n_families)),
-            with_spare(layout.member_families, n_families),
-            logit(with_spare(q, 0)),
-            with_spare(p, 0),
+        blocks = _CpuBlock(
+            edges._replace(subset_families=with_dummy(edges.subset_families, n_families)),
+            with_dummy(layout.member_families, n_families),
+            logit(with_dummy(q, 0)),
+            with_dummy(p, 0),
         )
 
-        def from_prior(block: _Block) -> tuple[_Messages, Array]:
+        def from_prior(block: _CpuBlock) -> tuple[_OddsMessages, Array]:
             first = block.first()
             return first, storage.collect_odds(n_pools, block.edges.outer_pools, first.to_pools)
 
         each = pools.clean_ratios(tile.evidence, _LEAST)[:-1]
         ratios = at_most(storage.collect_products(n_pools, tables.first_copies, each), _MOST_RATIO)
         nested = tables.longest.inner_members > 1
-        return cls(tile.controls, layout, nested, blocks, ratios, *lax.map(from_prior, blocks))
+        first, block_odds = lax.map(from_prior, blocks)
+        return cls(tile.controls, layout, nested, blocks, ratios, first, block_odds, with_residuals)
 
-    def start(self) -> State:
+    def start(self) -> TileState:
         lanes = self.clean_ratios.shape[1]
         lengths = {name: x.shape[1] for name, x in self.first._asdict().items()}
         lengths |= {
             "beliefs": self.blocks.p.shape[1],
             "families": self.blocks.family_logits.shape[1],
         }
+        if self.with_residuals:
+            lengths["ratios"] = lengths["subset_odds"]
         shapes = {name: (length, lanes) for name, length in lengths.items()}
-        shares = jnp.zeros((*self.first_shares.shape[:2], lanes))
-        return State(shares, memory.allocate(shapes, len(shares), overwritten=shapes))
+        block_odds = jnp.zeros((*self.first_block_odds.shape[:2], lanes))
+        return TileState(block_odds, memory.allocate(shapes, len(block_odds), overwritten=shapes))
 
-    def step(self, state: State, clock: Array, age: Ages) -> tuple[State, None]:
-        count, damping = len(self.first_shares), self.controls.weight(age)[None]
+    def step(self, state: TileState, clock: Array, age: Ages) -> tuple[TileState, None]:
+        count = len(self.first_block_odds)
+        damping = self.controls.weight(age)[None]
 
-        def turn(number: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-            (shares, buffers), pool_odds = carry
+        def turn(number: Array, carry: tuple[TileState, Array]) -> tuple[TileState, Array]:
+            (block_odds, buffers), pool_odds = carry
             view = memory.InPlace(buffers, count, clock, number, overwritten=buffers)
             block, first = jax.tree.map(
                 lambda x: storage.read(x, number), (self.blocks, self.first)
             )
-            old = _Messages(
+            old = _OddsMessages(
                 *(restarted(view.last(name), x, age) for name, x in first._asdict().items())
             )
             to_pools = self._turn(block, view, old, pool_odds, damping)
-            shares = with_share(shares, number, block.edges.outer_pools, to_pools)
-            return State(shares, view.buffers), joined(shares)
+            block_odds = with_block_odds(block_odds, number, block.edges.outer_pools, to_pools)
+            return TileState(block_odds, view.buffers), joined(block_odds)
 
-        shares = restarted(state.carry, self.first_shares, age)
-        start = State(shares, state.buffers), joined(shares)
+        block_odds = restarted(state.carry, self.first_block_odds, age)
+        start = TileState(block_odds, state.buffers), joined(block_odds)
         return lax.fori_loop(jnp.int32(0), jnp.int32(count), turn, start)[0], None
 
     def _turn(
-        self, block: _Block, view: memory.InPlace, old: _Messages, pool_odds: Array, damping: Array
+        self,
+        block: _CpuBlock,
+        view: memory.InPlace,
+        old: _OddsMessages,
+        pool_odds: Array,
+        damping: Array,
     ) -> Array:
         """Keep the block's new messages and beliefs, and give its messages to the pools."""
-        edges, n_members, n_subsets = block.edges, len(block.p), len(old.subset_odds)
+        edges = block.edges
+        n_members = len(block.p)
+        n_subsets = len(old.subset_odds)
         from_pools = pools.replies(
             pool_odds, self.clean_ratios, edges.outer_pools, old.to_pools, _LEAST
         )
         ratios = storage.collect_products(n_subsets, edges.outer_subsets, from_pools)
         ratios = at_most(ratios, _MOST_RATIO)
+        if self.with_residuals:
+            ratios = view.keep("ratios", ratios)
 
         _, replies, to_subsets, odds = old
         for inner_damping in inner_dampings(damping, self.nested):
@@ -167,9 +187,11 @@ class Kernel(NamedTuple):
         subsets = jnp.where(ratios > 0, (ratios + odds) / (1 + odds) / ratios, 1.0)
         n_families = len(block.family_logits)
         logits = block.family_logits + storage.collect(
-            n_families, block.member_families, _log(members)
+            n_families, block.member_families, pools.to_log_space(at_most(members, 1 / TINY))
         )
-        logits += storage.collect(n_families, edges.subset_families, _log(subsets))
+        logits += storage.collect(
+            n_families, edges.subset_families, pools.to_log_space(at_most(subsets, 1 / TINY))
+        )
         against = rows.stored(_against(view.keep("families", logits)))
 
         posterior = _both(rows.gather(against, block.member_families), 1 / at_least(beliefs, TINY))
@@ -179,21 +201,40 @@ class Kernel(NamedTuple):
         to_pools = pools.send(rows.gather(hit, edges.outer_subsets), from_pools)
         return view.keep("to_pools", towards(to_pools, old.to_pools, damping))
 
-    def marginals(self, state: State) -> Marginals:
+    def watched(self, state: TileState) -> Watched:
+        return Watched(state.buffers["beliefs"], state.buffers["to_pools"])
+
+    def marginals(self, state: TileState) -> Marginals:
         layout = self.layout
 
-        def unpadded(name: str, places: Array, length: int) -> Array:
+        def unpadded(name: str, positions: Array, length: int) -> Array:
             """Each block has one more row here than in the layout."""
-            return rows.gather(state.buffers[name], places + places // length)
+            return rows.gather(state.buffers[name], positions + positions // length)
 
-        members = unpadded("beliefs", layout.places, layout.members.shape[1])
-        families = unpadded("families", layout.group_places, layout.family_groups.shape[1])
+        members = unpadded("beliefs", layout.positions, layout.members.shape[1])
+        families = unpadded("families", layout.group_positions, layout.family_groups.shape[1])
         return Marginals(log(members), jnp.clip(families, -MAX_FAMILY_LOGIT, MAX_FAMILY_LOGIT))
 
-    def underflowed(self, state: State) -> Bool[Array, " lanes"]:
+    def residuals(self, state: TileState) -> Residuals:
+        """With all blocks' rows end to end, and as they are kept; see ``in_log_space``."""
+        names = "to_pools", "ratios", "replies", "families"
+        return Residuals(*(state.buffers[name] for name in names))
+
+    def underflowed(self, state: TileState) -> Bool[Array, " lanes"]:
         """Whether a pool must be hit, but only at odds that are too small to tell apart."""
         ratios = self.clean_ratios
         return ((ratios > 0) & (ratios + joined(state.carry) < _UNDERFLOW)).any(0)
+
+
+def in_log_space(kept: Residuals, blocks: int) -> Float[Array, "populations size"]:
+    """The residuals of a flat batch, as the portable kernel gives them."""
+    to_pools, ratios, replies, families = (x.reshape(len(x), blocks, -1) for x in kept)
+
+    def gains(x: Array) -> Array:
+        return jnp.where(x > 0, -log(at_least(x, TINY)), LOG_ZERO)
+
+    parts = Residuals(log(to_pools), gains(ratios[..., :-1]), gains(replies), families[..., :-1])
+    return jnp.concatenate(parts, 2).reshape(len(to_pools), -1)
 
 
 def _against(logits: Array) -> Array:
@@ -204,8 +245,3 @@ def _against(logits: Array) -> Array:
 def _both(against_family: Array, against_part: Array) -> Array:
     """The odds that a family is infected and then a part of it is, from the odds against each."""
     return 1 / (against_family + against_part * (1 + against_family))
-
-
-def _log(x: Array) -> Array:
-    """That of 0 is far enough down that no evidence outweighs it."""
-    return jnp.where(x > 0, log(at_most(at_least(x, TINY), 1 / TINY)), -1e9)

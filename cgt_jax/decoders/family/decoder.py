@@ -2,42 +2,46 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field, fields
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Int, PyTree
+from jaxtyping import Bool, Int, PyTree
 
 from cgt_jax.assays.evidence import Traits
 from cgt_jax.base import checks
-from cgt_jax.base.numerics import opaque
+from cgt_jax.base.numerics import opaque, safe_log1m
 from cgt_jax.base.pytree import STATIC, assign, pytree
 from cgt_jax.decoders.cpu import lanes
-from cgt_jax.decoders.cpu.tile import State
-from cgt_jax.decoders.family import cpu, graph
+from cgt_jax.decoders.cpu.tile import TileState
+from cgt_jax.decoders.family import cpu, graph, response
 from cgt_jax.decoders.family.clamping import Clamped, ClampedLikelihood
+from cgt_jax.decoders.family.explaining import ExplainingFamilies
 from cgt_jax.decoders.family.passes import Conditioned
 from cgt_jax.decoders.family.sharing import Crossing, few_crossing
 from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.decoders.launch import launch_if_traced
-from cgt_jax.decoders.passing.algorithm import Marginals
 from cgt_jax.decoders.passing.portable import Answers
 from cgt_jax.decoders.passing.propagation import (
     LONG_ROW,
+    NODE_COPIES,
     BeliefPropagation,
     Propagation,
     Shared,
 )
 from cgt_jax.decoders.passing.schedule import KernelName, Schedule
-from cgt_jax.engine import batch
+from cgt_jax.engine import batch, rows
 from cgt_jax.engine.primitive import BatchFunction
 from cgt_jax.engine.segments import Segments
 from cgt_jax.models.prior import Prior
 from cgt_jax.pooling.design import Design
 
 _MOST_CLAMPED = 10  # the work doubles with each
+_UNLIKELY = -30.0  # log-odds that take the rounding errors of two pools to outweigh
+_SMALL_FAMILY = 8  # unless p is above 0.99, so few healthy members leave odds above 1e-16
 
 
 @pytree
@@ -72,7 +76,7 @@ class FamilyBP(BeliefPropagation):
             the answers by their likelihoods. It mends false certainty where large families share
             several pools, and costs up to 1 + 2**clamp runs.
         kernel: As for ``LBP``. The CPU kernel is for yes-or-no tests, and for disjoint families
-            without a background rate. Derivatives and clamped runs use the portable one.
+            without a background rate. Clamped runs use the portable one.
 
     Examples:
         >>> import cgt_jax as cgt
@@ -107,7 +111,9 @@ class FamilyBP(BeliefPropagation):
     def fast(cls, iterations: int = 30, tolerance: float = 0.03) -> FamilyBP:
         """For studies that count calls. Its probabilities are rougher than the default's.
 
-        It stops by the rule of ``LBP.fast``, and with Ct values takes two thirds of the ``levels``.
+        It stops by the rule of ``LBP.fast``, and like that takes one load to explain each reading
+        of a ``CtAssay`` whose ``sd`` is 3.5 cycles or more. Where loads are more alike, groups
+        overlap or there is a background rate, it takes two thirds of the assay's ``levels``.
 
         Args:
             iterations: As for the class.
@@ -127,6 +133,8 @@ class FamilyBP(BeliefPropagation):
 
     def _unsupported(self, traits: Traits, prior: Prior) -> str | None:
         on_cpu = self.kernel == "cpu"
+        if prior.own_messages:
+            return prior.own_messages
         if not traits.hit_or_clean and (on_cpu or not traits.by_strongest):
             return traits.name
         return "overlapping groups or a background rate" if on_cpu and prior.overlapping else None
@@ -139,6 +147,8 @@ class FamilyBP(BeliefPropagation):
         self, schedule: Schedule, design: Design, prior: Prior
     ) -> tuple[Propagation, Shared]:
         crossing = None if self._one_run else few_crossing(prior.community)
+        if prior.overlapping:
+            schedule = schedule._replace(explaining=False)
         propagation = _ByFamily(schedule, self.clamp, crossing)
         concrete = graph.is_concrete(design, prior.community)
         return propagation, Shared(design, propagation.tables(design, prior) if concrete else None)
@@ -172,51 +182,109 @@ class _ByFamily(Propagation):
         return super().uses_cpu_kernel(platform, flat) and not flat.prior.overlapping
 
     def algorithm(self, platform: str, shared: Shared, flat: Inputs) -> Conditioned:
-        design, tables = shared.design, self._tables(shared, flat)
+        design = shared.design
+        tables = self._tables(shared, flat)
         lane_bytes = _lane_bytes(tables, flat)
         long_rows = design.n_members >= LONG_ROW or flat.evidence.traits.states > 1
         one_lane = platform == "cpu" and long_rows
         schedule = self.schedule.for_batch(platform, batch.count(flat), lane_bytes, one_lane)
-        blocks, most_copies = graph.Block.stack(tables, platform), tables.longest.first_copies
-        copies = Segments.of(tables.first_copies, design.n_tests, most_copies, platform)
-        nested, unroll = tables.longest.inner_members > 1, platform != "cpu"
+        blocks = graph.FamilyBlock.stack(tables, platform)
         return Conditioned(
-            schedule, design, tables.layout, blocks, copies, lane_bytes, nested, unroll
+            schedule,
+            design,
+            tables.layout,
+            blocks,
+            _copies(tables, platform),
+            lane_bytes,
+            nested=tables.longest.inner_members > 1,
+            large_families=tables.longest.member_families > _SMALL_FAMILY,
+            unroll=platform != "cpu",
         )
 
-    def marginals(self, platform: str, shared: Shared, flat: Inputs) -> Answers:
+    def explaining(self, platform: str, shared: Shared, flat: Inputs) -> ExplainingFamilies:
+        tables = self._tables(shared, flat)
+        size = NODE_COPIES * _lane_bytes(tables, flat) // flat.evidence.traits.states
+        return ExplainingFamilies(
+            self.schedule.for_batch(platform, batch.count(flat), size, one_lane=False),
+            tables.layout,
+            graph.FamilyBlock.stack(tables, platform),
+            _copies(tables, platform),
+            size,
+            nested=tables.longest.inner_members > 1,
+        )
+
+    def marginals(self, platform: str, shared: Shared, flat: Inputs, residuals: bool) -> Answers:
         if not self.uses_cpu_kernel(platform, flat):
-            return super().marginals(platform, shared, flat)
+            return super().marginals(platform, shared, flat, residuals)
         tables = self._tables(shared, flat)
         lane_bytes = _lane_bytes(tables, flat)
         schedule = self.schedule.for_batch(platform, batch.count(flat), lane_bytes, one_lane=False)
 
-        def read(kernel: cpu.Kernel, state: State, *_: object) -> tuple[Marginals, Array]:
-            return kernel.marginals(state), kernel.underflowed(state)
+        def read(kernel: cpu.FamilyKernel, state: TileState, *_: object) -> PyTree:
+            kept = kernel.residuals(state) if residuals else None
+            return kernel.marginals(state), kept, kernel.underflowed(state)
 
-        answers = lanes.run(schedule, flat, partial(cpu.Kernel.load, tables), read)
-        marginals, underflowed = answers.values
-        answers, shared = answers._replace(values=marginals), shared._replace(tables=tables)
-        return self._again_in_log_space(platform, shared, flat, answers, underflowed)
+        load = partial(cpu.FamilyKernel.load, tables, residuals)
+        answers = lanes.run(schedule, flat, load, read)
+        marginals, kept, chosen = answers.values
+        kept = cpu.in_log_space(kept, len(tables.layout.members)) if residuals else None
+        if flat.prior.n_families and tables.longest.member_families > _SMALL_FAMILY:
+            chosen |= ~answers.converged & flat.controls.stop_early[:, 0] & _may_chase(flat)
 
-    def _again_in_log_space(
-        self, platform: str, shared: Shared, flat: Inputs, answers: Answers, chosen: Array
-    ) -> Answers:
-        """Replace the answers of the chosen populations, which are rare, one at a time."""
+        def in_log_space(one: Inputs) -> Answers:
+            with_tables = shared._replace(tables=tables)
+            return Propagation.marginals(self, platform, with_tables, one, residuals)
 
-        def again(carry: tuple[Answers, Array]) -> tuple[Answers, Array]:
-            answers, left = carry
-            population = jnp.argmax(left)
-            one = jax.tree.map(jnp.transpose, batch.take(flat, population[None]))
-            new = Propagation.marginals(self, platform, shared, one)
-            answers = jax.tree.map(lambda every, x: every.at[population].set(x[0]), answers, new)
-            return answers, left.at[population].set(False)
+        return _again(in_log_space, flat, answers._replace(values=(marginals, kept)), chosen)
 
-        return lax.while_loop(lambda carry: carry[1].any(), again, (answers, chosen))[0]
+    def response_size(self, shared: Shared, flat: Inputs) -> int:
+        tables = self._tables(shared, flat)
+        return len(tables.layout.members) * sum(response.residual_lengths(tables))
+
+    def response_model(
+        self, platform: str, shared: Shared, flat: Inputs
+    ) -> response.FamilyResponse:
+        tables = self._tables(shared, flat)
+        return response.FamilyResponse.of(tables, platform, 4 * _lane_bytes(tables, flat))
 
     def _tables(self, shared: Shared, flat: Inputs) -> graph.FamilyTables:
         """Those of a traced design are worked out here, so only where this decoder runs."""
         return jax.tree.map(opaque, shared.tables or self.tables(shared.design, flat.prior))
+
+
+def _copies(tables: graph.FamilyTables, platform: str) -> Segments:
+    first_copies = tables.first_copies
+    return Segments.of(first_copies, first_copies.size, tables.longest.first_copies, platform)
+
+
+def _again(
+    decode: Callable[[Inputs], Answers],
+    flat: Inputs,
+    answers: Answers,
+    chosen: Bool[Array, " populations"],
+) -> Answers:
+    """Replace the answers of the chosen populations, which are rare, one at a time."""
+
+    def again(carry: tuple[Answers, Array]) -> tuple[Answers, Array]:
+        answers, left = carry
+        population = jnp.argmax(left)
+        new = decode(jax.tree.map(jnp.transpose, batch.take(flat, population[None])))
+        answers = jax.tree.map(lambda every, x: every.at[population].set(x[0]), answers, new)
+        return answers, left.at[population].set(False)
+
+    return lax.while_loop(lambda carry: carry[1].any(), again, (answers, chosen))[0]
+
+
+def _may_chase(flat: Inputs) -> Bool[Array, " populations"]:
+    """Whether rounding errors could be what keeps messages moving; see ``Conditioned._implied``.
+
+    That needs a pool that must be hit, and a family that its healthy members can all but rule out.
+    """
+    prior = jax.tree.map(jnp.transpose, flat.prior)
+    log_healthy = safe_log1m(prior.attack_rates()[0])
+    totals = jnp.zeros((prior.n_families + 1, log_healthy.shape[1]))
+    unlikely = (rows.scatter_add(totals, prior.labels[0], log_healthy) < _UNLIKELY).any(0)
+    return unlikely & (flat.evidence.likelihoods()[0] == 0).any(1)
 
 
 def _lane_bytes(tables: graph.FamilyTables, flat: Inputs) -> int:

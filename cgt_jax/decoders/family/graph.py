@@ -21,12 +21,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, Shaped
 
-from cgt_jax.base.pytree import STATIC, is_traced, pytree
+from cgt_jax.base.pytree import STATIC, is_traced, library_for, pytree
 from cgt_jax.base.types import Table
 from cgt_jax.decoders.family.conditioning import Conditioning
 from cgt_jax.decoders.family.sharing import first_copies
 from cgt_jax.engine import rows
-from cgt_jax.engine.matching import first_alike, library_for, placed, set_keys, sums_by
+from cgt_jax.engine.matching import first_alike, placed, set_keys, sums_by
 from cgt_jax.engine.segments import Segments
 from cgt_jax.models.groups import Structure, TracedCommunity, extent_of
 from cgt_jax.models.prior import Prior
@@ -37,21 +37,21 @@ from cgt_jax.pooling.design import (
 )
 
 
-class Layout(NamedTuple):
+class FamilyLayout(NamedTuple):
     """Members sorted by the family that is conditioned on. A member of none is its own family."""
 
-    members: Int[Table, "blocks size"]  # the member in each place
-    places: Int[Table, " members"]  # the inverse
+    members: Int[Table, "blocks size"]  # the member in each position
+    positions: Int[Table, " members"]  # the inverse
     member_families: Int[Table, "blocks size"]
     family_groups: Int[Table, "blocks families"]  # each family's number in the model
-    group_places: Int[Table, " groups"]  # the inverse, for the groups that are conditioned on
+    group_positions: Int[Table, " groups"]  # the inverse, for the groups that are conditioned on
 
     def arrange(self, values: Shaped[Table, "members *rest"]) -> Shaped[Table, "blocks size *rest"]:
-        """Members' values in their places, with 0 for the padding."""
-        return rows.gather(rows.with_spare(values, 0), self.members)
+        """Members' values in their positions, with 0 for the padding."""
+        return rows.gather(rows.with_dummy(values, 0), self.members)
 
 
-class Edges(NamedTuple):
+class FamilyEdges(NamedTuple):
     inner_members: Int[Table, "*blocks inner_edges"]
     inner_subsets: Int[Table, "*blocks inner_edges"]
     outer_subsets: Int[Table, "*blocks outer_edges"]
@@ -82,8 +82,8 @@ class Longest(NamedTuple):
 @pytree
 @dataclass(frozen=True, eq=False)
 class FamilyTables:
-    layout: Layout
-    edges: Edges
+    layout: FamilyLayout
+    edges: FamilyEdges
     overlap: Overlap | None
     first_copies: Int[Table, " pools"]
     """For each pool, the first with the same members."""
@@ -117,15 +117,22 @@ def _tables(
     partition: int | None,
 ) -> FamilyTables:
     n_tests, n_members = design.shape
-    labels, n_groups, largest, conditioning = np.zeros(n_members, np.int32), 0, 1, None
+    labels = np.zeros(n_members, np.int32)
+    n_groups = 0
+    largest = 1
+    conditioning = None
     if community is not None:
-        n_groups, largest = community.n_families, max(extent_of(community).largest, 1)
+        n_groups = community.n_families
+        largest = max(extent_of(community).largest, 1)
         conditioning = Conditioning.of(design, community, partition) if overlapping else None
         labels = community.labels if conditioning is None else conditioning.families
-    layout, copies = _layout(labels, n_groups, largest, blocks), first_copies(design)
-    size, n_families = layout.members.shape[1], layout.family_groups.shape[1]
+    layout = _layout(labels, n_groups, largest, blocks)
+    copies = first_copies(design)
+    size = layout.members.shape[1]
+    n_families = layout.family_groups.shape[1]
 
-    xp, overlap = library_for(design, labels), None
+    xp = library_for(design, labels)
+    overlap = None
     if conditioning is not None:
         overlap = Overlap(
             _by_block(layout, conditioning.groups, n_groups),
@@ -148,11 +155,15 @@ def _tables(
     return FamilyTables(layout, edges, overlap, copies, Longest._make([*counts, largest]))
 
 
-def _layout(labels: Int[Table, " members"], n_groups: int, largest: int, blocks: int) -> Layout:
+def _layout(
+    labels: Int[Table, " members"], n_groups: int, largest: int, blocks: int
+) -> FamilyLayout:
     """A family is in the block in whose equal share of the members its first member is."""
-    xp, n_members = library_for(labels), labels.size
+    xp = library_for(labels)
+    n_members = labels.size
     order = xp.argsort(labels, stable=True).astype(np.int32)
-    groups, ranks = labels[order], xp.arange(n_members, dtype=np.int32)
+    groups = labels[order]
+    ranks = xp.arange(n_members, dtype=np.int32)
     leads = xp.append(True, groups[1:] != groups[:-1]) | (groups == n_groups)
     running_maximum = np.maximum.accumulate if xp is np else lax.cummax
     block = running_maximum(xp.where(leads, ranks, 0)) * blocks // n_members
@@ -162,25 +173,27 @@ def _layout(labels: Int[Table, " members"], n_groups: int, largest: int, blocks:
     block = block.astype(np.int32)
     block_starts = xp.searchsorted(block, block).astype(np.int32)
     numbers = xp.cumsum(leads, dtype=np.int32)
-    positions, families = ranks - block_starts, numbers - numbers[block_starts]
+    offsets = ranks - block_starts
+    families = numbers - numbers[block_starts]
     if xp is np:
-        size, n_families = int(positions.max()) + 1, int(families.max()) + 1
+        size = int(offsets.max()) + 1
+        n_families = int(families.max()) + 1
     else:
         size = n_families = min(n_members, -(-n_members // blocks) + largest - 1)
 
-    places = block * size + positions
-    family_places = xp.where(leads, block * n_families + families, blocks * n_families)
-    return Layout(
-        placed(blocks * size, places, order, n_members).reshape(blocks, size),
-        placed(n_members, order, places, 0),
-        placed(blocks * size, places, families, n_families).reshape(blocks, size),
-        placed(blocks * n_families, family_places, groups, n_groups).reshape(blocks, n_families),
-        placed(n_groups, xp.where(leads, groups, n_groups), family_places, blocks * n_families),
+    positions = block * size + offsets
+    family_positions = xp.where(leads, block * n_families + families, blocks * n_families)
+    return FamilyLayout(
+        placed(blocks * size, positions, order, n_members).reshape(blocks, size),
+        placed(n_members, order, positions, 0),
+        placed(blocks * size, positions, families, n_families).reshape(blocks, size),
+        placed(blocks * n_families, family_positions, groups, n_groups).reshape(blocks, n_families),
+        placed(n_groups, xp.where(leads, groups, n_groups), family_positions, blocks * n_families),
     )
 
 
 def _by_block(
-    layout: Layout, table: Shaped[Table, "*rows members"], padding: int
+    layout: FamilyLayout, table: Shaped[Table, "*rows members"], padding: int
 ) -> Shaped[Table, "blocks *rows size"]:
     xp = library_for(layout, table)
     padded = xp.pad(table, [(0, 0)] * (table.ndim - 1) + [(0, 1)], constant_values=padding)
@@ -188,18 +201,19 @@ def _by_block(
 
 
 def _edges_by_block(
-    design: Design, layout: Layout
+    design: Design, layout: FamilyLayout
 ) -> tuple[Int[Table, "blocks edges"], Int[Table, "blocks edges"]]:
-    """The pool and the member of each block's entries. Unused ones are in the spare pool."""
-    xp, (blocks, size) = library_for(design, layout), layout.members.shape
+    """The pool and the member of each block's entries. Unused ones are in the dummy pool."""
+    xp = library_for(design, layout)
+    blocks, size = layout.members.shape
     slots, extra_pools, extra_members = map(xp.asarray, (slots_of(design), *overflow_of(design)))
     slot_pools = _by_block(layout, slots, design.n_tests).reshape(blocks, -1)
     slot_members = np.tile(np.arange(size, dtype=np.int32), (blocks, len(slots)))
-    extra_blocks, extra_places = xp.divmod(xp.asarray(layout.places)[extra_members], size)
+    extra_blocks, extra_positions = xp.divmod(xp.asarray(layout.positions)[extra_members], size)
     here = extra_blocks[None] == np.arange(blocks, dtype=np.int32)[:, None]
     return (
         xp.concatenate([slot_pools, xp.where(here, extra_pools[None], design.n_tests)], 1),
-        xp.concatenate([slot_members, xp.broadcast_to(extra_places, here.shape)], 1),
+        xp.concatenate([slot_members, xp.broadcast_to(extra_positions, here.shape)], 1),
     )
 
 
@@ -209,24 +223,23 @@ def _edges(
     member_families: Int[Table, " size"],
     n_tests: int,
     n_families: int,
-) -> Edges:
+) -> FamilyEdges:
     """One block's tables, each with one row for every entry of the design.
 
     The first entry of a family in a pool stands for their outer edge, and the first outer edge
     with some set of members stands for that subset.
     """
-    xp, count = library_for(pools, member_families), pools.size
-    entries, used, families = (
-        np.arange(count, dtype=np.int32),
-        pools < n_tests,
-        member_families[members],
-    )
+    xp = library_for(pools, member_families)
+    count = pools.size
+    entries = np.arange(count, dtype=np.int32)
+    used = pools < n_tests
+    families = member_families[members]
     outer_edge = first_alike(used, families, pools)
     is_outer = used & (outer_edge == entries)
     subset_edge = first_alike(is_outer, families, *set_keys(count, outer_edge, members))
     is_subset = is_outer & (subset_edge == entries)
     subsets = xp.where(is_subset, xp.cumsum(is_subset, dtype=np.int32) - 1, count)
-    return Edges(
+    return FamilyEdges(
         xp.where(is_subset[outer_edge], members, member_families.size),
         subsets[outer_edge],
         subsets[subset_edge],
@@ -235,7 +248,7 @@ def _edges(
     )
 
 
-def _shortened(blocks: list[Edges], size: int, n_tests: int, n_families: int) -> Edges:
+def _shortened(blocks: list[FamilyEdges], size: int, n_tests: int, n_families: int) -> FamilyEdges:
     """Concrete blocks side by side, without the rows that none of them needs."""
 
     def table(columns: list[np.ndarray], padding: int) -> np.ndarray:
@@ -249,7 +262,7 @@ def _shortened(blocks: list[Edges], size: int, n_tests: int, n_families: int) ->
         [x.subset_families[x.subset_families < n_families] for x in blocks], n_families
     )
     n_subsets = families.shape[1]
-    return Edges(
+    return FamilyEdges(
         table([x.inner_members[used] for x, used in zip(blocks, inner, strict=True)], size),
         table([x.inner_subsets[used] for x, used in zip(blocks, inner, strict=True)], n_subsets),
         table([x.outer_subsets[used] for x, used in zip(blocks, outer, strict=True)], n_subsets),
@@ -276,7 +289,7 @@ class GroupEdges(NamedTuple):
     variables: Bool[Array, "variables memberships size"]
 
 
-class Block(NamedTuple):
+class FamilyBlock(NamedTuple):
     """The tables in the form that sums: of one block, or of all with blocks first."""
 
     member_families: Segments
@@ -289,10 +302,12 @@ class Block(NamedTuple):
     group_edges: GroupEdges | None
 
     @classmethod
-    def stack(cls, tables: FamilyTables, platform: str) -> Block:
+    def stack(cls, tables: FamilyTables, platform: str) -> FamilyBlock:
         layout, edges, longest = tables.layout, tables.edges, tables.longest
-        size, n_families = layout.members.shape[1], layout.family_groups.shape[1]
-        n_subsets, n_tests = edges.subset_families.shape[1], tables.first_copies.size
+        size = layout.members.shape[1]
+        n_families = layout.family_groups.shape[1]
+        n_subsets = edges.subset_families.shape[1]
+        n_tests = tables.first_copies.size
 
         def segments(ids: Array, count: int, longest: int) -> Segments:
             longest = min(longest, ids[0].size)
@@ -302,7 +317,7 @@ class Block(NamedTuple):
         degrees = jax.vmap(lambda ids: sums_by(size, ids, ones))(edges.inner_members)
         group_edges = None
         if (overlap := tables.overlap) is not None:
-            groups = segments(overlap.groups, layout.group_places.size, longest.groups)
+            groups = segments(overlap.groups, layout.group_positions.size, longest.groups)
             group_edges = GroupEdges(groups, overlap.variables)
         return cls(
             segments(layout.member_families, n_families, longest.member_families),

@@ -25,7 +25,8 @@ from jax import Array
 from jaxtyping import Float
 
 from cgt_jax.assays.terms import FamilyRule, Pools
-from cgt_jax.decoders.family.messages import Sent, States, log_hit
+from cgt_jax.base.numerics import floored_log
+from cgt_jax.decoders.family.messages import States, ToPools, log_hit
 from cgt_jax.engine.segments import Segments
 from cgt_jax.pooling.bounds import MAX_ODDS, MAX_PRODUCT, MAX_RATIO
 
@@ -39,8 +40,8 @@ class StrongestLevel(NamedTuple):
     pools: FamilyRule
 
     @property
-    def log_shares(self) -> Float[Array, " levels"]:
-        return self.pools.log_shares
+    def log_level_prior(self) -> Float[Array, " levels"]:
+        return self.pools.log_level_prior
 
     @property
     def cts(self) -> Float[Array, " levels"] | None:
@@ -49,14 +50,16 @@ class StrongestLevel(NamedTuple):
     def bounded(self, logits: States) -> States:
         return jnp.maximum(_at_most(logits, math.log(MAX_ODDS)), -math.log(MAX_PRODUCT))
 
-    def to_pools(self, edges: Segments, logits: States) -> tuple[Sent, Array]:
+    def to_pools(self, edges: Segments, logits: States) -> tuple[ToPools, Array]:
         weights = self.pools.weights(edges, logits)
-        return Sent(logits, weights), edges.sum(weights)
+        return ToPools(logits, weights), edges.sum(weights)
 
-    def join(self, shares: Float[Array, "blocks weights pools"]) -> Float[Array, "weights pools"]:
-        return shares.sum(0)
+    def join(
+        self, block_totals: Float[Array, "blocks weights pools"]
+    ) -> Float[Array, "weights pools"]:
+        return block_totals.sum(0)
 
-    def from_pools(self, edges: Segments, totals: Array, sent: Sent) -> States:
+    def from_pools(self, edges: Segments, totals: Array, sent: ToPools) -> States:
         return self.pools.messages(edges, totals, sent.weights)
 
     def beliefs(self, logits: States) -> States:
@@ -80,7 +83,7 @@ class StrongestLevel(NamedTuple):
         exactly = -jnp.expm1(-others) * at_most
         infected = at_most + _stronger(exactly)
         healthy = jnp.exp(-others.sum(0, keepdims=True)) * if_clean + exactly.sum(0, keepdims=True)
-        ratios = _log(infected) - _log(healthy)
+        ratios = floored_log(infected, 1 / MAX_PRODUCT) - floored_log(healthy, 1 / MAX_PRODUCT)
         return jnp.maximum(_at_most(ratios, _MOST_MESSAGE), -_MOST_MESSAGE)
 
     def subset_logits(self, gains: States, totals: States) -> States:
@@ -108,7 +111,3 @@ def _weaker(values: States) -> States:
 def _at_most(logits: States, bound: float) -> States:
     """Lowered together, which keeps the levels' odds against each other."""
     return logits - jnp.maximum(logits.max(0, keepdims=True) - bound, 0.0)
-
-
-def _log(x: Array) -> Array:
-    return jnp.log(jnp.maximum(x, 1 / MAX_PRODUCT))

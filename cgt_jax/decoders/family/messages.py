@@ -10,8 +10,8 @@ members are then independent. So there are two graphs.
   its family that some pool holds. Pools that hold the same subset act on it as one factor.
 
 A message has a first axis of K log-ratios, each of a state over clean or healthy. What the states
-are is up to a ``Rule``: ``yes_or_no.py`` has K = 1, for *hit*, and ``levels.py`` one state for each
-level of load. This file has what does not depend on that.
+are is up to a ``SubsetRule``: ``yes_or_no.py`` has K = 1, for *hit*, and ``levels.py`` one state
+for each level of load. This file has what does not depend on that.
 """
 
 from __future__ import annotations
@@ -33,18 +33,18 @@ States = Float[Array, "states items"]
 _LEAST_WEIGHT = 1e-30  # a smaller one counts as 0, so that the gradient of its log stays finite
 
 
-class Sent(NamedTuple):
+class ToPools(NamedTuple):
     """A block's messages to its pools."""
 
     logits: States
     weights: PyTree  # what the rule keeps of each, to take it out of its pool's total again
 
 
-class Rule(Protocol):
+class SubsetRule(Protocol):
     """The factors that depend on the assay: the pools, and the subsets."""
 
     @property
-    def log_shares(self) -> Float[Array, " states"]:
+    def log_level_prior(self) -> Float[Array, " states"]:
         """The prior of an infected member's states."""
 
     @property
@@ -54,13 +54,13 @@ class Rule(Protocol):
     def bounded(self, logits: States) -> States:
         """Families' messages to pools, within the range that the rule can take."""
 
-    def to_pools(self, edges: Segments, logits: States) -> tuple[Sent, Array]:
-        """The messages as they are kept, and the block's share of each pool's total."""
+    def to_pools(self, edges: Segments, logits: States) -> tuple[ToPools, Array]:
+        """The messages as they are kept, and the block's part of each pool's total."""
 
-    def join(self, shares: Float[Array, "blocks ..."]) -> Array:
-        """The pools' totals, from all blocks' shares."""
+    def join(self, block_totals: Float[Array, "blocks ..."]) -> Array:
+        """The pools' totals, from all blocks' parts."""
 
-    def from_pools(self, edges: Segments, totals: Array, sent: Sent) -> States: ...
+    def from_pools(self, edges: Segments, totals: Array, sent: ToPools) -> States: ...
 
     def beliefs(self, logits: States) -> States:
         """Members' log-odds in the inner graph, within the range that the rule can take."""

@@ -8,18 +8,19 @@ from typing import NamedTuple, cast
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from cgt_jax.assays.evidence import Evidence
-from cgt_jax.decoders.family.graph import Block, Layout
+from cgt_jax.decoders.family.graph import FamilyBlock, FamilyLayout
 from cgt_jax.decoders.family.levels import StrongestLevel
-from cgt_jax.decoders.family.messages import Rule
-from cgt_jax.decoders.family.priors import Disjoint, FamilyPrior, Overlapping
-from cgt_jax.decoders.family.turn import Messages, Turn
-from cgt_jax.decoders.family.yes_or_no import YesOrNo
+from cgt_jax.decoders.family.messages import SubsetRule, any_state
+from cgt_jax.decoders.family.priors import DisjointPrior, FamilyPrior, OverlappingPrior
+from cgt_jax.decoders.family.turn import FamilyMessages, FamilyTurn, Residuals
+from cgt_jax.decoders.family.yes_or_no import YesOrNoSubsetRule
 from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.decoders.lbp.messages import Families, Members, Memberships, log_overlap, logit
 from cgt_jax.decoders.passing.algorithm import Marginals, Probabilities
+from cgt_jax.decoders.passing.convergence import Watched
 from cgt_jax.decoders.passing.portable import over_lanes
 from cgt_jax.decoders.passing.schedule import Schedule
 from cgt_jax.engine import rows
@@ -38,27 +39,28 @@ class Rates(NamedTuple):
     cleared: Members
 
 
-class Factors(NamedTuple):
-    rule: Rule
+class FamilyFactors(NamedTuple):
+    rule: SubsetRule
     rates: Rates
     group_logits: Families | None  # the prior, if groups overlap
+    log_given: Float[Array, ""] | None = None  # the prior of the families taken as infected
 
 
-class Shares(NamedTuple):
+class BlockTotals(NamedTuple):
     """A block's part of the sums of the messages into each pool, and into each group."""
 
     pools: Array
     groups: Families | None
 
 
-class State(NamedTuple):
+class FamilyState(NamedTuple):
     """Every array has blocks first."""
 
-    messages: Messages
-    shares: Shares
+    messages: FamilyMessages
+    block_totals: BlockTotals
 
 
-def family_rates(layout: Layout, prior: Prior) -> tuple[Array, Array]:
+def family_rates(layout: FamilyLayout, prior: Prior) -> tuple[Array, Array]:
     """q (blocks, families, lanes) and p (blocks, size, lanes), for a tile of a prior.
 
     Without families, each member is a family of its own, with its prevalence for q, and p = 1.
@@ -77,41 +79,84 @@ class Conditioned(NamedTuple):
 
     schedule: Schedule
     design: Design
-    layout: Layout
-    blocks: Block  # with blocks first
+    layout: FamilyLayout
+    blocks: FamilyBlock  # with blocks first
     copies: Segments  # of each pool, to the first with the same members
     lane_bytes: int
     nested: bool  # whether a member may be in several subsets
+    large_families: bool
     unroll: bool  # the turns, which saves an accelerator the launches that slice the tables
 
-    def factors(self, tile: Inputs) -> Factors:
-        prior, evidence, layout = tile.prior, tile.evidence, self.layout
-        rule: Rule
+    def factors(self, tile: Inputs) -> FamilyFactors:
+        prior = tile.prior
+        evidence = tile.evidence
+        layout = self.layout
+        rule: SubsetRule
         if evidence.traits.hit_or_clean:
-            rule, closed = YesOrNo.of(evidence, self.copies), evidence.likelihoods()[1] == 0
-            cleared = layout.arrange(into_members(self.design, closed).astype(float) * LOG_ZERO)
+            rule = YesOrNoSubsetRule.of(evidence, self.copies)
+            surely_clean = evidence.likelihoods()[1] == 0
+            cleared = layout.arrange(
+                into_members(self.design, surely_clean).astype(float) * LOG_ZERO
+            )
         else:
             rule = StrongestLevel(evidence.family_rule(self.schedule.coarse, self.copies))
             cleared = jnp.zeros((*layout.members.shape, 1))
         q, p = family_rates(layout, prior)
         if not prior.overlapping:
-            return Factors(rule, Rates(logit(q), p, None, cleared), None)
+            if not (self.large_families and evidence.traits.hit_or_clean):
+                return FamilyFactors(rule, Rates(logit(q), p, None, cleared), None)
+            given = self._implied(evidence, (cleared == 0) & (p > 0)) & (q > 0)
+            rates = Rates(logit(jnp.where(given, 1.0, q)), p, None, cleared)
+            return FamilyFactors(rule, rates, None, jnp.log(jnp.where(given, q, 1.0)).sum((0, 1)))
         p = jnp.stack([layout.arrange(rates) for rates in prior.attack_rates()], axis=1)
         rates = Rates(logit(q), p, layout.arrange(prior.background_rates()), cleared)
-        return Factors(rule, rates, logit(prior.family_rates()[:-1]))
+        return FamilyFactors(rule, rates, logit(prior.family_rates()[:-1]))
 
-    def init(self, factors: Factors) -> State:
-        def first(block: Block, rates: Rates) -> State:
+    def _implied(
+        self, evidence: Evidence, suspects: Bool[Array, "blocks size lanes"]
+    ) -> Bool[Array, "blocks families lanes"]:
+        """The families that have the only suspects of a pool that must be hit.
+
+        They are taken as infected. Else the message of such a pool, which has no other members to
+        go by, would be the rounding error of the family's own. For a large family that is mostly
+        cleared, those errors of several pools chase each other, and never converge.
+        """
+
+        def suspect_edges(block: FamilyBlock, suspects: Array) -> Array:
+            in_subsets = block.inner_subsets.sum(block.inner_members.spread(suspects))
+            return block.outer_subsets.spread(jnp.minimum(in_subsets, 1))
+
+        def families_of(block: FamilyBlock, edges: Array, pools: Array) -> Array:
+            chosen = edges * block.outer_pools.spread(pools)
+            return block.subset_families.sum(block.outer_subsets.sum(chosen)) > 0
+
+        def one(suspects: Array, must_be_hit: Array) -> Array:
+            edges = jax.vmap(suspect_edges)(self.blocks, suspects)
+            families = jax.vmap(Segments.sum)(self.blocks.outer_pools, edges).sum(0)
+            with_one = jnp.where(families == 1, self.copies.sum(must_be_hit), 0.0)
+            return jax.vmap(families_of, (0, 0, None))(self.blocks, edges, with_one)
+
+        must_be_hit = evidence.likelihoods()[0] == 0
+        flags = suspects.astype(float), must_be_hit.astype(float)
+        return over_lanes(one, must_be_hit.shape[-1], *flags)
+
+    def start(self, factors: FamilyFactors, lanes: int) -> FamilyState:
+        return over_lanes(self._init, lanes, factors)
+
+    def _init(self, factors: FamilyFactors) -> FamilyState:
+        def first(block: FamilyBlock, rates: Rates) -> FamilyState:
             turn = _turn(factors.rule, block, rates, factors.group_logits, jnp.zeros(()))
-            return _with_shares(block, *turn.first())
+            return _with_totals(block, *turn.first())
 
         return jax.vmap(first)(self.blocks, factors.rates)
 
-    def step(self, factors: Factors, state: State, count: Array, damping: Array) -> State:
+    def step(
+        self, factors: FamilyFactors, state: FamilyState, count: Array, damping: Array
+    ) -> FamilyState:
         """The loop is outside the map over lanes, which would otherwise move them to the front."""
-        lanes = state.shares.pools.shape[-1]
+        lanes = state.block_totals.pools.shape[-1]
 
-        def take_turn(number: Array, state: State) -> State:
+        def take_turn(number: Array, state: FamilyState) -> FamilyState:
             block, rates, old = jax.tree.map(
                 lambda x: lax.dynamic_index_in_dim(
                     x, number, 0, False, allow_negative_indices=False
@@ -119,98 +164,132 @@ class Conditioned(NamedTuple):
                 (self.blocks, factors.rates, state.messages),
             )
 
-            def one(factors: Factors, old: Messages, shares: Shares, damping: Array) -> State:
-                groups = _group_logits(factors, shares)
+            def one(
+                factors: FamilyFactors,
+                old: FamilyMessages,
+                block_totals: BlockTotals,
+                damping: Array,
+            ) -> FamilyState:
+                groups = _group_logits(factors, block_totals)
                 turn = _turn(factors.rule, block, factors.rates, groups, old.to_groups)
-                pool_totals = factors.rule.join(shares.pools)
-                return _with_shares(block, *turn.next(old, pool_totals, damping, self.nested))
+                pool_totals = factors.rule.join(block_totals.pools)
+                return _with_totals(block, *turn.next(old, pool_totals, damping, self.nested))
 
-            new = over_lanes(one, lanes, factors._replace(rates=rates), old, state.shares, damping)
-            # A block's shares are replaced whole, so that rounding does not build up.
+            new = over_lanes(
+                one, lanes, factors._replace(rates=rates), old, state.block_totals, damping
+            )
+            # A block's totals are replaced whole, so that rounding does not build up.
             return jax.tree.map(
                 lambda every, x: lax.dynamic_update_index_in_dim(every, x, number, 0), state, new
             )
 
         return lax.fori_loop(0, len(self.layout.members), take_turn, state, unroll=self.unroll)
 
-    def beliefs(self, state: State) -> list[Array]:
+    def watched(self, state: FamilyState) -> Watched:
         members = state.messages.members
-        return [members.reshape(self.layout.members.size, *members.shape[2:])]
+        logits = state.messages.to_pools.logits
+        # Edges and lanes share an axis here: a sum before a last axis of one lane is slow.
+        to_pools = any_state(logits.swapaxes(0, 1).reshape(logits.shape[1], -1))
+        return Watched(jnp.concatenate(members), to_pools.reshape(-1, logits.shape[-1]))
 
-    def only_beliefs(self, state: State) -> State:
+    def only_beliefs(self, state: FamilyState) -> FamilyState:
         kept = state.messages._replace(from_pools=None, to_pools=None, from_subsets=None)  # type: ignore[arg-type]
-        return State(kept, state.shares._replace(pools=None))  # type: ignore[arg-type]
+        return FamilyState(kept, state.block_totals._replace(pools=None))  # type: ignore[arg-type]
 
-    def marginals(self, factors: Factors, state: State) -> Marginals:
-        kept, layout = state.messages, self.layout
+    def marginals(self, factors: FamilyFactors, state: FamilyState) -> Marginals:
+        kept = state.messages
+        layout = self.layout
         members, cts = jax.tree.map(
-            lambda x: rows.gather(x.ravel(), layout.places), (kept.members, kept.cts)
+            lambda x: rows.gather(x.ravel(), layout.positions), (kept.members, kept.cts)
         )
-        groups = _group_logits(factors, state.shares)
+        groups = _group_logits(factors, state.block_totals)
         if groups is None:
             families = factors.rates.family_logits + kept.to_groups
-            groups = rows.gather(families.ravel(), layout.group_places)
+            groups = rows.gather(families.ravel(), layout.group_positions)
         return Marginals(members, jnp.clip(groups, -MAX_FAMILY_LOGIT, MAX_FAMILY_LOGIT), cts)
 
-    def probabilities(self, factors: Factors, state: State) -> Probabilities:
-        members, families, _ = self.marginals(factors, state)
-        hit = factors.rule.pools_hit(factors.rule.join(state.shares.pools))
+    def residuals(self, factors: FamilyFactors, state: FamilyState) -> Float[Array, " size"]:
+        def one(block: FamilyBlock, rates: Rates, kept: FamilyMessages) -> Array:
+            parts = Residuals(
+                kept.to_pools.logits[0],
+                block.outer_subsets.sum(kept.from_pools[0]),
+                kept.from_subsets[0, 0] + block.inner_members.spread(rates.cleared),
+                rates.family_logits + kept.to_groups,
+            )
+            return jnp.concatenate(parts)
 
-        def route_shares(turn: Turn, kept: Messages) -> Float[Array, "routes size"]:
+        return jax.vmap(one)(self.blocks, factors.rates, state.messages).ravel()
+
+    def probabilities(self, factors: FamilyFactors, state: FamilyState) -> Probabilities:
+        members, families, _ = self.marginals(factors, state)
+        hit = factors.rule.pools_hit(factors.rule.join(state.block_totals.pools))
+
+        def route_probabilities(
+            turn: FamilyTurn, kept: FamilyMessages
+        ) -> Float[Array, "routes size"]:
             cases = turn.cases(kept.from_pools, kept.from_subsets)
-            return cast("Overlapping", turn.prior).route_shares(turn.block, cases)
+            return cast("OverlappingPrior", turn.prior).route_probabilities(turn.block, cases)
 
         routes = None
         if factors.group_logits is not None:
-            routes = self._each_block(factors, state, route_shares).transpose(1, 0, 2)
-            routes = routes.reshape(len(routes), -1)[:, self.layout.places]
+            routes = self._each_block(factors, state, route_probabilities).transpose(1, 0, 2)
+            routes = routes.reshape(len(routes), -1)[:, self.layout.positions]
         return Probabilities(
             jax.nn.sigmoid(members), jax.nn.sigmoid(families), self.copies.spread(hit), routes
         )
 
     def log_likelihood(
-        self, factors: Factors, state: State, evidence: Evidence, hold_messages: bool
+        self, factors: FamilyFactors, state: FamilyState, evidence: Evidence, hold_messages: bool
     ) -> Float[Array, ""]:
         """The outer graph's Bethe approximation; see ``lbp/bethe.py``. Each family is a factor."""
         held = factors
         if hold_messages:  # a group's message includes its prior
             state = lax.stop_gradient(state)
             held = factors._replace(group_logits=lax.stop_gradient(factors.group_logits))
-        value = self._each_block(held, state, Turn.log_likelihood).sum()
-        value += factors.rule.pool_log_likelihoods(factors.rule.join(state.shares.pools)).sum()
-        if factors.group_logits is not None and state.shares.groups is not None:
-            value += log_overlap(factors.group_logits, state.shares.groups.sum(0)).sum()
-        return value
+        value = self._each_block(held, state, FamilyTurn.log_likelihood).sum()
+        value += factors.rule.pool_log_likelihoods(
+            factors.rule.join(state.block_totals.pools)
+        ).sum()
+        if factors.group_logits is not None and state.block_totals.groups is not None:
+            value += log_overlap(factors.group_logits, state.block_totals.groups.sum(0)).sum()
+        return value if factors.log_given is None else value + factors.log_given
 
     def _each_block(
-        self, factors: Factors, state: State, read: Callable[[Turn, Messages], Array]
+        self,
+        factors: FamilyFactors,
+        state: FamilyState,
+        read: Callable[[FamilyTurn, FamilyMessages], Array],
     ) -> Array:
-        groups = _group_logits(factors, state.shares)
+        groups = _group_logits(factors, state.block_totals)
 
-        def one(block: Block, rates: Rates, kept: Messages) -> Array:
+        def one(block: FamilyBlock, rates: Rates, kept: FamilyMessages) -> Array:
             return read(_turn(factors.rule, block, rates, groups, kept.to_groups), kept)
 
         return jax.vmap(one)(self.blocks, factors.rates, state.messages)
 
 
-def _group_logits(factors: Factors, shares: Shares) -> Families | None:
-    if factors.group_logits is None or shares.groups is None:
+def _group_logits(factors: FamilyFactors, block_totals: BlockTotals) -> Families | None:
+    if factors.group_logits is None or block_totals.groups is None:
         return None
-    return factors.group_logits + shares.groups.sum(0)
+    return factors.group_logits + block_totals.groups.sum(0)
 
 
 def _turn(
-    rule: Rule, block: Block, rates: Rates, group_logits: Families | None, to_groups: Array
-) -> Turn:
+    rule: SubsetRule,
+    block: FamilyBlock,
+    rates: Rates,
+    group_logits: Families | None,
+    to_groups: Array,
+) -> FamilyTurn:
     """Of the groups' posterior log-odds, ``to_groups`` came from this block."""
-    prior: FamilyPrior = Disjoint(rates.family_logits, rates.p)
+    prior: FamilyPrior = DisjointPrior(rates.family_logits, rates.p)
     if (edges := block.group_edges) is not None:
         assert group_logits is not None and rates.background is not None
         from_groups = edges.groups.spread(group_logits) - to_groups
-        prior = Overlapping(edges, from_groups, rates.p, rates.background)
-    return Turn(rule, block, prior, rates.cleared)
+        prior = OverlappingPrior(edges, from_groups, rates.p, rates.background)
+    return FamilyTurn(rule, block, prior, rates.cleared)
 
 
-def _with_shares(block: Block, new: Messages, pool_shares: Array) -> State:
+def _with_totals(block: FamilyBlock, new: FamilyMessages, pool_totals: Array) -> FamilyState:
     edges = block.group_edges
-    return State(new, Shares(pool_shares, edges and edges.groups.sum(new.to_groups)))
+    return FamilyState(new, BlockTotals(pool_totals, edges and edges.groups.sum(new.to_groups)))

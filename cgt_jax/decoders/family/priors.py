@@ -15,7 +15,7 @@ from jax import Array
 from jaxtyping import Float
 
 from cgt_jax.base.numerics import patterns, safe_log
-from cgt_jax.decoders.family.graph import Block, GroupEdges
+from cgt_jax.decoders.family.graph import FamilyBlock, GroupEdges
 from cgt_jax.decoders.family.messages import States, any_state, weight
 from cgt_jax.decoders.lbp.messages import (
     Families,
@@ -46,25 +46,27 @@ class Mixed(NamedTuple):
 
 
 class FamilyPrior(Protocol):
-    def chances(self, block: Block) -> Route:
+    def chances(self, block: FamilyBlock) -> Route:
         """That each member is infected, and that it is not: (cases, members)."""
 
-    def mix(self, block: Block, cases: Cases) -> Mixed: ...
+    def mix(self, block: FamilyBlock, cases: Cases) -> Mixed: ...
 
-    def log_likelihood(self, block: Block, cases: Cases, to_groups: Array) -> Float[Array, ""]:
+    def log_likelihood(
+        self, block: FamilyBlock, cases: Cases, to_groups: Array
+    ) -> Float[Array, ""]:
         """The families' terms of the Bethe approximation, less those of their edges to groups."""
 
 
-class Disjoint(NamedTuple):
+class DisjointPrior(NamedTuple):
     """Model II. A family with V = 0 is healthy, so V = 1 is the only case to run."""
 
     from_groups: Families  # the prior log-odds of V
     p: Members
 
-    def chances(self, block: Block) -> Route:
+    def chances(self, block: FamilyBlock) -> Route:
         return self.p[None], 1 - self.p[None]
 
-    def mix(self, block: Block, cases: Cases) -> Mixed:
+    def mix(self, block: FamilyBlock, cases: Cases) -> Mixed:
         families = self.from_groups + cases.log_likelihoods[0]
 
         def mixed(owners: Segments, logits: States) -> States:
@@ -75,11 +77,13 @@ class Disjoint(NamedTuple):
         subsets = mixed(block.subset_families, cases.subsets[0])
         return Mixed(members, subsets, cases.log_likelihoods[0])
 
-    def log_likelihood(self, block: Block, cases: Cases, to_groups: Array) -> Float[Array, ""]:
+    def log_likelihood(
+        self, block: FamilyBlock, cases: Cases, to_groups: Array
+    ) -> Float[Array, ""]:
         return log_overlap(self.from_groups, cases.log_likelihoods[0]).sum()
 
 
-class Overlapping(NamedTuple):
+class OverlappingPrior(NamedTuple):
     """Any groups, and a background rate.
 
     A family is conditioned on its own group and on those that several of its members share, each of
@@ -92,10 +96,10 @@ class Overlapping(NamedTuple):
     p: Memberships
     background: Members
 
-    def chances(self, block: Block) -> Route:
+    def chances(self, block: FamilyBlock) -> Route:
         return jax.vmap(either)(self._routes())
 
-    def mix(self, block: Block, cases: Cases) -> Mixed:
+    def mix(self, block: FamilyBlock, cases: Cases) -> Mixed:
         log_priors = self._log_priors(block)
         log_weights = jax.nn.log_softmax(log_priors.sum(0) + cases.log_likelihoods, 0)
 
@@ -114,12 +118,16 @@ class Overlapping(NamedTuple):
             jnp.clip(to_groups, -math.log(MAX_PRODUCT), math.log(MAX_PRODUCT)),
         )
 
-    def log_likelihood(self, block: Block, cases: Cases, to_groups: Array) -> Float[Array, ""]:
+    def log_likelihood(
+        self, block: FamilyBlock, cases: Cases, to_groups: Array
+    ) -> Float[Array, ""]:
         families = jax.nn.logsumexp(self._log_priors(block).sum(0) + cases.log_likelihoods, 0)
         edges = jnp.where(self.edges.groups.used, log_overlap(self.from_groups, to_groups), 0.0)
         return families.sum() - edges.sum()
 
-    def route_shares(self, block: Block, cases: Cases) -> Float[Array, "routes members"]:
+    def route_probabilities(
+        self, block: FamilyBlock, cases: Cases
+    ) -> Float[Array, "routes members"]:
         """For each membership and then the background: P(it infected the member | infected)."""
         log_joint = self._log_priors(block).sum(0) + cases.log_likelihoods
         log_infected = jax.nn.log_sigmoid(jax.vmap(any_state)(cases.members))
@@ -143,13 +151,13 @@ class Overlapping(NamedTuple):
 
         return jax.vmap(in_case, 1)(self._states)
 
-    def _log_priors(self, block: Block) -> Float[Array, "variables cases families"]:
+    def _log_priors(self, block: FamilyBlock) -> Float[Array, "variables cases families"]:
         """A variable that a family does not use has even odds, and no effect."""
         leading = self.edges.variables & self.edges.groups.used[None]
         logits = block.member_families.sum(jnp.where(leading, self.from_groups[None], 0.0).sum(1))
         return jax.nn.log_sigmoid(self._states[:, :, None] * logits[:, None])
 
-    def _to_variables(self, block: Block, log_priors: Array, cases: Cases) -> Memberships:
+    def _to_variables(self, block: FamilyBlock, log_priors: Array, cases: Cases) -> Memberships:
         sent = jnp.zeros_like(self.from_groups)
         for k, (edges, states) in enumerate(zip(self.edges.variables, self._states, strict=True)):
             others = jnp.delete(log_priors, k, 0, assume_unique_indices=True).sum(0)
@@ -164,7 +172,8 @@ class Overlapping(NamedTuple):
         """In each case, the results' likelihood is in proportion to healthy + infected * ratio, for
         one member's chances and likelihood ratio. Such a group changes only those chances.
         """
-        every, sent = self._routes(), []
+        every = self._routes()
+        sent = []
 
         def log_likelihoods(chances: Route) -> Float[Array, "cases members"]:
             infected, healthy = (safe_log(x, LOG_ZERO) for x in chances)

@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from cgt_jax.base.pytree import library_for
 from cgt_jax.base.types import Table
-from cgt_jax.engine.matching import first_alike, library_for, set_keys, sums_by
+from cgt_jax.engine.matching import first_alike, set_keys, sums_by
 from cgt_jax.models.groups import Community, Structure, member_table
 from cgt_jax.pooling.design import Design, edge_list
 
@@ -56,7 +57,8 @@ def first_copies(design: Design) -> Int[Table, " pools"]:
 
 def best_partition(design: Design, community: Structure) -> Int[Table, ""]:
     """The number of the one of the ``partitions`` whose families the design keeps together best."""
-    candidates, xp = partitions(community), library_for(design)
+    candidates = partitions(community)
+    xp = library_for(design)
     if len(candidates) == 1:
         return np.int32(0)
     shares = xp.stack([_sharing(design, x, community.n_families).share for x in candidates])
@@ -84,14 +86,17 @@ def _greedy(groups: Structure) -> Int[np.ndarray, "partitions members"]:
 
     Groups are numbered kind by kind, so there is one partition for each kind.
     """
-    none, table = groups.n_families, member_table(groups)
-    left, found = groups.sizes > 0, list[np.ndarray]()
+    none = groups.n_families
+    table = member_table(groups)
+    left = groups.sizes > 0
+    found = list[np.ndarray]()
     while not found or (left.any() and len(found) < max(_MOST_PARTITIONS, len(groups.labels))):
         labels = np.full(groups.n_members, none, np.int32)
         for group in np.argsort(~left, kind="stable"):
             members = table[group, : groups.sizes[group]]
             if (labels[members] == none).all():
-                labels[members], left[group] = group, False
+                labels[members] = group
+                left[group] = False
         found.append(labels)
     return np.stack(found)
 
@@ -103,7 +108,8 @@ def _pool_sizes(design: Design) -> Int[Table, " pools"]:
 
 def _sharing(design: Design, labels: Int[Table, " members"], n_families: int) -> _Sharing:
     """Every array here has one entry for each edge, unless it is named for families."""
-    xp, (n_tests, n_members) = library_for(design, labels), design.shape
+    xp = library_for(design, labels)
+    n_tests, n_members = design.shape
     pools, members = edge_list(design)
     families = xp.asarray(labels)[members]
     used = (pools < n_tests) & (families < n_families)
@@ -133,7 +139,8 @@ def _sharing(design: Design, labels: Int[Table, " members"], n_families: int) ->
         return sums_by(n_families, families, units).astype(float) * unit
 
     # A relative would join a member's pool about as often as an outsider does.
-    relatives, others = family_sizes.astype(float) - 1, n_members - family_sizes.astype(float)
+    relatives = family_sizes.astype(float) - 1
+    others = n_members - family_sizes.astype(float)
     seen_by_family = by_family((together - 1) / together, 1 / 840)
     outsiders_met = by_family(pool_size - together, 1)
     expected_by_family = outsiders_met * xp.maximum(relatives, 0) / xp.maximum(others, 1) / 2
@@ -154,12 +161,14 @@ def _relatives_in_pool(
     if count <= min(_DENSE_CELLS * used.size, 2**30):
         cells = library_for(used).where(used, families * n_tests + pools, 0)
     else:
-        cells, count = first_alike(used, families, pools), used.size
+        cells = first_alike(used, families, pools)
+        count = used.size
     return sums_by(count, cells, used.astype(np.int32))[cells]
 
 
 def _surprise(seen: Array, expected: Array) -> Array:
     """Chernoff's bound on -log P(a Poisson count with this mean is at least ``seen``)."""
-    xp, expected = library_for(seen, expected), expected + 1e-12
+    xp = library_for(seen, expected)
+    expected = expected + 1e-12
     seen = xp.maximum(seen, expected)
     return seen * xp.log(seen / expected) - seen + expected

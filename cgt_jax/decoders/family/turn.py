@@ -16,8 +16,8 @@ from jaxtyping import Float
 
 from cgt_jax.base.numerics import safe_log
 from cgt_jax.decoders.family import messages
-from cgt_jax.decoders.family.graph import Block
-from cgt_jax.decoders.family.messages import Rule, Sent, States, any_state, weight
+from cgt_jax.decoders.family.graph import FamilyBlock
+from cgt_jax.decoders.family.messages import States, SubsetRule, ToPools, any_state, weight
 from cgt_jax.decoders.family.priors import Cases, FamilyPrior
 from cgt_jax.decoders.lbp.messages import Members, Route
 from cgt_jax.decoders.passing.controls import damped
@@ -32,33 +32,42 @@ def inner_dampings(damping: Array, nested: bool) -> list[Array]:
     return [damping, damping] if nested else [damping * damping]
 
 
-class Messages(NamedTuple):
+class FamilyMessages(NamedTuple):
     """What a block keeps from one turn to its next."""
 
     from_pools: States
-    to_pools: Sent
+    to_pools: ToPools
     from_subsets: Float[Array, "cases states inner_edges"]
     to_groups: Array
     members: Members  # posterior log-odds
     cts: Members | None
 
 
-class Turn(NamedTuple):
-    rule: Rule
-    block: Block
+class Residuals(NamedTuple):
+    """What the gradient needs of a block's last turn, in log space; see ``response.py``."""
+
+    to_pools: Float[Array, "outer_edges *lanes"]
+    gains: Float[Array, "subsets *lanes"]
+    from_subsets: Float[Array, "inner_edges *lanes"]  # LOG_ZERO to a member who is cleared
+    families: Float[Array, "families *lanes"]
+
+
+class FamilyTurn(NamedTuple):
+    rule: SubsetRule
+    block: FamilyBlock
     prior: FamilyPrior
     cleared: Members  # LOG_ZERO for a member of a pool that is certainly clean, else 0
 
-    def first(self) -> tuple[Messages, Array]:
-        """Each family tells its pools what the prior says. Also gives the pools' shares."""
-        states, cases = len(self.rule.log_shares), len(self.prior.chances(self.block)[0])
+    def first(self) -> tuple[FamilyMessages, Array]:
+        """Each family tells its pools what the prior says. Also gives the block's totals."""
+        states, cases = len(self.rule.log_level_prior), len(self.prior.chances(self.block)[0])
         from_pools = jnp.zeros((states, self.block.outer_pools.ids.size))
         from_subsets = jnp.zeros((cases, states, self.block.inner_members.ids.size))
         return self._answer(from_pools, from_subsets, None, jnp.zeros(()))
 
     def next(
-        self, old: Messages, pool_totals: Array, damping: Float[Array, ""], nested: bool
-    ) -> tuple[Messages, Array]:
+        self, old: FamilyMessages, pool_totals: Array, damping: Float[Array, ""], nested: bool
+    ) -> tuple[FamilyMessages, Array]:
         from_pools = self.rule.from_pools(self.block.outer_pools, pool_totals, old.to_pools)
         gains = self.block.outer_subsets.sum(from_pools)
 
@@ -76,7 +85,7 @@ class Turn(NamedTuple):
         conclude = functools.partial(self._conclude, self.block.outer_subsets.sum(from_pools))
         return jax.vmap(conclude)(self.prior.chances(self.block), from_subsets)
 
-    def log_likelihood(self, kept: Messages) -> Float[Array, ""]:
+    def log_likelihood(self, kept: FamilyMessages) -> Float[Array, ""]:
         """The Bethe approximation's terms for the block's families, less those of their edges."""
         cases = self.cases(kept.from_pools, kept.from_subsets)
         edges = messages.log_overlaps(kept.to_pools.logits, kept.from_pools)
@@ -87,8 +96,9 @@ class Turn(NamedTuple):
         self, chance: Route, from_subsets: States
     ) -> tuple[Members, States, States, States]:
         """In one case: members' evidence and log-odds, their messages, and the subsets' totals."""
-        edges, (infected, healthy) = self.block.inner_members, chance
-        heard = edges.sum(from_subsets) + self.rule.log_shares[:, None] + self.cleared[None]
+        edges = self.block.inner_members
+        infected, healthy = chance
+        heard = edges.sum(from_subsets) + self.rule.log_level_prior[:, None] + self.cleared[None]
         prior = safe_log(infected, LOG_ZERO) - safe_log(healthy, LOG_ZERO)
         beliefs = self.rule.beliefs(jnp.minimum(prior, math.log(MAX_ODDS))[None] + heard)
         to_subsets = edges.spread(beliefs) - from_subsets
@@ -108,9 +118,9 @@ class Turn(NamedTuple):
         self,
         from_pools: States,
         from_subsets: Array,
-        old: Messages | None,
+        old: FamilyMessages | None,
         damping: Float[Array, ""],
-    ) -> tuple[Messages, Array]:
+    ) -> tuple[FamilyMessages, Array]:
         """A family's message to a pool is its belief in the subset, less the pool's own message."""
         block = self.block
         members, subsets, to_groups = self.prior.mix(block, self.cases(from_pools, from_subsets))
@@ -119,9 +129,9 @@ class Turn(NamedTuple):
             to_pools = damped(to_pools, old.to_pools.logits, damping)
             if block.group_edges is not None:  # such messages go round loops too
                 to_groups = damped(to_groups, old.to_groups, damping)
-        sent, pool_shares = self.rule.to_pools(block.outer_pools, to_pools)
+        sent, pool_totals = self.rule.to_pools(block.outer_pools, to_pools)
         logits = jnp.clip(any_state(members), -math.log(MAX_PRODUCT), math.log(MAX_BELIEF))
         cts = self.rule.cts
         if cts is not None:
             cts = (jax.nn.softmax(members, 0) * cts[:, None]).sum(0)
-        return Messages(from_pools, sent, from_subsets, to_groups, logits, cts), pool_shares
+        return FamilyMessages(from_pools, sent, from_subsets, to_groups, logits, cts), pool_totals

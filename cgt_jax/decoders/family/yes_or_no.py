@@ -22,7 +22,7 @@ from jaxtyping import Float
 from cgt_jax.assays.evidence import Evidence
 from cgt_jax.assays.terms import Pools
 from cgt_jax.base.numerics import safe_log
-from cgt_jax.decoders.family.messages import Sent, States, log_hit
+from cgt_jax.decoders.family.messages import States, ToPools, log_hit
 from cgt_jax.engine.segments import Segments
 from cgt_jax.pooling.bounds import MAX_ODDS
 
@@ -30,34 +30,34 @@ _LEAST_LOGIT = -1e4  # of a family's message to a pool
 _SMALL = -36.0  # below this logarithm, odds, weight and probability are equal in any precision
 
 
-class YesOrNo(NamedTuple):
+class YesOrNoSubsetRule(NamedTuple):
     """Copies of a pool act through the first of them.
 
-    A pool that is certainly clean is *closed*. It has a gain of 0, and acts by clearing its members
-    before any message is sent.
+    A pool that is certainly clean has a gain of 0, and acts by clearing its members before
+    any message is sent.
     """
 
     log_if_clean: Pools  # log P(result | clean)
     log_if_hit: Pools
-    closed: Pools  # 1 or 0
+    surely_clean: Pools  # 1 or 0
 
     @classmethod
-    def of(cls, evidence: Evidence, copies: Segments) -> YesOrNo:
+    def of(cls, evidence: Evidence, copies: Segments) -> YesOrNoSubsetRule:
         """For a tile."""
         if_clean, if_hit = evidence.likelihoods()
         merge = jax.vmap(copies.sum, 1, 1)
-        closed = merge((if_hit == 0).astype(float)) > 0
+        surely_clean = merge((if_hit == 0).astype(float)) > 0
         # An unexplained positive is far less likely than any message, yet not beyond a clean pool.
         log_if_clean = merge(safe_log(if_clean, 2 * _LEAST_LOGIT))
-        log_if_hit = jnp.where(closed, log_if_clean, merge(safe_log(if_hit, 0.0)))
-        return cls(log_if_clean, log_if_hit, closed.astype(float))
+        log_if_hit = jnp.where(surely_clean, log_if_clean, merge(safe_log(if_hit, 0.0)))
+        return cls(log_if_clean, log_if_hit, surely_clean.astype(float))
 
     @property
     def gains(self) -> Pools:
         return self.log_if_hit - self.log_if_clean
 
     @property
-    def log_shares(self) -> Float[Array, " states"]:
+    def log_level_prior(self) -> Float[Array, " states"]:
         return jnp.zeros(1)
 
     @property
@@ -67,18 +67,18 @@ class YesOrNo(NamedTuple):
     def bounded(self, logits: States) -> States:
         return jnp.clip(logits, _LEAST_LOGIT, math.log(MAX_ODDS))
 
-    def to_pools(self, edges: Segments, logits: States) -> tuple[Sent, Pools]:
+    def to_pools(self, edges: Segments, logits: States) -> tuple[ToPools, Pools]:
         log_weights = _log_weight(logits[0])
         # Any shift near the largest would do, so it needs no derivative.
         above_least = jax.lax.stop_gradient(log_weights) - _LEAST_LOGIT
         largest = edges.max(above_least) + _LEAST_LOGIT
         scaled = jnp.where(edges.used, log_weights - edges.spread(largest), 0.0)
-        return Sent(logits, None), largest + safe_log(edges.sum(jnp.exp(scaled)), _LEAST_LOGIT)
+        return ToPools(logits, None), largest + safe_log(edges.sum(jnp.exp(scaled)), _LEAST_LOGIT)
 
-    def join(self, shares: Float[Array, "blocks pools"]) -> Pools:
-        return jax.nn.logsumexp(shares, 0)
+    def join(self, block_totals: Float[Array, "blocks pools"]) -> Pools:
+        return jax.nn.logsumexp(block_totals, 0)
 
-    def from_pools(self, edges: Segments, totals: Pools, sent: Sent) -> States:
+    def from_pools(self, edges: Segments, totals: Pools, sent: ToPools) -> States:
         log_total = edges.spread(totals)
         # The subtraction cancels if this edge dominates its pool, so a rounding error is left.
         own_part = jnp.minimum(_log_weight(sent.logits[0]) - log_total, 0.0)
@@ -111,7 +111,7 @@ class YesOrNo(NamedTuple):
 
     def pools_hit(self, totals: Pools) -> Pools:
         logits = _log_hit(totals) + jnp.exp(totals) + self.gains
-        return jax.nn.sigmoid(logits) * (1 - self.closed)
+        return jax.nn.sigmoid(logits) * (1 - self.surely_clean)
 
 
 def _log_weight(logits: Array) -> Array:
