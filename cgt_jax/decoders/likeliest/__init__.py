@@ -1,0 +1,1 @@
+"""The likeliest whole set of infected members."""
