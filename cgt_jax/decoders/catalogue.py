@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from cgt_jax.decoders.auto import Auto
 from cgt_jax.decoders.classic import COMP, DD, SCOMP
 from cgt_jax.decoders.exact import Exact
 from cgt_jax.decoders.family.decoder import FamilyBP
 from cgt_jax.decoders.lbp.decoder import LBP
+from cgt_jax.decoders.likeliest.decoder import MAP
 from cgt_jax.decoders.mcmc.decoder import MCMC
 from cgt_jax.pooling.decoder_name import NAMES
 
@@ -22,6 +24,8 @@ DECODERS: dict[str, Callable[..., object]] = {
     "scomp": SCOMP,
     "exact": Exact,
     "mcmc": MCMC,
+    "map": MAP,
+    "auto": Auto,
 }
 """By their names in sweeps."""
 

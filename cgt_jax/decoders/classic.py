@@ -25,7 +25,7 @@ from cgt_jax.pooling.design import (
 from cgt_jax.pooling.posterior import Posterior, posterior_shapes
 
 
-class _Rule(BuiltInDecoder, abc.ABC):
+class _LogicDecoder(BuiltInDecoder, abc.ABC):
     """A decoder that makes calls by logic alone. A family is called if a member is."""
 
     def __call__(self, design: Design, evidence: Evidence, model: Model, /) -> Posterior:
@@ -38,7 +38,7 @@ class _Rule(BuiltInDecoder, abc.ABC):
 
 
 @dataclass(frozen=True)
-class COMP(_Rule):
+class COMP(_LogicDecoder):
     """Call every member that is in no negative pool. Without noise it misses nobody.
 
     Examples:
@@ -57,7 +57,7 @@ class COMP(_Rule):
 
 
 @dataclass(frozen=True)
-class DD(_Rule):
+class DD(_LogicDecoder):
     """Definite defectives: call a member that is the only one COMP leaves in a positive pool.
 
     Without noise it flags no healthy member.
@@ -78,7 +78,7 @@ class DD(_Rule):
 
 
 @dataclass(frozen=True)
-class SCOMP(_Rule):
+class SCOMP(_LogicDecoder):
     """Sequential COMP: start from ``DD``, and add members until every positive pool is explained.
 
     Each step calls the member, among those in no negative pool, that is in the most unexplained
@@ -96,7 +96,8 @@ class SCOMP(_Rule):
 
     @staticmethod
     def _calls(design: Design, evidence: Evidence) -> Array:
-        suspects, members = _suspects(design, evidence), jnp.arange(design.n_members)[:, None]
+        suspects = _suspects(design, evidence)
+        members = jnp.arange(design.n_members)[:, None]
 
         def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             unexplained = evidence.positive & ~into_pools(design, carry[0])

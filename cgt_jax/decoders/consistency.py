@@ -1,4 +1,4 @@
-"""Whether results are possible at all."""
+"""Whether results are possible at all, and whether a posterior explains them."""
 
 from __future__ import annotations
 
@@ -7,16 +7,21 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float
 
+from cgt_jax.assays.evidence import Evidence
 from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.decoders.launch import launch
 from cgt_jax.engine import batch, primitive, rows
+from cgt_jax.pooling.bounds import MAX_RATIO
 from cgt_jax.pooling.design import (
     Design,
     entry_count,
     into_members,
     into_pools,
 )
+
+_RULED_OUT = -20.0  # log-odds that even a pool of a million members does not add up to a case
 
 
 def consistent(design: Design, inputs: Inputs) -> Array:
@@ -49,7 +54,8 @@ def possible(platform: str, design: Design, flat: Inputs) -> Array:
         exposed = background > 0
         contradiction = (cleared & (background == 1)).any(0)
         if prior.community is not None:
-            q, attack = prior.family_rates(), prior.attack_rates()
+            q = prior.family_rates()
+            attack = prior.attack_rates()
             # A family is surely not infected if it would have infected a member who is healthy.
             spared = jnp.zeros((q.shape[0], cleared.shape[1]), bool)
             spared = rows.scatter_add(spared, prior.labels, cleared[None] & (attack == 1))
@@ -63,3 +69,20 @@ def possible(platform: str, design: Design, flat: Inputs) -> Array:
 
     lane_bytes = (entry_count(design) + 3 * design.n_members) * (1 if flat.prior.factorised else 16)
     return batch.map_tiles(tile, flat, batch.tile_width(batch.count(flat), lane_bytes, 1, platform))
+
+
+def explained(
+    platform: str, design: Design, evidence: Evidence, logits: Float[Array, "populations members"]
+) -> Bool[Array, " populations"]:
+    """Whether every pool that must be hit has a member who is not ruled out."""
+
+    def tile(inputs: tuple[Evidence, Array]) -> Array:
+        if_clean, if_hit = inputs[0].likelihoods()
+        return ((if_clean * MAX_RATIO >= if_hit) | into_pools(design, inputs[1] > _RULED_OUT)).all(
+            0
+        )
+
+    width = batch.tile_width(
+        logits.shape[0], entry_count(design) + 5 * design.n_members, 1, platform
+    )
+    return batch.map_tiles(tile, (evidence, logits), width)

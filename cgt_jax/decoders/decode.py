@@ -80,7 +80,8 @@ def decode(
 
 
 def _by_rule(design: Design, evidence: Evidence, model: Model, /) -> Posterior:
-    inputs, decoders = Inputs.of(evidence, model), (LBP(), FamilyBP())
+    inputs = Inputs.of(evidence, model)
+    decoders = (LBP(), FamilyBP())
     return by_rule(design, inputs, decoders, lambda each: each.for_posterior())
 
 
@@ -95,7 +96,8 @@ def run_decoder(
 
     if isinstance(decoder, BuiltInDecoder) and name_of(decoder):
         require(decoder, evidence.traits, prior_of(model), ALTERNATIVES)
-    shape, name = batch.batch_shape((evidence, model)), name_of(decoder)
+    shape = batch.batch_shape((evidence, model))
+    name = name_of(decoder)
     if any(size == 0 for size in shape):
         sizes = (design.n_members, model.n_families)
         empty = Posterior.from_logits(*(jnp.zeros((*shape, size)) for size in sizes))

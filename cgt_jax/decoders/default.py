@@ -23,7 +23,7 @@ from cgt_jax.decoders.launch import launch_if_traced
 from cgt_jax.decoders.lbp.decoder import LBP
 from cgt_jax.decoders.passing.propagation import Propagation, Shared, prepare
 from cgt_jax.decoders.support import supports
-from cgt_jax.engine.primitive import BatchFunction
+from cgt_jax.engine.primitive import BatchFunction, Record
 from cgt_jax.models.groups import Structure
 from cgt_jax.models.prior import Prior
 from cgt_jax.pooling.design import Design
@@ -43,7 +43,8 @@ def default_decoder(design: Design, prior: Prior, traits: Traits) -> type[LBP | 
         return FamilyBP
     warnings.warn(
         f"this design pools relatives together or repeats pools, but FamilyBP does not support "
-        f"{traits.name}. LBP is used instead, and can miss a positive household",
+        f"{prior.own_messages or traits.name}. LBP is used instead, and can miss a positive "
+        "household",
         stacklevel=3,
     )
     return LBP
@@ -72,7 +73,7 @@ def by_rule(
 
 class _Chosen(NamedTuple):
     results: PyTree
-    by_family: Bool[Array, " populations"]  # the last leaf, and so the last of a ``record``
+    by_family: Bool[Array, " populations"]  # the last leaf, and so the last of a record's flags
 
 
 @dataclass(frozen=True)
@@ -100,38 +101,77 @@ class _Either(BatchFunction):
         return _Either((lbp, family))
 
     def run(self, platform: str, shared: Shared, flat: Inputs) -> _Chosen:
-        by_family = sharing.needs_conditioning(shared.design, flat.prior.community)
-
         def run(k: int) -> PyTree:
             return self.functions[k].run(platform, shared, _inputs_of(k, flat))
 
-        results = _branch(platform, by_family, run)
-        return _Chosen(results, jnp.full(len(flat.evidence.results), by_family))
+        return _by_the_rule(platform, shared, flat, run)
 
-    def replay(self, platform: str, shared: Shared, flat: Inputs, record: list[Array]) -> _Chosen:
+    def residual_size(self, shared: Shared, flat: Inputs, wanted: tuple[bool, ...]) -> int:
+        """Room for those of either, if both have some."""
+        sizes = self._residual_sizes(shared, flat, wanted)
+        return max(sizes) if all(sizes) else 0
+
+    def _residual_sizes(self, shared: Shared, flat: Inputs, wanted: tuple[bool, ...]) -> list[int]:
+        return [
+            function.residual_size(shared, _inputs_of(k, flat), _wanted_of(k, flat, wanted))
+            for k, function in enumerate(self.functions)
+        ]
+
+    def run_with_residuals(
+        self, platform: str, shared: Shared, flat: Inputs
+    ) -> tuple[_Chosen, Array]:
+        size = self.residual_size(shared, flat, (False,) * len(jax.tree.leaves(flat)))
+
+        def run(k: int) -> tuple[PyTree, Array]:
+            inputs = _inputs_of(k, flat)
+            results, residuals = self.functions[k].run_with_residuals(platform, shared, inputs)
+            return results, jnp.pad(residuals, ((0, 0), (0, size - residuals.shape[1])))
+
+        (results, residuals), by_family = _by_the_rule(platform, shared, flat, run)
+        return _Chosen(results, by_family), residuals
+
+    def replay(self, platform: str, shared: Shared, flat: Inputs, record: Record) -> _Chosen:
+        *flags, by_family = record.flags
+
         def replay(k: int) -> PyTree:
-            return self.functions[k].replay(platform, shared, _inputs_of(k, flat), record[:-1])
+            return self.functions[k].replay(platform, shared, _inputs_of(k, flat), Record(flags))
 
-        return _Chosen(_branch(platform, record[-1][0], replay), record[-1])
+        return _Chosen(_branch(platform, by_family[0], replay), by_family)
 
     def pull_back(
         self,
         platform: str,
         shared: Shared,
         flat: Inputs,
-        record: list[Array],
+        record: Record,
         cotangents: list[Array],
         wanted: tuple[bool, ...],
     ) -> list[Array]:
-        flags = jax.tree.unflatten(jax.tree.structure(flat), wanted)
+        *flags, by_family = record.flags
+        sizes = self._residual_sizes(shared, flat, wanted)
 
         def pull_back(k: int) -> list[Array]:
-            inputs, chosen = _inputs_of(k, flat), tuple(jax.tree.leaves(_inputs_of(k, flags)))
+            own = None if record.residuals is None else record.residuals[:, : sizes[k]]
+            inputs = _inputs_of(k, flat)
+            chosen = _wanted_of(k, flat, wanted)
             return self.functions[k].pull_back(
-                platform, shared, inputs, record[:-1], cotangents, chosen
+                platform, shared, inputs, Record(flags, own), cotangents, chosen
             )
 
-        return _branch(platform, record[-1][0], pull_back)
+        return _branch(platform, by_family[0], pull_back)
+
+
+def _by_the_rule(
+    platform: str, shared: Shared, flat: Inputs, run: Callable[[int], PyTree]
+) -> _Chosen:
+    by_family = sharing.needs_conditioning(shared.design, flat.prior.community)
+    results = _branch(platform, by_family, run)
+    return _Chosen(results, jnp.full(len(flat.evidence.results), by_family))
+
+
+def _wanted_of(k: int, both: Inputs, wanted: tuple[bool, ...]) -> tuple[bool, ...]:
+    flags = jax.tree.unflatten(jax.tree.structure(both), wanted)
+    return tuple(jax.tree.leaves(_inputs_of(k, flags)))
 
 
 def _inputs_of(k: int, both: Inputs) -> Inputs:

@@ -27,15 +27,16 @@ def rivals(matrix: csr_array, calls: Flags, positive: np.ndarray, negative: np.n
     called = np.flatnonzero(calls)
     alone = columns[:, called].multiply((positive & (columns @ calls == 1))[:, None]).tocsc()
     shared = (alone.T @ columns).tocoo()
-    needed, incumbents = alone.sum(0)[shared.row], called[shared.row]
+    needed = alone.sum(0)[shared.row]
+    incumbents = called[shared.row]
     rival = (shared.data == needed) & (needed > 0) & ~calls[shared.col]
     rival &= negatives[shared.col] <= negatives[incumbents]
     flags = np.zeros_like(calls)
     flags[incumbents[rival]] = flags[shared.col[rival]] = True
     # It can also call both rivals, so that neither is the only explanation of any pool.
-    spare = called[alone.sum(0) == 0]
-    loops = (columns[:, spare].T @ columns[:, spare]).tocoo()
-    flags[spare[loops.row[(loops.data > 1) & (loops.row != loops.col)]]] = True
+    dummy = called[alone.sum(0) == 0]
+    loops = (columns[:, dummy].T @ columns[:, dummy]).tocoo()
+    flags[dummy[loops.row[(loops.data > 1) & (loops.row != loops.col)]]] = True
     return flags
 
 
@@ -43,6 +44,7 @@ def misfits(
     matrix: csr_array, read: np.ndarray, members: np.ndarray, cts: np.ndarray, noise: ArrayLike
 ) -> Bool[np.ndarray, " pools"]:
     """Pools that read stronger than all their suspects together, or weaker than their cases."""
-    sizes, slack = np.maximum(matrix.sum(1), 1), _MISFIT * np.maximum(noise, 0.3)
+    sizes = np.maximum(matrix.sum(1), 1)
+    slack = _MISFIT * np.maximum(noise, 0.3)
     most, least = (matrix @ (np.exp2(-cts) * (members > p)) / sizes for p in (0.02, 0.95))
     return ((np.exp2(-read - slack) > most) | (np.exp2(slack - read) < least)) & np.isfinite(read)

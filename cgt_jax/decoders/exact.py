@@ -78,7 +78,8 @@ class _Enumerate(primitive.BatchFunction):
 
 def _sum(design: Design, evidence: Evidence, prior: Prior) -> tuple[Array, Array, Array]:
     """A tile's log-odds, and whether any pattern has a probability above zero."""
-    n, families = design.n_members, prior.n_families
+    n = design.n_members
+    families = prior.n_families
     size = 2 ** min(n, _CHUNK_BITS)
     if_clean, if_hit = evidence.likelihoods()
     log_clean, log_hit = safe_log(if_clean, _UNEXPLAINED), safe_log(if_hit)
@@ -92,11 +93,12 @@ def _sum(design: Design, evidence: Evidence, prior: Prior) -> tuple[Array, Array
         unexplained = product(1 - hit.T, (if_clean == 0).astype(float))
         possible |= ((weight > IMPOSSIBLE / 2) & (unexplained == 0)).any(0)
         top = lax.stop_gradient(jnp.maximum(best, weight.max(0)))
-        weight, rescale = jnp.exp(weight - top[None]), jnp.exp(best - top)[None]
+        weight = jnp.exp(weight - top[None])
+        rescale = jnp.exp(best - top)[None]
 
         def mass(members: Array, logits: Array) -> Array:
-            shares = (jax.nn.sigmoid(logits) * weight[None]).sum(1)
-            return jnp.concatenate([product(members.astype(float), weight), shares])
+            of_families = (jax.nn.sigmoid(logits) * weight[None]).sum(1)
+            return jnp.concatenate([product(members.astype(float), weight), of_families])
 
         return (
             top,

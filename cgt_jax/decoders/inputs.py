@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,7 +16,7 @@ from cgt_jax.assays.evidence import Evidence
 from cgt_jax.assays.soft import Ratios, SoftResults
 from cgt_jax.base import checks, validity
 from cgt_jax.base.errors import UsageError
-from cgt_jax.base.pytree import is_traced
+from cgt_jax.base.pytree import is_traced, library_of
 from cgt_jax.base.types import Readings
 from cgt_jax.decoders.passing.controls import Controls
 from cgt_jax.engine import batch
@@ -29,6 +28,7 @@ from cgt_jax.pooling.design import (
     check_axis,
     check_design,
     is_valid,
+    used_pools,
 )
 
 
@@ -80,10 +80,13 @@ def check_inputs(
     values = checks.numbers("results", values)
     check_axis(design, "results", values.shape, "test")
 
-    run = np.ones(1, bool)
+    run: np.ndarray | Array = np.ones(1, bool)
     if mask is not None:
         run = checks.screened_binary("mask", checks.numbers("mask", mask), flags)
         check_axis(design, "mask", run.shape, "test")
+        values = _where_run(run, values, traits_of(assay).placeholder)
+    if (used := used_pools(design)) is not None:
+        run = jnp.logical_and(*jnp.broadcast_arrays(run, used))
         values = _where_run(run, values, traits_of(assay).placeholder)
     read = Ratios.of if soft else functools.partial(observe, assay, design)
     return Checked(read(values, run, flags), model, flags)  # type: ignore[arg-type]
@@ -94,7 +97,7 @@ def _where_run(run: ArrayLike, values: Array, harmless: float) -> Array:
     if values.dtype == bool:
         return values
     batch.batch_shape({"results": values, "mask": run})
-    xp = jnp if isinstance(values, jax.Array) or isinstance(run, jax.Array) else np
+    xp = library_of(values, run)
     used, values = xp.broadcast_arrays(run, values)
     used = used & xp.ones_like(values, bool)  # ``where`` needs one sharding for both
     return xp.where(used, values + xp.zeros_like(used, values.dtype), harmless)

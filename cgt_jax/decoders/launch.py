@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 from jax import Array
@@ -10,7 +9,7 @@ from jaxtyping import PyTree
 
 from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.engine import primitive
-from cgt_jax.engine.primitive import BatchFunction
+from cgt_jax.engine.primitive import BatchFunction, Record, Wrapper
 from cgt_jax.models.as_data import attach, detach
 from cgt_jax.models.groups import Tables, TracedCommunity
 
@@ -33,26 +32,20 @@ def launch_if_traced(function: BatchFunction, shared: PyTree, inputs: Inputs) ->
     return (launch if traced else primitive.apply)(function, shared, inputs)
 
 
-@dataclass(frozen=True)
-class _Attached(BatchFunction):
-    function: BatchFunction
-
-    def shapes(self, shared: _Both, flat: Inputs) -> PyTree:
-        return self.function.shapes(shared[0], flat)
-
-    def work(self, shared: _Both, flat: Inputs) -> int:
-        return self.function.work(shared[0], flat)
-
-    def lane_bytes(self, shared: _Both, flat: Inputs) -> int:
-        return self.function.lane_bytes(shared[0], flat)
-
-    def without_derivatives(self) -> _Attached:
-        return _Attached(self.function.without_derivatives())
+class _Attached(Wrapper):
+    def unwrap(self, shared: _Both, flat: Inputs) -> tuple[PyTree, Inputs]:
+        return shared[0], flat
 
     def run(self, platform: str, shared: _Both, flat: Inputs) -> PyTree:
         return self.function.run(platform, *_whole(shared, flat))
 
-    def replay(self, platform: str, shared: _Both, flat: Inputs, record: list[Array]) -> PyTree:
+    def residual_size(self, shared: _Both, flat: Inputs, wanted: tuple[bool, ...]) -> int:
+        return self.function.residual_size(*_whole(shared, flat), wanted)
+
+    def run_with_residuals(self, platform: str, shared: _Both, flat: Inputs) -> PyTree:
+        return self.function.run_with_residuals(platform, *_whole(shared, flat))
+
+    def replay(self, platform: str, shared: _Both, flat: Inputs, record: Record) -> PyTree:
         return self.function.replay(platform, *_whole(shared, flat), record)
 
     def pull_back(self, platform: str, shared: _Both, flat: Inputs, *rest: Any) -> list[Array]:

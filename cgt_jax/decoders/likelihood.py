@@ -24,7 +24,7 @@ from cgt_jax.decoders.lbp.decoder import LBP
 from cgt_jax.decoders.passing import portable
 from cgt_jax.decoders.passing.algorithm import Algorithm, Factors, State
 from cgt_jax.decoders.passing.propagation import Propagation, Shared, Verdict, prepare
-from cgt_jax.engine import primitive
+from cgt_jax.engine.primitive import BatchFunction, Record, Wrapper
 from cgt_jax.models.base import Model, prior_of
 from cgt_jax.pooling.design import Design
 
@@ -53,7 +53,8 @@ def log_likelihood(
             likelihood of the readings if every pool were clean; a ratio of +inf counts as a
             perfect positive test.
         model: The prior. Its rates may have batch axes that broadcast with those of ``results``.
-        noise: The assay, which may not be a ``CtAssay``; perfect tests by default.
+        noise: The assay; perfect tests by default. For Ct values, a positive reading counts with
+            its density per cycle.
         decoder: The passes to make; by default up to 1,000 of ``decode``'s own choice, with a
             tolerance of 1e-4. They run on the portable kernel, and from the 20th on their damping
             grows.
@@ -77,14 +78,14 @@ def log_likelihood(
         propagation algorithms".
     """
     evidence, model, flags = check_inputs(design, results, model, noise, mask)
-    if not evidence.traits.hit_or_clean:
+    if not evidence.traits.has_likelihood:
         raise UsageError(f"log_likelihood does not support {evidence.traits.name}")
-    if not (prior := prior_of(model)).factorised:
+    if not ((prior := prior_of(model)).factorised or prior.own_messages):
         raise UsageError(
             "LBP does not enforce model I's counts, so cannot give its likelihood; "
             "pass model.counterpart for that of model II"
         )
-    inputs = Inputs(evidence, prior)
+    inputs = Inputs(evidence.for_likelihood(), prior)
     if decoder is None and (kind := default_decoder(design, prior, evidence.traits)) is not None:
         decoder = kind(*_PATIENT)
     if decoder is None:
@@ -115,25 +116,19 @@ def _with(decoder: LBP | FamilyBP, design: Design, inputs: Inputs) -> tuple[Arra
     return propagation.apply(_function_of(propagation), shared, inputs)
 
 
-def _function_of(propagation: Propagation) -> primitive.BatchFunction:
+def _function_of(propagation: Propagation) -> BatchFunction:
     return propagation.for_likelihood() or _Bethe(propagation.slowing())
 
 
 @dataclass(frozen=True)
-class _Bethe(primitive.BatchFunction):
-    propagation: Propagation
+class _Bethe(Wrapper):
+    function: Propagation
 
     def shapes(self, shared: Shared, flat: Inputs) -> tuple[jax.ShapeDtypeStruct, Verdict]:
         return jax.ShapeDtypeStruct((), jnp.result_type(float)), Verdict.shapes()
 
-    def without_derivatives(self) -> _Bethe:
-        return _Bethe(self.propagation.without_derivatives())
-
-    def work(self, shared: Shared, flat: Inputs) -> int:
-        return self.propagation.work(shared, flat)
-
     def run(self, platform: str, shared: Shared, flat: Inputs) -> tuple[Array, Verdict]:
-        algorithm = self.propagation.algorithm(platform, shared, flat)
+        algorithm = self.function.algorithm(platform, shared, flat)
         value, converged, iterations = portable.run(
             algorithm, flat, lambda *x: _value(algorithm, *x)
         )
@@ -141,12 +136,10 @@ class _Bethe(primitive.BatchFunction):
         return value, Verdict(converged, consistent, iterations)
 
     def replay(
-        self, platform: str, shared: Shared, flat: Inputs, record: list[Array]
+        self, platform: str, shared: Shared, flat: Inputs, record: Record
     ) -> tuple[Array, Verdict]:
-        algorithm, flags = (
-            self.propagation.algorithm(platform, shared, flat),
-            Verdict.of(record, flat),
-        )
+        algorithm = self.function.algorithm(platform, shared, flat)
+        flags = Verdict.of(record, flat)
         value = portable.replay(
             algorithm, platform, flat, lambda *x: _value(algorithm, *x), flags.iterations
         )
@@ -157,12 +150,12 @@ class _Bethe(primitive.BatchFunction):
         platform: str,
         shared: Shared,
         flat: Inputs,
-        record: list[Array],
+        record: Record,
         cotangents: list[Array],
         wanted: tuple[bool, ...],
     ) -> list[Array]:
         """At a fixed point the messages' own derivatives drop out, so no pass is reversed."""
-        algorithm = self.propagation.algorithm(platform, shared, flat)
+        algorithm = self.function.algorithm(platform, shared, flat)
 
         def gradient(_: Factors, state: State, inputs: Inputs) -> list[Array]:
             def value(inputs: Inputs) -> Array:

@@ -34,9 +34,14 @@ class Parts:
     """The connected parts of a design and a model with one set of rates."""
 
     def __init__(self, design: Design, model: Model) -> None:
-        self.design, self.model, self._prior = design, model, prior_of(model)
-        n, tests, count = design.n_members, design.n_tests, self._prior.n_families
-        self._matrix, (pools, members) = design.to_scipy(), design.pairs()
+        self.design = design
+        self.model = model
+        self._prior = prior_of(model)
+        n = design.n_members
+        tests = design.n_tests
+        count = self._prior.n_families
+        self._matrix = design.to_scipy()
+        pools, members = design.pairs()
         labels = self._prior.community.labels if self._prior.community else np.zeros((0, n), int)
         self._labels = np.atleast_2d(labels)
         rows, relatives = np.nonzero(self._labels < count)
@@ -47,12 +52,14 @@ class Parts:
 
     def loop_free(self) -> Bool[np.ndarray, " parts"]:
         """The parts in which neither graph of ``FamilyBP`` has a loop, so that it is exact."""
-        community, n = self._prior.community, self.design.n_members
+        community = self._prior.community
+        n = self.design.n_members
         if community is not None and len(partitions(community)) > 1:
             return np.zeros(self.count, bool)  # groups that overlap have loops of their own
         tables = graph.tables(self.design, self._prior, blocks=1)
         members, subsets, outer_subsets, pools, families = (x[0] for x in tables.edges)
-        inner, outer = members < n, pools < self.design.n_tests
+        inner = members < n
+        outer = pools < self.design.n_tests
         inner_loops = _in_loops(members[inner], subsets[inner], n)
         outer_loops = _in_loops(pools[outer], families[outer_subsets[outer]], self.design.n_tests)
         looped = self.of_members[tables.layout.members[0, inner_loops]], self.of_pools[outer_loops]
@@ -73,7 +80,8 @@ class Parts:
 
     def batch(self, parts: Sequence[int], merged: bool) -> Batch:
         """Parts that are alike, side by side; or any parts ``merged`` into one."""
-        indices, count = [], 1 if merged else len(parts)
+        indices = []
+        count = 1 if merged else len(parts)
         for labels in (self.of_members, self.of_pools, self.of_families):
             chosen = np.flatnonzero(np.isin(labels, parts))
             chosen = chosen if merged else chosen[np.argsort(labels[chosen], kind="stable")]
@@ -93,7 +101,8 @@ class Parts:
         self, members: np.ndarray, pools: np.ndarray, families: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         """Edges and labels, numbered within these sorted indices; and the rates."""
-        entries, prior = self._matrix[pools].tocoo(), self._prior
+        entries = self._matrix[pools].tocoo()
+        prior = self._prior
         labels = np.searchsorted(families, self._labels[:, members]).astype(np.int32)
 
         def rates(values: object, size: int, index: np.ndarray, default: float) -> np.ndarray:

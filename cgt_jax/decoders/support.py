@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import ClassVar
 
 from cgt_jax.assays.evidence import Traits
 from cgt_jax.base.errors import UsageError
@@ -12,6 +13,9 @@ from cgt_jax.models.prior import Prior
 class BuiltInDecoder:
     """It takes any batch axes, works out ``consistent`` itself, and declares its limits."""
 
+    _traceable: ClassVar[bool] = True
+    """Whether it works under ``jit``."""
+
     def _unsupported(self, traits: Traits, prior: Prior) -> str | None:
         """What it cannot decode of this assay and model, in words; ``None`` if it can."""
         return None
@@ -20,6 +24,10 @@ class BuiltInDecoder:
     def _label(self) -> str:
         """Its name in that refusal, with any setting that causes it."""
         return type(self).__name__
+
+
+def is_traceable(decoder: object) -> bool:
+    return not isinstance(decoder, BuiltInDecoder) or decoder._traceable  # noqa: SLF001
 
 
 def supports(decoder: BuiltInDecoder, traits: Traits, prior: Prior) -> bool:

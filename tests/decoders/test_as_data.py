@@ -11,7 +11,7 @@ from jax.experimental.sparse import BCOO
 
 import cgt_jax as cgt
 from cgt_jax.base import internals
-from cgt_jax.engine import dispatch
+from cgt_jax.engine import dispatch, foreign
 from tests.reference import enumerate_posterior, one_hot, random_forest
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -107,6 +107,27 @@ def test_a_compiler_option_that_xla_refuses_is_left_out(monkeypatch):
     assert len(cgt.compiler_options()) == 2
     with pytest.raises(ImportError, match=r"install a version from 0\.10\.2 to"):
         internals.operand_types(object())
+
+
+def test_a_programs_digest_covers_the_large_constants_of_an_inner_jit():
+    def digest(cutoff):
+        cutoffs = np.full(300, cutoff, np.float32)
+        return foreign.program_digest(jax.jit(lambda x: x > cutoffs), np.zeros(300, np.float32))
+
+    assert digest(0.5) == digest(0.5) != digest(0.001)
+
+
+@pytest.mark.skipif(not hasattr(jax.config, "jax_scan3"), reason="this JAX has no such flag")
+@pytest.mark.filterwarnings("ignore:under the flag jax_scan3")
+def test_the_new_loops_of_jax_give_the_right_answer_or_are_turned_off():
+    design = cgt.Design.from_pools([[0, 1], [2, 3], [0, 2], [1, 3]], 4)
+    inputs = design, np.tile([1, 0, 1, 0], (32, 1)), cgt.IndependentModel(4, 0.1), cgt.Noise(0.05)
+    jax.config.update("jax_scan3", True)
+    try:
+        members = cgt.decode(*inputs, cgt.LBP(kernel="cpu")).members
+    finally:
+        jax.config.update("jax_scan3", False)
+    np.testing.assert_allclose(members[:, 0], 0.9997, atol=1e-4)
 
 
 def test_only_internals_uses_the_unstable_parts_of_jax():

@@ -8,7 +8,7 @@ import pytest
 
 import cgt_jax as cgt
 from benchmarks import workloads
-from cgt_jax.decoders.cpu import arithmetic
+from cgt_jax.engine import arithmetic
 
 
 @pytest.fixture(scope="module")
@@ -34,6 +34,7 @@ def test_a_population_gets_the_same_answer_however_it_is_decoded(work):
     assert decode(work.results[:0]).members.shape == (0, 384)
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_new_rates_and_designs_compile_nothing(work, compilations):
     design = cgt.encoders.constant_column_weight(jax.random.key(9), 384, 64, 6)
     model = cgt.ProbabilisticModel(cgt.Community.from_sizes([4] * 96), 0.1, 0.5)
@@ -45,6 +46,7 @@ def test_new_rates_and_designs_compile_nothing(work, compilations):
     assert compilations
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_concrete_matrices_share_code_if_their_members_degrees_agree(work, compilations):
     design = cgt.Design.from_matrix(work.design.to_scipy().toarray()[::-1, ::-1])
     work.decode()
@@ -54,6 +56,7 @@ def test_concrete_matrices_share_code_if_their_members_degrees_agree(work, compi
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("quick_compile")
 def test_working_memory_does_not_grow_with_the_batch(work):
     def scratch(populations):
         results = jax.ShapeDtypeStruct((populations, 64), bool)
@@ -64,6 +67,7 @@ def test_working_memory_does_not_grow_with_the_batch(work):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("quick_compile")
 def test_masked_tests_are_as_if_never_run(work):
     mask = np.arange(64) % 3 > 0
     results = np.where(mask, work.results[:4], np.nan)
@@ -89,6 +93,7 @@ def test_comp_and_dd_follow_their_definitions(work, key):
 
 
 @pytest.mark.parametrize("decoder", [cgt.LBP(), cgt.LBP.paper(), cgt.LBP(kernel="portable")])
+@pytest.mark.slow
 def test_extremes_stay_finite(decoder):
     rng = np.random.default_rng(0)
     matrix = rng.random((40, 720)) < 0.08
@@ -104,6 +109,7 @@ def test_extremes_stay_finite(decoder):
     assert not posterior.consistent[1, alarm[:, 0] == 0].any()  # an empty pool reads positive
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_a_negative_pool_of_everyone_clears_everyone():
     design = cgt.Design.from_pools([range(5000)], 5000)
     assert cgt.decode(design, [0], cgt.IndependentModel(5000, 0.4)).members.max() < 1e-20
@@ -153,6 +159,13 @@ def test_bad_settings_are_named(setting):
 def test_fast_functions_are_accurate():
     x = np.concatenate([np.geomspace(1e-30, 1e36, 5000), np.linspace(0.01, 3, 5000)]).astype("f4")
     np.testing.assert_allclose(jax.jit(arithmetic.log)(x), np.log(x.astype("f8")), rtol=5e-7)
+    hazards = x[x < 50]
+    expected = -np.expm1(-hazards.astype("f8"))
+    np.testing.assert_allclose(jax.jit(arithmetic.chance_of)(hazards), expected, rtol=1e-6)
+    chances = x[x < 1]
+    expected = np.log1p(-chances.astype("f8"))
+    np.testing.assert_allclose(jax.jit(arithmetic.log1m)(chances), expected, rtol=1e-6)
+    assert jax.grad(arithmetic.log1m)(np.float32(0.75)) == pytest.approx(-4)
     for weight in map(np.float32, (0.25, 0.5)):
         mean = x.astype("f8") ** (1 - weight) * x[::-1].astype("f8") ** weight
         np.testing.assert_allclose(arithmetic.towards(x, x[::-1], weight), mean, rtol=0.07)
@@ -163,7 +176,7 @@ def test_fast_functions_are_accurate():
             np.float32(new) if isinstance(new, float) else new, np.float32(21), weight
         )
 
-    assert jax.grad(midway)(np.float32(3)) == (midway(3.125) - midway(3.0)) * 8
+    assert jax.grad(midway)(np.float32(3)) == pytest.approx(0.5 * (21 / 3) ** 0.5, rel=0.07)
 
 
 def test_a_pool_that_was_not_run_clears_nobody_under_comp():

@@ -63,6 +63,7 @@ def test_traced_designs_without_loops_equal_enumeration(seed, noisy, tree, rare)
         np.testing.assert_allclose(posterior.families, families, atol=3e-4)
 
 
+@pytest.mark.slow
 def test_one_household_in_a_positive_pool_is_infected_by_default():
     model = cgt.ProbabilisticModel(cgt.Community.from_sizes([5]), 0.05, 0.6)
     design = cgt.Design.from_pools([range(5)], 5)

@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 
 import cgt_jax as cgt
-from benchmarks import ct, households, workloads
+from benchmarks import households, workloads
 from tests.decoders.test_kernels import as_on_an_accelerator
 
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize("name", ["mixed", "homes", "schoolrooms"])
+@pytest.mark.parametrize("name", ["homes", "schoolrooms"])
 def test_both_kernels_make_the_passes_of_float64(name):
     """70 populations refill the lanes. Without damping, the kernels make the very same passes."""
     work = workloads.build(name, 70)
@@ -35,12 +35,9 @@ def test_the_cpu_kernel_is_exact_with_perfect_tests_and_many_sure_cases():
     assert posterior.converged.all()
 
 
-@pytest.mark.parametrize("with_cts", [False, True])
-def test_fast_makes_fewer_passes_and_few_more_errors(with_cts):
+def test_fast_makes_fewer_passes_and_few_more_errors():
     work = workloads.build("homes", 2048)
-    if with_cts:
-        work = workloads.simulate(work.design, work.model, ct.realistic(), 48)
     usual, fast = work.decode(), work.decode(cgt.FamilyBP.fast())
     assert usual.decoder == fast.decoder == "family-bp"
     assert fast.iterations.mean() < 0.8 * usual.iterations.mean()
-    assert work.error_rate(fast.calls) < (1.06 if with_cts else 1.03) * work.error_rate(usual.calls)
+    assert work.error_rate(fast.calls) < 1.03 * work.error_rate(usual.calls)

@@ -48,6 +48,7 @@ def overlapping_and_ragged(populations):
 )
 @settings(max_examples=8)
 @given(seed=st.integers(0, 2**30), skewed=st.booleans())
+@pytest.mark.usefixtures("quick_compile")
 def test_trees_of_gathers_sum_each_segment(size, count, longest, seed, skewed):
     rng = np.random.default_rng(seed)
     ids = rng.permutation(np.repeat(np.arange(count + 1), longest))[:size]
@@ -129,6 +130,7 @@ def test_values_and_gradients_agree_between_kernels(build):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("quick_compile")
 def test_both_kernels_give_fitting_the_same_statistics():
     work = overlapping_and_ragged(4)
     evidence = check_inputs(work.design, work.results, work.model, work.noise, None).evidence
@@ -141,6 +143,7 @@ def test_both_kernels_give_fitting_the_same_statistics():
     chex.assert_trees_all_close(cpu, portable, rtol=2e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_auto_chooses_by_the_platform_compiled_for():
     work = workloads.build("plate", 64)
 
@@ -171,3 +174,13 @@ def test_the_gpu_program_scatters_only_with_atomics_on_integers(decoder, allowed
     lines = traced.lower(lowering_platforms=("cuda",)).as_text().splitlines()
     combiners = [lines[k + 2] for k, line in enumerate(lines) if '"stablehlo.scatter"' in line]
     assert combiners and all(re.search(f"stablehlo.{allowed}", x) for x in combiners)
+
+
+@pytest.mark.parametrize("platform", ["cpu", "accelerator"])
+def test_the_least_of_each_segment(platform):
+    rng = np.random.default_rng(0)
+    ids = np.append(rng.integers(1, 6, 200), [0, 7, 7]).astype(np.int32)  # 6 is empty; 7 is none
+    values = rng.normal(size=(ids.size, 3)).astype(np.float32)
+    found = jax.jit(lambda x: Segments.of(x, 7, 64, platform).least_tile(values, 0.5))(ids)
+    expected = [values[ids == k].min(0, initial=0.5) for k in range(7)]
+    np.testing.assert_array_equal(found[:-1], expected)

@@ -12,6 +12,7 @@ from cgt_jax.decoders.family.sharing import few_crossing
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
 
+@pytest.mark.slow
 def test_classes_that_are_mostly_cleared_share_the_pool_that_they_explain():
     """One member of each class is in the positive pool, and the rest are in negative ones."""
     design = cgt.Design.from_pools([[0, 100], range(1, 100), range(101, 200)], 200)
@@ -61,6 +62,15 @@ def test_clamping_all_the_members_is_exact_and_differentiable():
     np.testing.assert_allclose(ours.members[:2], exact.members[:2], atol=1e-4)
     assert float(slope) == pytest.approx(float(exact_slope), rel=1e-2)
     assert ours.consistent.tolist() == [True, True, False]
+
+
+@pytest.mark.slow
+def test_the_likeliest_are_clamped():
+    """Clamping one of the first three cuts their loop, and clamping another does nothing."""
+    design = cgt.Design.from_pools([[0, 1], [1, 2], [0, 2]], 5)
+    inputs = design, [1, 1, 1], cgt.IndependentModel(5, 0.05), None
+    ours, exact = cgt.decode(*inputs, cgt.FamilyBP(clamp=1)), cgt.decode(*inputs, cgt.Exact())
+    np.testing.assert_allclose(ours.members, exact.members, atol=1e-3)
 
 
 @pytest.mark.slow

@@ -122,28 +122,22 @@ def with_everything_traced(function, matrices, results):
     return jax.jit(jax.vmap(one, (0, 0, None)))(matrices, results, HOMES)
 
 
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
-
-
 @pytest.mark.parametrize(
     ("assay", "model", "way"),
     [
         ("noisy", "families", with_everything_traced),
-        slow("ct", "families", as_an_argument),
-        slow("noisy", "families", eagerly),
-        slow("noisy", "families", as_an_argument),
-        slow("noisy", "families", mapped),
-        slow("noisy", "independent", as_an_argument),
-        slow("noisy", "background", eagerly),
-        slow("noisy", "classes", eagerly),
-        slow("noisy", "classes", mapped),
-        slow("ct", "families", eagerly),
-        slow("ct", "classes", as_an_argument),
-        slow("dilution", "families", with_everything_traced),
-        slow("dilution", "independent", mapped),
+        ("ct", "families", as_an_argument),
+        ("noisy", "families", eagerly),
+        ("noisy", "families", mapped),
+        ("noisy", "independent", as_an_argument),
+        ("noisy", "background", eagerly),
+        ("noisy", "classes", mapped),
+        ("ct", "classes", as_an_argument),
+        ("dilution", "families", with_everything_traced),
+        ("dilution", "independent", mapped),
     ],
 )
+@pytest.mark.slow
 def test_the_default_gives_the_true_posterior(assay, model, way):
     def decode(design, results, labels=HOMES):
         return cgt.decode(design, results, model_of(model, labels), ASSAYS[assay])

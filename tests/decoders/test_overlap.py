@@ -18,6 +18,7 @@ decode_matrix = jax.jit(
 
 @pytest.mark.parametrize("decoder", [cgt.LBP(), cgt.LBP(kernel="portable"), cgt.Exact()])
 @given(seed=st.integers(0, 2**30), sporadic=st.booleans())
+@pytest.mark.usefixtures("quick_compile")
 def test_trees_equal_enumeration(decoder, seed, sporadic):
     rng = np.random.default_rng(seed)
     matrix, results = random_forest(rng, INCIDENCE, 7), rng.random(7) < 0.5
@@ -30,6 +31,7 @@ def test_trees_equal_enumeration(decoder, seed, sporadic):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("quick_compile")
 def test_sampling_and_gradients_follow_enumeration(key):
     def exact(q, p, background):
         return enumerate_posterior(np.eye(9)[[3]], [1], INCIDENCE, q, p, 0, 0, background)[0]
@@ -47,6 +49,7 @@ def test_sampling_and_gradients_follow_enumeration(key):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("quick_compile")
 def test_one_kind_without_background_is_model_2_and_extremes_are_finite():
     work = workloads.build("plate", 81)
     groups = cgt.Groups.from_labels({"family": work.model.community.labels})

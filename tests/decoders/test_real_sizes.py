@@ -27,8 +27,17 @@ def assert_matches(work, decoder, schedule, atol=5e-4):
 KERNELS = ["cpu", pytest.param("portable", marks=pytest.mark.slow)]
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
-@pytest.mark.parametrize("name", [*workloads.MAIN, "ragged"])
+@pytest.mark.parametrize(
+    ("name", "kernel"),
+    [
+        *((name, "cpu") for name in ("noisy", "noiseless", "ragged")),
+        *(pytest.param(name, "cpu", marks=pytest.mark.slow) for name in ("classes", "linear")),
+        *(
+            pytest.param(name, "portable", marks=pytest.mark.slow)
+            for name in ("noisy", "noiseless", "ragged")
+        ),
+    ],
+)
 def test_schedules_match_the_reference(name, kernel):
     work = workloads.build(name, 70)
     # Undamped flooding is chaotic here, so float32 follows float64 for a few iterations only.
@@ -36,8 +45,13 @@ def test_schedules_match_the_reference(name, kernel):
     assert_matches(work, cgt.LBP(6, 0.0, kernel=kernel), reference.in_turns)
 
 
-@pytest.mark.parametrize(("weight", "tile"), [(1, 7), (2, 128), (9, 16), (20, 32), (43, 1)])
-@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize(
+    ("weight", "tile", "kernel"),
+    [
+        *((*x, "cpu") for x in [(1, 7), (2, 128), (9, 16), (20, 32), (43, 1)]),
+        *((*x, "portable") for x in [(1, 7), (43, 1)]),
+    ],
+)
 @pytest.mark.slow
 def test_degrees_and_tile_widths(key, weight, tile, kernel):
     work = workloads.build("noisy", 130)

@@ -27,6 +27,7 @@ def work():
 
 
 @pytest.mark.parametrize("kind", [cgt.LBP, pytest.param(cgt.FamilyBP, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_new_settings_compile_nothing_and_vmap_tries_many(work, compilations, kind):
     decoders = [kind(**{name: x[k] for name, x in SETTINGS.items()}) for k in range(4)]
     work.decode(kind())
@@ -46,6 +47,17 @@ def test_damping_is_the_weight_of_the_old_value(work, kernel, close):
     for results, members in zip(np.asarray(work.results), posterior.members, strict=True):
         expected = reference.in_turns(work.design, results, *inputs, damp_after=2, damping=0.8)[0]
         np.testing.assert_allclose(members, expected, atol=close)
+
+
+@pytest.mark.slow
+def test_both_kernels_of_family_bp_damp_alike(work):
+    def members(damping, kernel):
+        decoder = cgt.FamilyBP(3, 0.0, damp_after=1, damping=damping, kernel=kernel)
+        return np.asarray(work.decode(decoder).members)
+
+    damped = members(0.8, "portable")
+    assert np.abs(damped - members(0.0, "portable")).max() > 0.1
+    np.testing.assert_allclose(members(0.8, "cpu"), damped, atol=0.02)
 
 
 @pytest.mark.slow

@@ -18,6 +18,7 @@ decode_matrix = jax.jit(
 
 
 @pytest.mark.parametrize("decoder", DECODERS)
+@pytest.mark.usefixtures("quick_compile")
 def test_check_values(decoder):
     design = cgt.Design.from_pools([[0, 3], [1], [4, 5]], 6)
     model = cgt.ProbabilisticModel(cgt.Community.from_sizes([3, 2, 1]), q=0.2, p=0.7)
@@ -29,6 +30,7 @@ def test_check_values(decoder):
 
 @pytest.mark.parametrize("decoder", DECODERS)
 @given(seed=st.integers(0, 2**30), noisy=st.booleans(), rare=st.booleans())
+@pytest.mark.usefixtures("quick_compile")
 def test_families(decoder, seed, noisy, rare):
     rng = np.random.default_rng(seed)
     matrix = random_forest(rng, one_hot(LABELS), 6)
@@ -44,6 +46,7 @@ def test_families(decoder, seed, noisy, rare):
 
 @pytest.mark.parametrize("decoder", DECODERS)
 @given(seed=st.integers(0, 2**30))
+@pytest.mark.usefixtures("quick_compile")
 def test_independent_members(decoder, seed):
     rng = np.random.default_rng(seed)
     nobody = np.zeros((0, 10))
@@ -57,6 +60,7 @@ def test_independent_members(decoder, seed):
 
 
 @given(seed=st.integers(0, 2**30))
+@pytest.mark.usefixtures("quick_compile")
 def test_exact_and_consistent_on_loopy_graphs_with_sure_rates(seed):
     rng = np.random.default_rng(seed)
     matrix, results = rng.random((6, 10)) < 0.25, rng.random(6) < 0.5

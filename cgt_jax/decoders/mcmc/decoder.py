@@ -47,8 +47,9 @@ class MCMC(BuiltInDecoder):
 
     Examples:
         >>> import cgt_jax as cgt
-        >>> twins, model = cgt.Design.from_pools([[0, 1]] * 3, 2), cgt.IndependentModel(2, 0.02)
-        >>> posterior = cgt.decode(twins, [1, 1, 1], model, decoder=MCMC())
+        >>> design = cgt.Design.from_pools([[0, 1]] * 3, 2)
+        >>> model = cgt.IndependentModel(2, 0.02)
+        >>> posterior = cgt.decode(design, [1, 1, 1], model, decoder=MCMC())
         >>> [round(float(x), 1) for x in posterior.members]
         [0.5, 0.5]
 
@@ -76,6 +77,8 @@ class MCMC(BuiltInDecoder):
         return primitive.apply(_Sample(self), design, inputs)
 
     def _unsupported(self, traits: Traits, prior: Prior) -> str | None:
+        if prior.own_messages:
+            return prior.own_messages
         if isinstance(prior.community, TracedCommunity):
             return "traced labels: it needs a concrete community"
         return None if traits.hit_or_clean or traits.has_chain_term else traits.name

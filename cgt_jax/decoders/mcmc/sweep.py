@@ -1,7 +1,7 @@
 """One sweep of Metropolis updates: of pairs of members, and then of pairs of groups.
 
 All replicas of all chains update the same members at the same time, one in each lane of the last
-axis. Tables have a spare last member and a spare last pool, which stand for padding.
+axis. Tables have a dummy last member and a dummy last pool, which stand for padding.
 """
 
 from __future__ import annotations
@@ -38,7 +38,8 @@ _CLEARED = -40.0  # the tilt of a member who is certainly healthy
 
 def sweep_cost(design: Design, prior: Prior, traits: Traits) -> float:
     """Roughly the microseconds of one core that a sweep takes, with the default replicas."""
-    community, tests = prior.community, design.n_tests
+    community = prior.community
+    tests = design.n_tests
     width = tests if overflow_size(design) else len(slots_of(design))
     members, groups = _steps(design.n_members, prior.n_families)
     largest = 0 if community is None else int(community.sizes.max())
@@ -76,7 +77,7 @@ class Guide(NamedTuple):
 
 
 class _Footprint(NamedTuple):
-    """A few distinct members, and their pools. Padding is the spare member, or the spare pool."""
+    """A few distinct members, and their pools. Padding is the dummy member, or the dummy pool."""
 
     members: Int[Array, " some"]
     pools: Int[Array, " touched"]
@@ -100,7 +101,7 @@ class Sweep:
         cls, design: Design, prior: Prior, term: ChainTerm, clean: Bool[Array, "pools 1"]
     ) -> Sweep:
         table = jnp.asarray(member_table(prior.community)) if prior.community else None
-        cleared = rows.with_spare(into_members(design, clean), False)
+        cleared = rows.with_dummy(into_members(design, clean), False)
         return cls(
             design, prior.moves(), term, Pairs.of(design, prior), prior.labels, table, cleared
         )
@@ -108,27 +109,29 @@ class Sweep:
     def start(self, key: Array, outbreak: Bool[Array, " lanes"]) -> ChainState:
         cases, groups = self.moves.start(key, outbreak)
         cases = cases.astype(float)
-        totals = rows.with_spare(into_pools(self.design, cases[:-1]), 0)
+        totals = rows.with_dummy(into_pools(self.design, cases[:-1]), 0)
         return ChainState(cases, totals, groups, self.term.start(cases, totals))
 
     def run(
         self, key: Array, state: ChainState, target: Target, guide: Guide
     ) -> tuple[ChainState, Array]:
         """Also gives a uniform number for each lane, since a further draw is slow to compile."""
-        n, lanes, table = self.design.n_members, state.cases.shape[1], self.group_members
+        n = self.design.n_members
+        lanes = state.cases.shape[1]
+        table = self.group_members
         members, groups = _steps(n, 0 if table is None else len(table) - 1)
         key, fresh, shifts = jax.random.split(key, 3)
         state = state._replace(term=self.term.refresh(fresh, self.design, state.cases, state.term))
         rows_of_group = 0 if table is None else 2 * table.shape[1] + 3
         shapes = (6, members + groups), (members, lanes), (groups, rows_of_group, lanes), (lanes,)
-        choices, for_members, for_groups, spare = _uniforms(key, shapes)
+        choices, for_members, for_groups, unused = _uniforms(key, shapes)
         pairs = self.pairs.draw(choices[:2], guide.weights)
         draws = pairs[:members], choices[2:5, :members], for_members
         state = self._update_members(shifts, state, target, *draws)
         if table is not None:
             draws = pairs[members:], choices[2:, members:], for_groups
             state = self._update_groups(table, state, target, guide, *draws)
-        return state, spare
+        return state, unused
 
     def _update_members(
         self,
@@ -148,7 +151,8 @@ class Sweep:
             proposal = proposal._replace(log_ratio=jnp.where(flips.any(), proposal.log_ratio, 0))
             return self._metropolis(state, target, where, proposal, threshold, shift), None
 
-        twice, kind = pairs[:, 0] == pairs[:, 1], choices[0]
+        twice = pairs[:, 0] == pairs[:, 1]
+        kind = choices[0]
         flips = jnp.stack([twice | (kind < 0.75), ~twice & (kind > 0.25)], 1)
         pairs = pairs.at[:, 1].set(jnp.where(twice, self.design.n_members, pairs[:, 1]))
         flips, shifts = self.term.member_moves(key, choices, flips, uniform.shape[1])
@@ -203,7 +207,8 @@ class Sweep:
         gains = hits * rows.gather(target.gains, where.pools) + more * target.powers
         gain = product(jnp.ones((1, len(gains))), gains)
         accepted = jnp.where((threshold - proposal.log_ratio)[None] < gain, 1.0, 0.0)
-        step, groups = rows.stored(step * accepted), state.groups
+        step = rows.stored(step * accepted)
+        groups = state.groups
         if proposal.groups is not None:
             switch = step if proposal.switch is None else proposal.switch[None] * accepted
             groups = rows.scatter_add(groups, proposal.groups, switch)
@@ -214,29 +219,29 @@ class Sweep:
             self.term.accept(state.term, change, proposed, accepted),
         )
 
-    def _group_pairs(self, members: Array, uniform: Array, spare: int) -> Array:
+    def _group_pairs(self, members: Array, uniform: Array, dummy: int) -> Array:
         """A member's group, with equal chances alone, with its partner's, or with any other."""
         pairs = self.labels[(uniform[:1].T * len(self.labels)).astype(jnp.int32), members]
-        anybody = (uniform[2] * spare).astype(jnp.int32)
+        anybody = (uniform[2] * dummy).astype(jnp.int32)
         second = jnp.where(uniform[1] < 1 / 2, pairs[:, 1], anybody)
         alone = (jnp.abs(uniform[1] - 1 / 2) < 1 / 6) | (second == pairs[:, 0])
-        return pairs.at[:, 1].set(jnp.where(alone, spare, second))
+        return pairs.at[:, 1].set(jnp.where(alone, dummy, second))
 
     def _footprint(self, members: Int[Array, " some"]) -> _Footprint:
-        spare = self.design.n_tests
-        slots = slots_of(self.design).at[:, members].get(mode="fill", fill_value=spare)
-        if not overflow_size(self.design) and slots.size < spare:
+        dummy = self.design.n_tests
+        slots = slots_of(self.design).at[:, members].get(mode="fill", fill_value=dummy)
+        if not overflow_size(self.design) and slots.size < dummy:
             pools = slots.ravel()
-            pools = jnp.where(jnp.tril(pools[:, None] == pools[None], -1).any(1), spare, pools)
-            holds = (pools[:, None, None] == slots[None]).any(1) & (pools < spare)[:, None]
+            pools = jnp.where(jnp.tril(pools[:, None] == pools[None], -1).any(1), dummy, pools)
+            holds = (pools[:, None, None] == slots[None]).any(1) & (pools < dummy)[:, None]
             return _Footprint(members, pools, holds.astype(float))
         holds = (
-            jnp.zeros((spare + 1, len(members))).at[slots, jnp.arange(len(members))[None]].add(1)
+            jnp.zeros((dummy + 1, len(members))).at[slots, jnp.arange(len(members))[None]].add(1)
         )
         overflow_pools, overflow_members = overflow_of(self.design)
         extra = (overflow_members[:, None] == members[None]).astype(float)
         holds = holds.at[overflow_pools].add(extra)
-        return _Footprint(members, jnp.arange(spare, dtype=jnp.int32), holds[:-1])
+        return _Footprint(members, jnp.arange(dummy, dtype=jnp.int32), holds[:-1])
 
 
 def _uniforms(key: Array, shapes: tuple[tuple[int, ...], ...]) -> list[Array]:

@@ -1,8 +1,8 @@
 """Parallel tempering for one population.
 
 Each chain has a ladder of replicas, whose likelihood is raised to ever smaller powers. The hotter
-ones pass easily between explanations of the results, and hand them down by exchanging places with
-their neighbours. Only the coldest replica, which sees the true likelihood, is counted.
+ones pass easily between explanations of the results, and hand them down by exchanging temperatures
+with their neighbours. Only the coldest replica, which sees the true likelihood, is counted.
 
 Half of the chains start with nobody infected and half with every group infected, so they agree only
 if they can pass between those states. The warm-up learns which members matter, and what each one's
@@ -38,7 +38,7 @@ _UNSEEN = 1e-9  # the weight of a healthy member's load, so that one never infec
 WARM_UP_SWEEPS = _WARM_UP * _ROUND
 
 Rungs = Int[Array, "replicas chains"]
-"""Each replica's place on its ladder; 0 is the coldest."""
+"""Each replica's rank on its ladder; 0 is the coldest."""
 
 
 class Estimates(NamedTuple):
@@ -61,14 +61,15 @@ class _Sums(NamedTuple):
     exposed: Float[Array, "3 members"]  # the coldest replicas' exposures, cases and expected cases
 
     def guide(self) -> Guide:
-        focus, (count, cases, expected) = jnp.sqrt(self.visits[:-1]) + 1e-6, self.exposed
+        focus = jnp.sqrt(self.visits[:-1]) + 1e-6
+        count, cases, expected = self.exposed
         prior = jnp.clip((expected + 1e-3) / (count + 2e-3), 1e-4, 1 - 1e-4)
         seen = (cases + 2 * prior) / (count + 2)
         tilts = jnp.clip(jax.scipy.special.logit(seen) - jax.scipy.special.logit(prior), -12, 12)
         return Guide((1 - _UNIFORM) * focus / focus.mean() + _UNIFORM, tilts)
 
 
-class _Loop(NamedTuple):
+class _SamplingLoop(NamedTuple):
     rounds: Int[Array, ""]
     state: ChainState
     rungs: Rungs
@@ -93,11 +94,12 @@ class Sampler:
     @classmethod
     def of(cls, design: Design, tile: Inputs, chains: int, replicas: int) -> Sampler:
         """From a tile of one lane."""
-        clean, hit = (rows.with_spare(x, 1) for x in tile.evidence.likelihoods())
+        clean, hit = (rows.with_dummy(x, 1) for x in tile.evidence.likelihoods())
         if not tile.evidence.traits.hit_or_clean:  # the assay's term is the whole likelihood
             clean = hit = jnp.ones_like(hit)
         gains = jnp.where((clean > 0) & (hit > 0), safe_log(hit) - safe_log(clean), 0.0)
-        must_be_hit, must_be_clean = (clean == 0) & (hit > 0), (hit == 0) & (clean > 0)
+        must_be_hit = (clean == 0) & (hit > 0)
+        must_be_clean = (hit == 0) & (clean > 0)
         # Leaving a pool unexplained must cost more than the least likely member would.
         marginals = tile.prior.marginals()
         penalty = jnp.minimum(8 - jnp.log(jnp.where(marginals > 0, marginals, 1).min()), 30)
@@ -111,22 +113,19 @@ class Sampler:
 
     def run(self, key: Array, sweeps: int, tolerance: float) -> Estimates:
         """Sample until every member's standard error is within ``tolerance``, or for ``sweeps``."""
-        n, replicas, most = (
-            self.sweep.design.n_members,
-            len(self.ladder.powers),
-            -(-sweeps // _ROUND),
-        )
+        n = self.sweep.design.n_members
+        replicas = len(self.ladder.powers)
+        most = -(-sweeps // _ROUND)
         key, first = jax.random.split(key)
 
-        def going(loop: _Loop) -> Array:
-            rough, kept = (
-                self._estimates(loop).standard_errors.max() > tolerance,
-                loop.rounds - _WARM_UP,
-            )
+        def going(loop: _SamplingLoop) -> Array:
+            rough = self._estimates(loop).standard_errors.max() > tolerance
+            kept = loop.rounds - _WARM_UP
             return (kept < most) & (rough | (kept < _MIN_ROUNDS))
 
-        def one_round(loop: _Loop) -> _Loop:
-            start, end = loop.rounds * _ROUND, (loop.rounds + 1) * _ROUND
+        def one_round(loop: _SamplingLoop) -> _SamplingLoop:
+            start = loop.rounds * _ROUND
+            end = (loop.rounds + 1) * _ROUND
             loop = lax.fori_loop(start, end, functools.partial(self._advance, key), loop)
             guide, sums = jax.tree.map(
                 functools.partial(jnp.where, loop.rounds < _WARM_UP),
@@ -138,15 +137,18 @@ class Sampler:
         state = self.sweep.start(first, jnp.tile(jnp.arange(self.chains) % 2 == 1, replicas))
         rungs = jnp.tile(jnp.arange(replicas, dtype=jnp.int32)[:, None], (1, self.chains))
         sums = jax.tree.map(jnp.zeros_like, self._count(state, rungs))
-        start = _Loop(jnp.int32(0), state, rungs, sums, Guide(jnp.ones(n), jnp.zeros(n + 1)))
+        start = _SamplingLoop(
+            jnp.int32(0), state, rungs, sums, Guide(jnp.ones(n), jnp.zeros(n + 1))
+        )
         return self._estimates(lax.while_loop(going, one_round, start))
 
-    def _advance(self, key: Array, clock: Array, loop: _Loop) -> _Loop:
+    def _advance(self, key: Array, clock: Array, loop: _SamplingLoop) -> _SamplingLoop:
         """One sweep, and then an exchange of replicas."""
         annealing = jnp.minimum((clock + 1).astype(float) / _ROUND, 1.0) ** 3
         powers, penalties = (annealing * x[loop.rungs.ravel()][None] for x in self.ladder)
         gains = self.gains * powers + self.must_be_hit * penalties - self.must_be_clean * _FORBIDDEN
-        target, key = Target(gains, powers, annealing < 1), jax.random.fold_in(key, clock)
+        target = Target(gains, powers, annealing < 1)
+        key = jax.random.fold_in(key, clock)
         state, uniform = self.sweep.run(key, loop.state, target, loop.guide)
         hit = (state.totals > 0).astype(float)
         fit = product(self.gains.T, hit) + self.sweep.term.total(state.term, state.totals)[None]
@@ -158,8 +160,11 @@ class Sampler:
     def _count(self, state: ChainState, rungs: Rungs) -> _Sums:
         coldest = jnp.argmin(rungs, 0) * self.chains + jnp.arange(self.chains)
         colder = (2 * rungs < len(rungs)).ravel().astype(float)
-        cases, groups, moves = state.cases[:, coldest], state.groups[:, coldest], self.sweep.moves
-        cts, chance = self.sweep.term.cts(state.term, coldest), moves.exposure(groups)
+        cases = state.cases[:, coldest]
+        groups = state.groups[:, coldest]
+        moves = self.sweep.moves
+        cts = self.sweep.term.cts(state.term, coldest)
+        chance = moves.exposure(groups)
         broken = jnp.where(state.totals[:, coldest] > 0, self.must_be_clean, self.must_be_hit)
         exposed = jnp.where((chance > 0)[None], jnp.stack([jnp.ones_like(cases), cases, chance]), 0)
         return _Sums(
@@ -171,10 +176,12 @@ class Sampler:
             exposed.sum(2),
         )
 
-    def _estimates(self, loop: _Loop) -> Estimates:
-        sums, count = loop.sums, (jnp.maximum(loop.rounds - _WARM_UP, 1) * _ROUND).astype(jnp.int32)
+    def _estimates(self, loop: _SamplingLoop) -> Estimates:
+        sums = loop.sums
+        count = (jnp.maximum(loop.rounds - _WARM_UP, 1) * _ROUND).astype(jnp.int32)
         members, families = (x[:-1] / count.astype(float) for x in (sums.members, sums.families))
-        errors, ct = members.std(1, ddof=1) / self.chains**0.5, None
+        errors = members.std(1, ddof=1) / self.chains**0.5
+        ct = None
         if sums.cts is not None:
             ct = sums.cts[:-1] / ((members + _UNSEEN).sum(1) * count.astype(float))
         return Estimates(members.mean(1), families.mean(1), errors, count, ct, sums.possible > 0)
@@ -187,7 +194,7 @@ def exchange(
     clock: Int[Array, ""],
     uniform: Float[Array, " lanes"],
 ) -> Rungs:
-    """Neighbours on each ladder may change places: even pairs and odd pairs by turns.
+    """Neighbours on each ladder may change temperatures: even pairs and odd pairs by turns.
 
     A replica's log-density on a rung is the sum over terms of that rung's scale times its value.
     """

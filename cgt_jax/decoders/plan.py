@@ -1,23 +1,22 @@
-"""How ``cgt decode`` decodes: each independent part of a run, by the best method that is quick.
+"""For ``Auto`` and ``cgt decode``: the best method that is quick, for each part of a run.
 
 The choice depends on sizes and never on a clock, so that it is the same on any machine.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Int, Shaped
+from jaxtyping import Bool, Int
 
-from cgt_jax.assays.base import Assay
-from cgt_jax.assays.dispatch import traits_of
-from cgt_jax.assays.evidence import Traits
+from cgt_jax.assays.evidence import Evidence, Traits
+from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
-from cgt_jax.decoders.decode import Decoder, decode
 from cgt_jax.decoders.default import needs_family_bp
 from cgt_jax.decoders.exact import Exact
 from cgt_jax.decoders.family.decoder import FamilyBP
@@ -26,7 +25,8 @@ from cgt_jax.decoders.mcmc.decoder import MCMC
 from cgt_jax.decoders.mcmc.sweep import sweep_cost
 from cgt_jax.decoders.mcmc.tempering import WARM_UP_SWEEPS
 from cgt_jax.decoders.parts import Batch, Parts
-from cgt_jax.decoders.support import supports
+from cgt_jax.decoders.support import require, supports
+from cgt_jax.engine import batch as batches
 from cgt_jax.engine.dispatch import cores
 from cgt_jax.models.base import Model, prior_of
 from cgt_jax.pooling.design import (
@@ -48,7 +48,7 @@ _CLAMPING_BUDGET = 2e6  # its edges times its levels and its distinct runs
 
 
 class Method(NamedTuple):
-    decoder: Decoder
+    decoder: Exact | FamilyBP | LBP | MCMC
     description: str
     approximate: bool = False
     warning: str | None = None
@@ -58,9 +58,12 @@ class _Job(NamedTuple):
     """A batch with its distinct results. Parts that read alike are decoded once."""
 
     batch: Batch
-    readings: Shaped[np.ndarray, "distinct pools"]
-    mask: Bool[np.ndarray, "distinct pools"]
-    places: Int[np.ndarray, "runs parts"]  # among the distinct
+    evidence: Evidence  # flat, with a row for each of the distinct
+    positions: Int[np.ndarray, "runs parts"]  # among the distinct
+
+    @property
+    def distinct(self) -> int:
+        return len(self.evidence.results)
 
 
 @dataclass(frozen=True)
@@ -69,16 +72,25 @@ class Runs:
 
     design: Design
     model: Model
-    noise: Assay
-    readings: Shaped[np.ndarray, "runs tests"]
-    mask: Bool[np.ndarray, "runs tests"]
+    """With one set of rates."""
+    evidence: Evidence
+    """Flat, with a row of ``results`` for each run."""
+
+    @classmethod
+    def of(cls, design: Design, model: Model, evidence: Evidence) -> Runs:
+        """From evidence with any batch axes."""
+        shape = batches.batch_shape(evidence)
+        flat = jax.tree.map(np.asarray, batches.flatten(evidence, shape))
+        every = np.broadcast_to(flat.results, (math.prod(shape), design.n_tests))
+        return cls(design, model, replace(flat, results=every))
 
     def plan(self, name: str, sweeps: int | None) -> list[tuple[_Job, Method]]:
         if name not in NAMES:
             raise UsageError(f"the decoder must be one of {', '.join(NAMES)}; got {name!r}")
         if sweeps is not None and name not in ("auto", "mcmc"):
             raise UsageError(f"--sweeps is for mcmc, and has no effect on {name}")
-        n, name = self.design.n_members, "mcmc" if sweeps else name
+        n = self.design.n_members
+        name = "mcmc" if sweeps else name
         indices = (
             np.arange(size)[None] for size in (n, self.design.n_tests, self.model.n_families)
         )
@@ -87,7 +99,10 @@ class Runs:
             return [(whole, self._propagate(whole, name))]
         if name != "mcmc" and self._enumerable(self.model):
             return [(whole, _EXACT)]
-        parts, plan = Parts(self.design, self.model), []
+        if not prior_of(self.model).factorised:  # counts and contacts tie all parts together
+            return [(whole, _EXACT if name == "exact" else self._sample(whole, name, sweeps, 1))]
+        parts = Parts(self.design, self.model)
+        plan = []
         left = np.arange(parts.count)
         # Under an assay that weighs loads, FamilyBP is approximate even without loops.
         if name != "mcmc" and self._traits.hit_or_clean and (free := parts.loop_free()).any():
@@ -112,15 +127,22 @@ class Runs:
         self, plan: list[tuple[_Job, Method]], progress: Callable[[int, int], None] | None
     ) -> tuple[Posterior, Bool[np.ndarray, " members"]]:
         """The posterior of all runs, and the members for whom it is an approximation."""
-        runs, n, tell = len(self.readings), self.design.n_members, progress or (lambda *_: None)
+        runs = len(self.evidence.results)
+        n = self.design.n_members
+        tell = progress or (lambda *_: None)
         sampled = any(isinstance(method.decoder, MCMC) for _, method in plan)
         members, errors, cts = np.zeros((3, runs, n), np.float32)
         families = np.zeros((runs, self.model.n_families), np.float32)
-        converged, iterations = np.ones(runs, bool), np.zeros(runs, np.int32)
-        consistent, approximate = self._empty_pools_fit(), np.zeros(n, bool)
-        done, total = 0, sum(len(job.readings) for job, _ in plan)
+        converged = np.ones(runs, bool)
+        iterations = np.zeros(runs, np.int32)
+        consistent = self._empty_pools_fit()
+        approximate = np.zeros(n, bool)
+        done = 0
+        total = sum(job.distinct for job, _ in plan)
         for job, method in plan:
-            chunks, size = [], len(job.readings)
+            require(method.decoder, self._traits, prior_of(job.batch.model))
+            chunks = []
+            size = job.distinct
             step = (
                 min(size, cores())
                 if isinstance(method.decoder, MCMC) or self._traits.cost > 1
@@ -129,11 +151,12 @@ class Runs:
             for start in range(0, size, step):
                 tell(done + start, total)
                 rows = np.minimum(np.arange(start, start + step), size - 1)  # one shape for all
-                inputs = job.readings[rows], job.batch.model, self.noise, method.decoder
-                chunks.append(
-                    jax.device_get(decode(job.batch.design, *inputs, mask=job.mask[rows]))
-                )
-            decoded = jax.tree.map(lambda *x, places=job.places: np.concatenate(x)[places], *chunks)
+                evidence = _rows(job.evidence, rows)
+                model = checks.rates(job.batch.model)
+                chunks.append(jax.device_get(method.decoder(job.batch.design, evidence, model)))
+            decoded = jax.tree.map(
+                lambda *x, positions=job.positions: np.concatenate(x)[positions], *chunks
+            )
             for whole, part in zip(
                 (members, errors, cts),
                 (decoded.member_logits, decoded.standard_errors, decoded.ct),
@@ -144,13 +167,14 @@ class Runs:
             converged &= decoded.converged.all(1)
             consistent &= decoded.consistent.all(1)
             iterations = np.maximum(iterations, decoded.iterations.max(1))
-            approximate[job.batch.members], done = method.approximate, done + size
+            approximate[job.batch.members] = method.approximate
+            done = done + size
         extras = errors if sampled else None, cts if self._traits.reports_ct else None
         return Posterior(members, families, converged, consistent, iterations, *extras), approximate  # type: ignore[arg-type]
 
     @property
     def _traits(self) -> Traits:
-        return traits_of(self.noise)
+        return self.evidence.traits
 
     def _enumerable(self, model: Model) -> bool:
         prior = prior_of(model)
@@ -158,27 +182,39 @@ class Runs:
 
     def _empty_pools_fit(self) -> Bool[np.ndarray, " runs"]:
         """An empty pool is in no part, and may read only what a clean pool can."""
-        if not (empty := self.mask & (np.asarray(self.design.pool_sizes) == 0)).any():
-            return np.ones(len(empty), bool)
-        if_clean = np.asarray(
-            self.noise.log_likelihoods(self.design, jax.device_put(self.readings))[0]
-        )
-        return ~(empty & (if_clean == -np.inf)).any(1)
+        empty = np.asarray(self.design.pool_sizes) == 0
+        fits = np.ones(len(self.evidence.results), bool)
+        if not empty.any():
+            return fits
+        return fits & ~(empty & (np.asarray(self.evidence.likelihoods()[0]) == 0)).any(1)
 
     def _job(self, batch: Batch) -> _Job:
-        mask = self.mask[:, batch.pools]
-        readings = np.where(mask, self.readings[:, batch.pools], True)
-        if not batch.pools.size:  # its design has one empty pool
-            mask = np.zeros((*mask.shape[:2], 1), bool)
-            readings = np.ones(mask.shape, readings.dtype)
-        both = np.concatenate([readings, mask], 2).reshape(-1, 2 * mask.shape[2])
+        runs, tests = self.evidence.results.shape
+        parts = len(batch.pools)
+        # A part with no pool has a design of one empty pool, which was not run.
+        pools = batch.pools if batch.pools.size else np.zeros((parts, 1), int)
+        mask = np.broadcast_to(self.evidence.mask, (runs, tests)) & bool(batch.pools.size)
+
+        def by_part(leaf: np.ndarray) -> np.ndarray:
+            if leaf.shape == (1, 1) and runs * tests > 1:
+                return leaf
+            if leaf.shape[1] < tests:
+                return np.repeat(leaf, parts, 0)
+            return np.broadcast_to(leaf, (runs, tests))[:, pools].reshape(runs * parts, -1)
+
+        evidence = jax.tree.map(by_part, replace(self.evidence, mask=mask))
+        varying = [leaf for leaf in jax.tree.leaves(evidence) if len(leaf) == runs * parts]
         numbers: dict[bytes, int] = {}
-        places = np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in both])
-        readings, kept = np.split(both[np.unique(places, return_index=True)[1]], 2, 1)
-        return _Job(batch, readings, kept > 0, places.reshape(mask.shape[:2]))
+        keys = (row.tobytes() for row in np.concatenate(varying, 1, dtype=float))
+        positions = np.array([numbers.setdefault(key, len(numbers)) for key in keys])
+        distinct = _rows(evidence, np.unique(positions, return_index=True)[1])
+        return _Job(batch, distinct, positions.reshape(runs, parts))
 
     def _sample(self, job: _Job, name: str, sweeps: int | None, jobs: int) -> Method:
-        budget = min(_BUDGET, _TOTAL_BUDGET / jobs / len(job.readings))
+        if name != "mcmc" and not supports(MCMC(), self._traits, prior_of(job.batch.model)):
+            return self._propagate(job, name)
+        require(MCMC(), self._traits, prior_of(job.batch.model))
+        budget = min(_BUDGET, _TOTAL_BUDGET / jobs / job.distinct)
         cost = sweep_cost(job.batch.design, prior_of(job.batch.model), self._traits)
         affordable = min(int(budget / cost) - WARM_UP_SWEEPS, _MAX_SWEEPS)
         if name == "mcmc" or affordable >= _MIN_SWEEPS:
@@ -194,12 +230,11 @@ class Runs:
         )
 
     def _propagate(self, job: _Job, name: str) -> Method:
-        design, prior = job.batch.design, prior_of(job.batch.model)
-        needed, supported = (
-            needs_family_bp(design, prior),
-            supports(FamilyBP(), self._traits, prior),
-        )
-        work = entry_count(design) * self._traits.states * len(job.readings)
+        design = job.batch.design
+        prior = prior_of(job.batch.model)
+        needed = needs_family_bp(design, prior) and not prior.own_messages
+        supported = supports(FamilyBP(), self._traits, prior)
+        work = entry_count(design) * self._traits.states * job.distinct
         clamp = _CLAMPED if name == "auto" and work <= _CLAMPING_BUDGET else 0
         if name == "family-bp" or (name == "auto" and supported and (needed or clamp)):
             description = "belief propagation by family, which is approximate"
@@ -210,6 +245,13 @@ class Runs:
         )
         description = "belief propagation, which is approximate"
         return Method(LBP(*_PASSES), description, True, warning if needed else None)
+
+
+def _rows(evidence: Evidence, rows: Int[np.ndarray, " some"]) -> Evidence:
+    """Those populations of flat evidence."""
+    chosen = jax.tree.map(lambda leaf: leaf if len(leaf) == 1 else leaf[rows], evidence)
+    every = np.broadcast_to(chosen.results, (rows.size, chosen.results.shape[1]))
+    return replace(chosen, results=every)
 
 
 _EXACT = Method(Exact(), "exact enumeration")
