@@ -2,6 +2,7 @@
 
 from cgt_jax.encoders.blocks import block_design, community_blocks
 from cgt_jax.encoders.irregular import bernoulli, near_constant_column_weight
+from cgt_jax.encoders.partitions import partition
 from cgt_jax.encoders.protocol import Encoder
 from cgt_jax.encoders.regular import constant_column_weight, doubly_regular, usual_weight
 from cgt_jax.encoders.search import optimized
@@ -20,6 +21,7 @@ __all__ = [
     "kirkman_triples",
     "near_constant_column_weight",
     "optimized",
+    "partition",
     "reed_solomon",
     "usual_weight",
 ]

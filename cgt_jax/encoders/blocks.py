@@ -84,7 +84,8 @@ def community_blocks(
         The design, which may have a few tests less than the budget.
     """
     community = community_of(population)
-    families, tests = community.n_families, checks.integer("tests", tests, low=1)
+    families = community.n_families
+    tests = checks.integer("tests", tests, low=1)
     first = families if family_tests is None else family_tests
     first = checks.integer("family_tests", first, 1, families)
     rows = bisect.bisect_right(

@@ -13,7 +13,9 @@ _TRIES = 400  # for each member that has to move, on average
 _MAX_TRIES = 1_000_000
 
 
-def twins(design: Design, run: Bool[np.ndarray, " tests"] | None = None) -> list[list[int]]:
+def indistinguishable(
+    design: Design, run: Bool[np.ndarray, " tests"] | None = None
+) -> list[list[int]]:
     """The groups of members that no pool tells apart, counting only the pools that were ``run``."""
     pools, members = design.pairs()
     codes = np.random.default_rng(0).integers(0, 2**64, design.n_tests, np.uint64)
@@ -29,13 +31,13 @@ def twins(design: Design, run: Bool[np.ndarray, " tests"] | None = None) -> list
 def separate(
     design: Design, rng: np.random.Generator, pool_size: int | None, most_pools: int | None
 ) -> Design:
-    """The design with as few twins as a local search can reach; itself, if it has none.
+    """The design with the fewest indistinguishable members that a local search can reach.
 
-    Members first trade pools, which keeps every pool's size and member's degree. If twins remain,
+    Members first trade pools, which keeps every pool's size and member's degree. If some remain,
     they take new pools with room under ``pool_size``; and then, unless ``most_pools`` is ``None``,
     any number of pools up to that.
     """
-    if not (moving := [member for group in twins(design) for member in group]):
+    if not (moving := [member for group in indistinguishable(design) for member in group]):
         return design
     search = _Search(design, rng, pool_size or design.n_members)
     tries = min(_MAX_TRIES, _TRIES * len(moving))
@@ -44,7 +46,8 @@ def separate(
             if not moving:
                 break
             k = int(rng.integers(len(moving)))
-            member, degree = moving[k], len(search.sets[moving[k]])
+            member = moving[k]
+            degree = len(search.sets[moving[k]])
             if search.counts[search.sets[member]] == 1:
                 moving[k] = moving[-1]
                 moving.pop()
@@ -65,11 +68,12 @@ class _Search:
     def __init__(self, design: Design, rng: np.random.Generator, pool_size: int) -> None:
         columns = design.to_scipy().tocsc()
         self.sets = [frozenset(x.tolist()) for x in np.split(columns.indices, columns.indptr[1:-1])]
-        self.counts, self.rng = Counter(self.sets), rng
+        self.counts = Counter(self.sets)
+        self.rng = rng
         self.room = pool_size - np.array(design.pool_sizes)
 
     def trade(self, member: int) -> list[int]:
-        """Swap one pool with a random member, unless that adds twins. Gives those it made twins."""
+        """Swap a pool with a random member, unless more become alike. Gives those now alike."""
         other = int(self.rng.integers(len(self.sets)))
         one, two = self.sets[member], self.sets[other]
         if not (one - two and two - one):

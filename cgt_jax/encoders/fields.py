@@ -35,7 +35,8 @@ def field(order: int) -> Field:
     digits = np.arange(order)[:, None] // places % prime
     for reduction in itertools.islice(digits, 1, None):  # x ** degree, in lower powers
         times_x = (np.pad(digits[:, :-1], ((0, 0), (1, 0))) + digits[:, -1:] * reduction) % prime
-        step, powers = (times_x @ places).tolist(), [1]
+        step = (times_x @ places).tolist()
+        powers = [1]
         for _ in range(order - 2):
             powers.append(step[powers[-1]])
         if len(set(powers) - {0}) == order - 1 and step[powers[-1]] == 1:

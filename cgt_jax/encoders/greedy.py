@@ -70,22 +70,27 @@ def place(
 
     A member gets fewer than its ``weights`` only if too few pools have room.
     """
-    n, width = len(weights), int(weights.max())
+    n = len(weights)
+    width = int(weights.max())
     main = np.argmax((people.ties * people.sizes[people.labels]).sum(1))
     family = np.where(people.sizes[people.labels[main]] > 0, people.labels[main], -1 - np.arange(n))
     family = np.unique(family, return_inverse=True)[1]
     urgency = np.bincount(family, people.risks) * (1 + 1e-6 * rng.random(family.max() + 1))
     order = np.lexsort((-people.risks, family, -urgency[family]))
-    family, weights = family[order], weights[order].tolist()
+    family = family[order]
+    weights = weights[order].tolist()
     risks = people.risks[order] / people.risks.mean()
-    labels, ties = people.labels[:, order].T.tolist(), people.ties[:, order].T.tolist()
+    labels = people.labels[:, order].T.tolist()
+    ties = people.ties[:, order].T.tolist()
     first = np.flatnonzero(np.diff(family, prepend=-1))
     position = np.arange(n) - np.repeat(first, np.diff(first, append=n))
     starts = np.arange(n) - position % _LARGEST_FAMILY
-    lengths, span = np.bincount(starts)[starts], np.arange(np.bincount(starts).max())
+    lengths = np.bincount(starts)[starts]
+    span = np.arange(np.bincount(starts).max())
     strengths = risks * people.ties[main, order]
     kin = np.where(span < lengths[:, None], starts[:, None] + span, n)
-    second_pool, overlap = _SECOND_POOL * (1 + risks) / 2, costs.overlap * people.ties[main, order]
+    second_pool = _SECOND_POOL * (1 + risks) / 2
+    overlap = costs.overlap * people.ties[main, order]
 
     slots = np.full((n + 1, width), tests)
     cost = 1e-3 * rng.random(tests + 1)  # what all members pay; the rest is added and taken off
@@ -139,7 +144,8 @@ def deal(
 ) -> Int[np.ndarray, "width members"]:
     """Random pools of equal size: a quick stand-in for ``place`` where short loops are rare."""
     layers = [rng.permutation(np.flatnonzero(weights > k)) for k in range(weights.max())]
-    slots, start = np.full((len(layers), len(weights)), tests), 0
+    slots = np.full((len(layers), len(weights)), tests)
+    start = 0
     for k, layer in enumerate(layers):
         pools = (start + np.arange(layer.size)) * tests // weights.sum()
         slots[k, layer] = np.where((slots[:k, layer] == pools).any(0), tests, pools)

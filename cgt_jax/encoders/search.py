@@ -25,6 +25,7 @@ from cgt_jax.encoders.limits import Limits
 from cgt_jax.engine import batch
 from cgt_jax.engine.dispatch import inside_jit
 from cgt_jax.models.base import Model, check_model, population_size, prior_of
+from cgt_jax.models.independent import IndependentModel
 from cgt_jax.pooling.design import Design, from_slots
 
 _SIMULATED_MEMBERS = 2**22  # for each candidate, over the assay's cost
@@ -81,10 +82,8 @@ def optimized(
         ((24, 96), True)
     """
     check_model(model)
-    tests, limits = (
-        checks.integer("tests", tests, low=1),
-        Limits(max_pool_size, max_pools_per_member),
-    )
+    tests = checks.integer("tests", tests, low=1)
+    limits = Limits(max_pool_size, max_pools_per_member)
     assay = check_assay(noise, tests)
     if is_traced(key, model, assay) or inside_jit():
         raise UsageError("optimized searches by simulation, so it cannot run inside jit or vmap")
@@ -102,7 +101,8 @@ def _build(key: PRNGKeyArray, search: _Search) -> Design:
     tests, limits = search.tests, search.limits
     rng = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), jnp.uint32)))
     best = _best_weights(search)
-    weights, slots = search.each(best), search.place(rng, best)
+    weights = search.each(best)
+    slots = search.place(rng, best)
     most = min(limits.pools_per_sample or tests, tests, int(weights.max()) + 1)
     return separate(from_slots(jnp.asarray(slots), tests), rng, limits.pool_size, most)
 
@@ -125,7 +125,8 @@ def fewest_tests(
     It makes at most ``BISECTIONS`` steps, which share one compiled program, and tells of each.
     """
     n = population_size(model)
-    low, high = max(floor, limits.fewest_tests(n)), 3 * n
+    low = max(floor, limits.fewest_tests(n))
+    high = 3 * n
     for step in range(1, BISECTIONS + 1):
         if high <= 1.06 * low + 1:
             break
@@ -150,8 +151,17 @@ class _Search:
         self.shortened = shortened = brief and cost > 1
         self.simulated = _SIMULATED_MEMBERS // (cost * (_BRIEF if shortened else 1))
         self.decoder = LBP.fast() if shortened else LBP()
-        self.model, self.assay, self.tests, self.limits = model, assay, tests, limits
-        self.people = greedy.People.of(prior_of(model))
+        self.model = model
+        self.assay = assay
+        self.tests = tests
+        self.limits = limits
+        # A network has no groups to keep apart, so only its risks place the members.
+        placed = (
+            IndependentModel(population_size(model), model.marginals)
+            if prior_of(model).own_messages
+            else model
+        )
+        self.people = greedy.People.of(prior_of(placed))
         self.n = len(self.people.risks)
         limits.most_weight(self.n, tests)
         self.usual = min(tests * math.log(2) / max(self.people.risks.sum(), 1.0), _MAX_WEIGHT)
@@ -191,7 +201,8 @@ class _Search:
         return 1 + np.bincount(chosen, minlength=self.n)
 
     def place(self, rng: np.random.Generator, weights: _Weights) -> Int[np.ndarray, "width n"]:
-        member_weights, size = self.each(weights), self.limits.pool_size or self.n
+        member_weights = self.each(weights)
+        size = self.limits.pool_size or self.n
         return greedy.place(rng, self.people, member_weights, self.tests, size, weights.costs)
 
     def scorer(self, pools: int, width: int) -> Callable[[_Weights], float]:

@@ -77,7 +77,8 @@ def hypercube(
     References:
         Mutesa et al., "A pooled testing strategy for identifying SARS-CoV-2 at low prevalence".
     """
-    n, weight = population_size(population), checks.integer("weight", weight, 1, 30)
+    n = population_size(population)
+    weight = checks.integer("weight", weight, 1, 30)
 
     def equal(total: int) -> list[int]:
         return [(total + k) // weight for k in range(weight)]
@@ -119,7 +120,8 @@ def hyper(key: PRNGKeyArray | None, population: Population, tests: int, weight: 
         Hong, Dey, Lin, Cleary and Dobriban, "Group testing via hypergraph factorization applied to
         COVID-19".
     """
-    n, weight = population_size(population), checks.integer("weight", weight, 1, 3)
+    n = population_size(population)
+    weight = checks.integer("weight", weight, 1, 3)
 
     def possible(t: int) -> bool:
         return t % weight == 0 if weight < 3 else t % 6 == 0 and prime_of(t - 1) == t - 1
@@ -162,7 +164,8 @@ def reed_solomon(
         Kautz and Singleton, "Nonrandom binary superimposed codes". Shental et al., "Efficient
         high-throughput SARS-CoV-2 testing to detect asymptomatic carriers".
     """
-    n, weight = population_size(population), checks.integer("weight", weight, 1, _MAX_FIELD)
+    n = population_size(population)
+    weight = checks.integer("weight", weight, 1, _MAX_FIELD)
 
     def possible(t: int) -> bool:
         q = t // weight
@@ -172,7 +175,9 @@ def reed_solomon(
 
     _require(f"Reed-Solomon design of weight {weight}", n, tests, possible)
     q = tests // weight
-    arithmetic, points, values = field(q), np.arange(weight)[:, None], np.zeros((weight, n), int)
+    arithmetic = field(q)
+    points = np.arange(weight)[:, None]
+    values = np.zeros((weight, n), int)
     for power in reversed(range(next(k for k in itertools.count(1) if q**k >= n))):
         values = arithmetic.add[arithmetic.multiply[values, points], np.arange(n) // q**power % q]
     return _design(key, values + q * points, tests)

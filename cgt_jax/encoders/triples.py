@@ -48,7 +48,8 @@ def _suits(order: int) -> bool:
 
 def _two_copies(q: int) -> Classes:
     """On two copies of a field, and one more point."""
-    arithmetic, t = field(q), q // 6
+    arithmetic = field(q)
+    t = q // 6
     m = int(
         np.argmax(
             arithmetic.multiply[arithmetic.add[1, 1], arithmetic.powers]
@@ -67,10 +68,12 @@ def _two_copies(q: int) -> Classes:
 
 
 def _three_copies(q: int) -> Classes:
-    arithmetic, t = field(q), q // 6
+    arithmetic = field(q)
+    t = q // 6
     exponents = np.arange(6 * t)[:, None] + 2 * t * np.arange(3)
     translates = np.moveaxis(arithmetic.add[arithmetic.powers[exponents % (q - 1)]], -1, 0)
-    across, odd = translates + q * np.arange(3), np.arange(6 * t) // t % 2 == 1
+    across = translates + q * np.arange(3)
+    odd = np.arange(6 * t) // t % 2 == 1
     zeros = np.arange(q)[:, None, None] + q * np.arange(3)
     within = [translates[:, :t] + q * copy for copy in range(3)]
     developed = np.concatenate([zeros, *within, across[:, odd]], 1)
@@ -79,7 +82,8 @@ def _three_copies(q: int) -> Classes:
 
 def _tripled(classes: Classes) -> Classes:
     """Each point becomes three, and each class three classes; one more joins the copies."""
-    points, three = 3 * classes.shape[1], np.arange(3)
+    points = 3 * classes.shape[1]
+    three = np.arange(3)
     copies = (three[:, None, None] * three + three[:, None]) % 3  # (class, triple, place)
     larger = (3 * classes[:, None, :, None] + copies[:, None]).reshape(-1, points, 3)
     return np.concatenate([larger, np.arange(3 * points).reshape(1, points, 3)])
