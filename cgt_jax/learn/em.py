@@ -34,9 +34,12 @@ def maximise(
 
     optimizer = optax.sgd(1.0, momentum=0.7, nesterov=True) if optimizer is None else optimizer
     free = logit(np.clip(list(start.values()), 1e-3, 1 - 1e-3))
-    state, converged, small_steps = optimizer.init(free), False, 0
+    state = optimizer.init(free)
+    converged = False
+    small_steps = 0
     for _ in range(steps):
-        rates, (successes, trials) = expit(free), counts(free)
+        rates = expit(free)
+        successes, trials = counts(free)
         target = np.where(trials > 1e-9, successes / np.maximum(trials, 1e-9), rates)
         # Converged once EM's step is far below the sampling error, and stays so under momentum.
         noise = np.sqrt((rates * (1 - rates) + 1 / (trials + 1)) / (trials + 1))

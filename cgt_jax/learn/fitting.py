@@ -7,11 +7,14 @@ import warnings
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cgt_jax.assays.base import Assay
 from cgt_jax.assays.binary import Noise
-from cgt_jax.assays.dispatch import require_error_rates
+from cgt_jax.assays.ct.assay import CtAssay
+from cgt_jax.assays.dispatch import require_error_rates, traits_of
 from cgt_jax.assays.soft import SoftResults
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
@@ -20,9 +23,9 @@ from cgt_jax.decoders.default import default_decoder
 from cgt_jax.decoders.family.decoder import FamilyBP
 from cgt_jax.decoders.inputs import Inputs, check_inputs
 from cgt_jax.decoders.likelihood import log_likelihood
-from cgt_jax.learn import em, expectations
+from cgt_jax.learn import em, expectations, newton
 from cgt_jax.learn.intervals import Likelihood, Rates
-from cgt_jax.learn.rates import NOISE, Fit, build_noise, scalars
+from cgt_jax.learn.rates import LOADS, NOISE, OF_ASSAY, Fit, scalars, with_fitted
 from cgt_jax.models.base import Model, check_model, population_size, prior_of
 from cgt_jax.models.catalogue import build_model
 from cgt_jax.models.groups import Community
@@ -30,6 +33,11 @@ from cgt_jax.models.prior import Statistics
 from cgt_jax.pooling.design import Design
 
 _TOLERANCE = 1e-4  # keeps the counts smooth in the rates, which the standard errors need
+_SCALES = {
+    "mean": newton.in_units(4.0, (1.0, 999.0)),
+    "sd": newton.positive(20.0),
+    "scale": newton.positive(1e6),
+}
 _ENROLLED = 8  # families, all with a case, that are unlikely to be a sample of the population
 
 
@@ -54,19 +62,20 @@ def fit_statuses(
         0.25
     """
     check_model(start)
-    infected, n = np.asarray(checks.binary("infected", infected)), population_size(start)
+    infected = np.asarray(checks.binary("infected", infected))
+    n = population_size(start)
     if infected.shape[-1:] != (n,) or not infected.size:
         raise UsageError(
             f"infected must have shape (..., {n}) and not be empty, got {infected.shape}"
         )
-    if prior_of(start).overlapping:  # no closed form: use perfect tests
+    if (
+        prior_of(start).overlapping or prior_of(start).own_messages
+    ):  # no closed form: use perfect tests
         alone = Design.from_pairs(np.arange(n), np.arange(n), n, n)
         return fit_results(alone, infected, start, steps=steps, optimizer=optimizer)
-    rates, population, infected = (
-        scalars(prior_of(start).named_rates()),
-        _population(start),
-        infected.reshape(-1, n),
-    )
+    rates = scalars(prior_of(start).named_rates())
+    population = _population(start)
+    infected = infected.reshape(-1, n)
 
     def expect(values: Rates) -> tuple[Statistics, Array]:
         model = build_model(population, dict(zip(rates, values.tolist(), strict=True)))
@@ -108,7 +117,7 @@ def fit_results(
     design: Design,
     results: Readings | SoftResults,
     start: Model,
-    noise: Noise | None = None,
+    noise: Noise | CtAssay | None = None,
     *,
     fit_noise: bool = False,
     mask: Readings | None = None,
@@ -118,13 +127,16 @@ def fit_results(
     """Fit a model to pooled results alone, by expectation-maximisation.
 
     The expectations come from ``decode``'s default decoder. The fit maximises ``log_likelihood``.
+    Under a ``CtAssay`` or a ``ContactModel`` it does so by Newton's method, and its intervals are
+    Wald's. Of a ``ContactModel`` it fits ``initial``, and a ``scale`` of all the chances.
 
     Args:
         design: The pools.
         results: As for ``decode``, (..., tests).
         start: The community, and a first guess at the rates.
-        noise: The tests' error rates; none by default.
-        fit_noise: Fit those too, from ``noise`` as a first guess.
+        noise: The tests' error rates, or a ``CtAssay``; perfect tests by default.
+        fit_noise: Fit those rates too, or the assay's ``mean`` and ``sd``, from ``noise`` as a
+            first guess.
         mask: True for the tests that were run, (..., tests).
         steps: The most steps of expectation-maximisation.
         optimizer: Any Optax transformation that needs only gradients; momentum by default.
@@ -135,16 +147,25 @@ def fit_results(
     References:
         Dempster, Laird and Rubin, "Maximum likelihood from incomplete data via the EM algorithm".
     """
-    require_error_rates(noise, "fit_results")
+    if not traits_of(noise).by_strongest:
+        require_error_rates(noise, "fit_results")
     evidence = check_inputs(design, results, start, noise, mask).evidence
     if not np.size(evidence.results) or not np.any(evidence.mask):
         raise UsageError("there are no results to fit to")
     if (soft := isinstance(results, SoftResults)) and fit_noise:
         raise UsageError("SoftResults have no noise rates to fit")
-    rates, population = scalars(prior_of(start).named_rates()), _population(start)
-    if fit_noise:
+    rates = scalars(prior_of(start).named_rates())
+    population = _population(start)
+    steps = checks.integer("steps", steps, low=1)
+    if fit_noise and evidence.traits.hit_or_clean:
         guess = scalars({name: getattr(noise or Noise(), name) for name in NOISE})
         rates |= {name: max(rate, 0.01) for name, rate in guess.items()}  # EM cannot leave 0
+    elif fit_noise:
+        rates |= scalars({name: getattr(noise, name) for name in LOADS})
+    if prior_of(start).own_messages or not evidence.traits.hit_or_clean:
+        if optimizer is not None:
+            raise UsageError("this fit takes Newton's steps, and no optimizer")
+        return _by_newton(design, results, mask, population, noise, rates, steps)
 
     if (kind := default_decoder(design, prior_of(start), evidence.traits)) is None:
         raise UsageError("fit_results needs a concrete design; use log_likelihood under jit")
@@ -152,9 +173,9 @@ def fit_results(
     if isinstance(decoder, FamilyBP):
         decoder = dataclasses.replace(decoder, _one_run=True)
 
-    def parts(values: Rates) -> tuple[Model, Noise]:
+    def parts(values: Rates) -> tuple[Model, Assay]:
         named = dict(zip(rates, values.tolist(), strict=True))
-        return build_model(population, named), build_noise(noise, named)
+        return build_model(population, named), with_fitted(noise, named)
 
     def counts(values: Rates) -> np.ndarray:
         model, errors = parts(values)
@@ -165,15 +186,43 @@ def fit_results(
 
     def value(values: Rates) -> float:
         model, errors = parts(values)
-        assay, patient = None if soft else errors, dataclasses.replace(decoder, iterations=1000)
+        assay = None if soft else errors
+        patient = dataclasses.replace(decoder, iterations=1000)
         each = log_likelihood(
             design, results, model, assay, patient, mask=mask, with_converged=True
         )[0]
         return float(np.sum(np.asarray(each, np.float64), where=np.isfinite(each)))
 
-    steps = checks.integer("steps", steps, low=1)
     return em.maximise(Likelihood(value, counts), rates, steps, False, optimizer)
 
 
+def _by_newton(
+    design: Design,
+    results: Readings | SoftResults,
+    mask: Readings | None,
+    population: Any,
+    noise: Assay | None,
+    start: dict[str, float],
+    steps: int,
+) -> Fit:
+    def total(values: dict[str, Array]) -> Array:
+        model = build_model(population, {k: x for k, x in values.items() if k not in OF_ASSAY})
+        assay = None if isinstance(results, SoftResults) else with_fitted(noise, values)
+        each, _ = log_likelihood(
+            design, results, model, assay, decoder, mask=mask, with_converged=True
+        )
+        return jnp.where(jnp.isfinite(each), each, 0.0).sum()
+
+    first = build_model(population, {k: x for k, x in start.items() if k not in OF_ASSAY})
+    if (kind := default_decoder(design, prior_of(first), traits_of(noise))) is None:
+        raise UsageError("fit_results needs a concrete design; use log_likelihood under jit")
+    decoder = kind(100, 1e-3)
+    # Outside ``jit``, the populations are shared among the cores.
+    gradient = jax.grad(total)
+    scales = {name: _SCALES.get(name, newton.RATE) for name in start}
+    return newton.maximise(lambda x: jax.tree.map(float, gradient(x)), start, scales, steps)
+
+
 def _population(model: Model) -> Any:
-    return prior_of(model).community or population_size(model)
+    prior = prior_of(model)
+    return model if prior.own_messages else prior.community or population_size(model)

@@ -50,19 +50,24 @@ class _Profile:
     """It works in the angles whose squared sines are the rates, where it is nearly quadratic."""
 
     def __init__(self, likelihood: Likelihood, best: Rates, k: int, fall: float) -> None:
-        self.likelihood, self.k, self.fall = likelihood, k, fall
-        self.top, self.angles = likelihood.value(best), np.arcsin(np.sqrt(best))
+        self.likelihood = likelihood
+        self.k = k
+        self.fall = fall
+        self.top = likelihood.value(best)
+        self.angles = np.arcsin(np.sqrt(best))
         self.steps = 0.5 / np.sqrt(likelihood.counts(best)[1] + 1)  # at most a standard error
 
     def end(self, direction: int) -> float:
         from scipy.optimize import brentq
 
         excess = functools.cache(lambda angle: self._drop(angle) ** 0.5 - self.fall**0.5)
-        inside, step = self.angles[self.k], 3 * self.steps[self.k]
+        inside = self.angles[self.k]
+        step = 3 * self.steps[self.k]
         while excess(outside := float(np.clip(inside + direction * step, *_ANGLES))) < 0:
             if outside in _ANGLES:
                 return float(direction > 0)
-            inside, step = outside, 2 * step
+            inside = outside
+            step = 2 * step
         if excess(inside) >= 0:  # rounding has left no room
             return math.sin(inside) ** 2
         return math.sin(brentq(excess, inside, outside, xtol=1e-3 * self.steps[self.k])) ** 2
@@ -71,7 +76,8 @@ class _Profile:
         """How far the likelihood is below its top, with the other rates at their best."""
         from scipy.optimize import minimize
 
-        others, steps = np.arange(self.angles.size) != self.k, np.delete(self.steps, self.k)
+        others = np.arange(self.angles.size) != self.k
+        steps = np.delete(self.steps, self.k)
 
         def rates(scaled: np.ndarray) -> Rates:
             return np.sin(np.insert(scaled * steps, self.k, angle)) ** 2

@@ -89,9 +89,11 @@ class _Pools(NamedTuple):
 
     def chances(self, p: Grid) -> tuple[Grid, Grid, Grid]:
         """Of a positive result and of a negative one, and the slope of the first."""
-        log_clean, gain = self.sizes * np.log1p(-p), self.hit - self.alarm
+        log_clean = self.sizes * np.log1p(-p)
+        gain = self.hit - self.alarm
         clean = np.exp(np.maximum(log_clean, -200))
-        yes, no = self.alarm - gain * np.expm1(log_clean), 1 - self.hit + gain * clean
+        yes = self.alarm - gain * np.expm1(log_clean)
+        no = 1 - self.hit + gain * clean
         return yes, no, gain * self.sizes * clean / (1 - p)
 
     def log_likelihood(self, p: Grid) -> Grid:
@@ -153,7 +155,8 @@ def _interval(data: _Pools, mle: float) -> tuple[float, float]:
             stacklevel=3,
         )
     test = room if plausible else room_by_likelihood
-    below, above = _GRID[start > _GRID][::-1], _GRID[start < _GRID]
+    below = _GRID[start > _GRID][::-1]
+    above = _GRID[start < _GRID]
     return _root(test, np.r_[start, below], 0.0), _root(test, np.r_[start, above], 1.0)
 
 

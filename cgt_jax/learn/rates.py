@@ -9,12 +9,15 @@ from typing import Any
 import numpy as np
 
 from cgt_jax.assays.binary import NOISE_RATES, Noise
+from cgt_jax.assays.ct.assay import CtAssay
 from cgt_jax.base.errors import UsageError
-from cgt_jax.models.base import Model
+from cgt_jax.models.base import Model, Population
 from cgt_jax.models.catalogue import build_model
-from cgt_jax.models.groups import Structure
 
 NOISE = NOISE_RATES
+LOADS = "mean", "sd"  # of a ``CtAssay``, in cycles
+OF_ASSAY = (*NOISE, *LOADS)
+AMOUNTS = (*LOADS, "scale")  # what is fitted and is no probability
 _NEVER = 1e-6  # a fitted chance of infection that stands for 0
 
 
@@ -22,7 +25,8 @@ _NEVER = 1e-6  # a fitted chance of infection that stands for 0
 class Fit:
     """Fitted rates by name: ``q`` and ``p`` or ``prevalence``, and any rates of the noise.
 
-    For overlapping communities they are ``background``, and ``q[kind]`` and ``p[kind]``.
+    For overlapping communities they are ``background``, and ``q[kind]`` and ``p[kind]``. Those
+    of a ``CtAssay`` are its ``mean`` and ``sd``, in cycles.
     """
 
     rates: dict[str, float]
@@ -37,32 +41,38 @@ class Fit:
     """Each rate's 95% interval, from the profile likelihood. Unlike a standard error, it holds near
     0 and 1. It is (0, 1) for a rate in ``unidentified``; a model of format version 1 has none."""
 
-    def model(self, population: Structure | int) -> Model:
+    def model(self, population: Population) -> Model:
         """The fitted model for a community or, without families, for a number of members.
 
         Args:
-            population: A community, groups or a number of members.
+            population: A community, groups, a number of members, or the ``ContactModel`` that the
+                fit started from.
 
         Returns:
             The model.
         """
-        return build_model(population, {k: x for k, x in self.rates.items() if k not in NOISE})
+        return build_model(population, {k: x for k, x in self.rates.items() if k not in OF_ASSAY})
 
-    def noise(self, assumed: Noise | None = None) -> Noise:
+    def noise(self, assumed: Noise | CtAssay | None = None) -> Noise | CtAssay:
         """The ``assumed`` noise, with the fitted rates in place of its own.
 
         Args:
-            assumed: The source of the rates that were not fitted; perfect tests by default.
+            assumed: The source of the rates that were not fitted; perfect tests by default, or
+                ``CtAssay()`` if its settings were fitted.
 
         Returns:
             The noise.
         """
-        return build_noise(assumed, self.rates)
+        return with_fitted(assumed, self.rates)
 
 
 def without_cases(fit: Fit) -> str | None:
     """A warning, if the data gave no sign that anybody is ever infected."""
-    sources = [name for name in fit.rates if name[0] == "q" or name in ("prevalence", "background")]
+    sources = [
+        name
+        for name in fit.rates
+        if name[0] == "q" or name in ("prevalence", "background", "initial")
+    ]
 
     def may_be_zero(name: str) -> bool:
         if name in fit.intervals:
@@ -88,5 +98,12 @@ def scalars(rates: Mapping[str, Any]) -> dict[str, float]:
     return {name: float(np.ravel(rate)[0]) for name, rate in rates.items()}
 
 
-def build_noise(assumed: Noise | None, rates: Mapping[str, Any]) -> Noise:
-    return dataclasses.replace(assumed or Noise(), **{n: rates[n] for n in NOISE if n in rates})
+def with_fitted(assumed: Any, rates: Mapping[str, Any]) -> Any:
+    """The ``assumed`` assay, with those of the rates that are an assay's."""
+    fitted = {name: rates[name] for name in OF_ASSAY if name in rates}
+    assay = assumed or (CtAssay() if fitted.keys() & LOADS else Noise())
+    if foreign := [name for name in fitted if not hasattr(assay, name)]:
+        raise UsageError(
+            f"the fit has {' and '.join(foreign)}, which a {type(assay).__name__} has not"
+        )
+    return dataclasses.replace(assay, **fitted)

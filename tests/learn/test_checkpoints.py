@@ -115,3 +115,16 @@ def test_checkpoints_of_version_0_3_open_whole(tmp_path):
         checkpointer.save(tmp_path / "b", {"model": rates | {"risk": np.full(12, 0.5, "f4")}})
         back = checkpointer.restore(tmp_path / "b", target, partial_restore=True)
     np.testing.assert_allclose(back["model"].marginals, 0.25 * 0.75 * 0.5)
+
+
+def test_settings_that_are_not_used_leave_the_released_children_as_they_were():
+    def children(node):
+        paths = jax.tree.leaves_with_path(node, is_leaf=lambda x: x is not node)
+        return [path[0].name for path, _ in paths]
+
+    epidemic = cgt.screening.Epidemic.from_groups(COMMUNITY, 0.1)
+    assert children(epidemic) == ["hazards", "initial", "outside", "scale", "course"]
+    assert children(cgt.screening.Targeted(COMMUNITY, 1, 2, participation=1.0)) == ["model"]
+    some = cgt.screening.Targeted(COMMUNITY, 1, 2, participation=0.5)
+    assert children(some) == ["model", "participation"]
+    assert eqx.combine(*eqx.partition(some, eqx.is_array_like)).participation == 0.5

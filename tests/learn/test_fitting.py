@@ -114,7 +114,7 @@ def test_a_version_1_model_still_opens(tmp_path):
     cgt.io.write_fit(tmp_path / "model.json", fit)
     assert cgt.io.read_fit(tmp_path / "model.json") == fit
     (tmp_path / "model.json").write_text(
-        (FIXTURES / "model-v1.json").read_text().replace(": 1,", ": 3,")
+        (FIXTURES / "model-v1.json").read_text().replace(": 1,", ": 4,")
     )
     with pytest.raises(cgt.io.InputError, match="upgrade"):
         cgt.io.read_fit(tmp_path / "model.json")

@@ -4,21 +4,22 @@ from __future__ import annotations
 
 import dataclasses
 import json
+import math
 from pathlib import Path
 
 from cgt_jax.base import checks
 from cgt_jax.io.errors import error
 from cgt_jax.io.tables.files import PathLike, decode_text, read_bytes, write_atomically
-from cgt_jax.learn.rates import Fit
+from cgt_jax.learn.rates import AMOUNTS, Fit
 
-_FORMAT, _VERSION = "cgt-model", 2  # version 1 has no intervals
+_FORMAT = "cgt-model"
+_VERSIONS = 1, 2, 3  # version 2 adds the intervals, and 3 the settings that are no probabilities
 
 
 def fit_to_json(fit: Fit) -> str:
-    return (
-        json.dumps({"format": _FORMAT, "version": _VERSION} | dataclasses.asdict(fit), indent=2)
-        + "\n"
-    )
+    """In the lowest version with intervals that can hold it."""
+    heading = {"format": _FORMAT, "version": 3 if fit.rates.keys() & AMOUNTS else 2}
+    return json.dumps(heading | dataclasses.asdict(fit), indent=2) + "\n"
 
 
 def write_fit(path: PathLike, fit: Fit) -> None:
@@ -49,13 +50,21 @@ def read_fit(path: PathLike) -> Fit:
         kind = version = None
     if kind != _FORMAT:
         raise error(path, "this is not a model that cgt fit wrote")
-    if version not in (1, _VERSION):
+    if version not in _VERSIONS:
         raise error(path, f"it has format version {version}; upgrade cgt_jax to read it")
     try:
-        rates = {name: checks.scalar_rate(name, rate) for name, rate in saved["rates"].items()}
+        rates = {name: _checked(name, rate) for name, rate in saved["rates"].items()}
         ends = saved["intervals"] if version > 1 else {}
         intervals = {name: (float(low), float(high)) for name, (low, high) in ends.items()}
         unidentified = tuple(saved["unidentified"])
         return Fit(**saved | {"rates": rates, "unidentified": unidentified, "intervals": intervals})
     except (ValueError, KeyError, TypeError, AttributeError) as problem:
         raise error(path, f"the model is damaged: {problem}") from problem
+
+
+def _checked(name: str, value: float) -> float:
+    if name not in AMOUNTS:
+        return checks.scalar_rate(name, value)
+    if not 0 <= value < math.inf:
+        raise ValueError(f"{name} must be a number of 0 or more, got {value}")
+    return float(value)

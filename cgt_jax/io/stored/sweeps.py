@@ -60,7 +60,8 @@ def with_sizes(value: Any, folder: Path, key: str = "") -> Any:
 def _shares(path: Path, wanted: Any) -> list[float]:
     """One named row of a table whose other headings are the sizes 1, 2, 3 and so on."""
     table = read_table(path).without_title(str.isdigit)
-    header, names = table.rows[0], table.column(0)
+    header = table.rows[0]
+    names = table.column(0)
     if [cell.rstrip("+") for cell in header[1:]] != [str(k) for k in range(1, len(header))]:
         raise table.error("the headings after the first must be the sizes 1, 2, 3 and so on", 0)
     row = 1 if wanted is None and len(names) == 2 else None
