@@ -128,7 +128,7 @@ def test_each_robot_s_file_reads_back(save, robot, size):
     slots = ["2:A2", "2:B1", "3:A2"]
     assert sheet.places.samples == (slots if robot == "opentrons" else SOURCES)
     assert sheet.places.volume == 2.5
-    assert robot == "echo" or sheet.places[3:] == (size, size)
+    assert robot == "echo" or sheet.places[3:5] == (size, size)
 
 
 def test_each_robot_gets_its_own_layout_and_unit():

@@ -63,7 +63,9 @@ class Index:
         first_id: int | None = None,
         wells: Sequence[str] = (),
     ) -> None:
-        self.names, self.unit, self.wells = names, unit, wells
+        self.names = names
+        self.unit = unit
+        self.wells = wells
         self._shift = 0
         if first_id is not None and self.start is not None:
             self._shift = self.start - first_id

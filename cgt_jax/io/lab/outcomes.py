@@ -11,7 +11,9 @@ from cgt_jax.io import vocabulary
 from cgt_jax.io.errors import some, warn
 from cgt_jax.io.tables.text import Table
 
-POSITIVE, NEGATIVE, MISSING = 1, 0, -1
+POSITIVE = 1
+NEGATIVE = 0
+MISSING = -1
 _MAX_CT = 60
 LAST_CYCLES = (40, 45, 50)
 """Where runs end, which many labs write for a well that did not amplify."""
@@ -91,9 +93,12 @@ def from_ct(
 ) -> tuple[np.ndarray, float | None]:
     """The outcome of each row of ``table``, and the Ct that stands for no amplification."""
     outcomes = np.full(len(cells), MISSING, np.int8)
-    blanks, clear, late = [], 0, 0
+    blanks = []
+    clear = 0
+    late = 0
     for row, cell in enumerate(cells):
-        ct, word = vocabulary.number(cell), vocabulary.word(cell)
+        ct = vocabulary.number(cell)
+        word = vocabulary.word(cell)
         if word in vocabulary.BLANK or ct == -1:  # RDML's mark for a missing Cq
             blanks.append(row)
         elif (
@@ -101,14 +106,16 @@ def from_ct(
             or (undetected and ct == undetected)
             or re.fullmatch(r"(>=?|\u2265)\s*\d\d([.,]\d+)?", cell)
         ):
-            outcomes[row], clear = NEGATIVE, clear + 1
+            outcomes[row] = NEGATIVE
+            clear = clear + 1
         elif ct is not None:
             if ct < 0 or (ct > _MAX_CT and cutoff is None):
                 raise table.error(f"{cell} is not a Ct value, which is from 0 to {_MAX_CT}", row)
             outcomes[row] = POSITIVE if cutoff is None or ct <= cutoff else NEGATIVE
             late += outcomes[row] == NEGATIVE
         elif (outcome := of_word(cell)) is not None:
-            outcomes[row], clear = outcome, clear + (outcome == NEGATIVE)
+            outcomes[row] = outcome
+            clear = clear + (outcome == NEGATIVE)
         else:
             raise table.error(f"{cell!r} is not a Ct value, Undetermined or invalid", row)
 
@@ -138,7 +145,8 @@ def from_ct(
         and (outcomes[last] == POSITIVE).sum() > 1
         and numbers.max() in LAST_CYCLES
     ):
-        undetected, outcomes[last] = float(numbers.max()), NEGATIVE
+        undetected = float(numbers.max())
+        outcomes[last] = NEGATIVE
         warn(
             table.path,
             f"{last.sum()} wells have a Ct of exactly {undetected:g}, which was read as not "

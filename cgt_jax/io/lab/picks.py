@@ -10,7 +10,7 @@ from functools import cached_property
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.io.lab.ids import is_well, plate_key
-from cgt_jax.io.lab.plates import ASK_NUMBERING, SHAPES, Well
+from cgt_jax.io.lab.plates import ASK_NUMBERING, SHAPES, Places, Well
 from cgt_jax.io.lab.robots import Job, Transfer
 from cgt_jax.io.lab.sheet import Sheet
 from cgt_jax.io.tables.output import Output, Tabular
@@ -35,11 +35,12 @@ class PickList(Tabular):
     Args:
         sheet: The pools.
         volume: Of each transfer, in the unit that the lab or its robot uses.
-        plate: The wells of a plate of pools: 96 or 384.
+        plate: The wells of a plate of pools: 96 or 384, or 6, 12, 15, 24 or 48 for a rack.
         source_plate: Likewise, of a plate of samples.
         control_wells: How many wells to leave free at the end of each plate of pools.
         sources: Where the samples already are, (members,), as ``B7`` or ``plate:B7``.
         destinations: Likewise for the first pools. The others get the wells after theirs.
+        fresh_plate: Start those others on a new plate.
 
     Examples:
         >>> from cgt_jax import Design
@@ -55,12 +56,14 @@ class PickList(Tabular):
     control_wells: int = 2
     sources: Sequence[str] = ()
     destinations: Sequence[str] = ()
+    fresh_plate: bool = False
 
     def __post_init__(self) -> None:
         checks.instance("sheet", self.sheet, Sheet, "a Sheet")
         if {self.plate, self.source_plate} - set(SHAPES):
             raise UsageError(
-                f"a plate has 96 or 384 wells, got {self.plate} and {self.source_plate}"
+                f"a plate has 96 or 384 wells, and a rack 6, 12, 15, 24 or 48; got "
+                f"{self.plate} and {self.source_plate}"
             )
         if not 0 < self.volume < float("inf"):
             raise UsageError(f"the volume must be a number above 0, got {self.volume}")
@@ -98,7 +101,7 @@ class PickList(Tabular):
             for x in _fill("Destination", self.plate, self.control_wells)
             if plate_key(x.plate) not in used
         )
-        if taken:
+        if taken and not self.fresh_plate:
             last = taken[-1].plate
             end = max((x.column, x.row) for x in taken if x.plate == last)
             wells = _down_columns(last, self.plate)[: self.plate - self.control_wells]
@@ -109,7 +112,7 @@ class PickList(Tabular):
         return table_of([(x, self.volume) for x in job_of(self).transfers])
 
 
-def job_of(picks: PickList, first_pool: int = 0) -> Job:
+def job_of(picks: PickList, first_pool: int = 0, known: Places | None = None) -> Job:
     """The transfers into the pools from this place on, sample by sample."""
     sheet = picks.sheet
     pools, samples = sheet.design.pairs()
@@ -118,7 +121,7 @@ def job_of(picks: PickList, first_pool: int = 0) -> Job:
         for i, t in sorted(zip(samples.tolist(), pools.tolist(), strict=True))
         if t >= first_pool
     ]
-    return Job(transfers, picks.volume, picks.source_plate, picks.plate)
+    return Job(transfers, picks.volume, picks.source_plate, picks.plate, known or Places())
 
 
 def table_of(transfers: Sequence[tuple[Transfer, float]]) -> Output:

@@ -11,15 +11,16 @@ from scipy.sparse import csr_array
 
 from cgt_jax.assays.ct.assay import CtAssay
 from cgt_jax.decoders import doubts
-from cgt_jax.encoders.distinct import twins
+from cgt_jax.decoders.triage import STATUSES, Triage
+from cgt_jax.encoders.distinct import indistinguishable
 from cgt_jax.io.errors import some
 from cgt_jax.io.lab.results.reader import Results
-from cgt_jax.io.lab.roster import Roster
-from cgt_jax.io.lab.sheet import Sheet, describe_twins
+from cgt_jax.io.lab.roster import Roster, membership_kinds
+from cgt_jax.io.lab.sheet import Sheet, describe_indistinguishable
 from cgt_jax.io.tables.output import Output, Tabular
 from cgt_jax.pooling.posterior import Posterior
 
-_NEARLY_AS_LIKELY = 0.5
+_SHOWN = "run", "sample", "status", "own_result"
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class Report(Tabular):
     """A posterior with the ids that it is about.
 
     Its table has a row for each sample and run, with its family's call too if there is a roster.
+    The column to report is ``status``: positive, negative, pending or not tested. A workbook opens
+    with the other columns folded away.
 
     Args:
         sheet: The design that was decoded.
@@ -50,34 +53,41 @@ class Report(Tabular):
     """Which samples belief propagation may have got wrong; by default all, if it was used."""
 
     def _output(self) -> Output:
-        header = ["run"] * (len(self.results.runs) > 1) + [
-            "sample",
-            "probability",
-            "call",
-            "retest",
-        ]
+        header = ["run"] * (len(self.results.runs) > 1)
+        header += ["sample", "probability", "call", "retest"]
         header += ["ct"] * (self.assay is not None)
-        if self.roster is not None:
-            kinds = getattr(self.roster.community, "kinds", ["family"])
-            header += [kind + end for kind in kinds for end in ("", "_probability", "_call")]
-        return Output(header, [*self._rows()])
+        for kind in membership_kinds(self._families) if self._families else ():
+            header += [kind, f"{kind}_probability", f"{kind}_call"]
+        return Output([*header, "status", "own_result"], [*self._rows()], _SHOWN)
 
     def summary(self) -> list[str]:
-        """A few lines a run: the calls, and whom to retest.
+        """Two lines a run: the statuses, the calls, and whom to retest.
 
         Returns:
             The lines.
         """
         lines = []
-        for k, run in enumerate(self._run_labels):
-            called, retest = (self._names(flags[k]) for flags in (self._calls, self._retest))
+        for run, triage in zip(self._run_labels, self._triages, strict=True):
+            called = self._names(triage.calls)
             lines += [
-                f"{run}{self._positive[k].sum()} of {self._mask[k].sum()} pools positive; "
+                f"{run}status: {self._count_statuses(triage)}; "
+                f"{triage.positive.sum()} of {triage.valid.sum()} pools positive; "
                 f"{len(called)} of {len(self.sheet.samples)} samples called positive"
                 + (f": {some(called, 50)}" if called else ""),
-                f"{run}retest: {some(retest, 50) or 'nobody'}",
+                f"{run}retest: {some(self._names(triage.retest), 50) or 'nobody'}",
             ]
         return lines
+
+    def _count_statuses(self, triage: Triage) -> str:
+        parts = []
+        for status in STATUSES:
+            samples = triage.statuses == status
+            named = some(self._names(samples), 50) if status in ("positive", "not tested") else ""
+            alone = self._names(samples & (triage.own_results == "positive"))
+            if status == "pending" and alone:
+                named = f"positive alone: {some(alone, 50)}"
+            parts.append(f"{samples.sum()} {status}" + f" ({named})" * bool(named))
+        return ", ".join(parts)
 
     def warnings(self) -> list[str]:
         """Results that the calls do not account for, and trouble in the decoder.
@@ -87,19 +97,20 @@ class Report(Tabular):
         """
         lines = []
         for k, run in enumerate(self._run_labels):
-            hit = self._matrix @ self._calls[k] > 0
-            for pool in np.flatnonzero(self._positive[k] & ~hit)[:20].tolist():
+            triage = self._triages[k]
+            hit = self._matrix @ triage.calls > 0
+            for pool in np.flatnonzero(triage.positive & ~hit)[:20].tolist():
                 name = self.sheet.pools[pool]
                 lines.append(f"{run}no called sample explains positive pool {name}")
-            if (more := (self._positive[k] & ~hit).sum() - 20) > 0:
+            if (more := (triage.positive & ~hit).sum() - 20) > 0:
                 lines.append(f"{run}no called sample explains {more} more positive pools")
-            against = np.flatnonzero(self._mask[k] & ~self._positive[k] & hit)
+            against = np.flatnonzero(triage.valid & ~triage.positive & hit)
             if against.size:
                 names = some([self.sheet.pools[pool] for pool in against.tolist()])
                 lines.append(f"{run}negative pool {names} holds a sample that is called positive")
             if odd := self._misfits(k):
                 lines.append(f"{run}the Ct of pool {some(odd)} fits no explanation; check the well")
-            if untested := self._names(self._untested[k]):
+            if untested := self._names(triage.without_result):
                 lines.append(f"{run}sample {some(untested)} is in no pool with a valid result")
             if not np.ravel(self.posterior.consistent)[k]:
                 lines.append(
@@ -108,18 +119,24 @@ class Report(Tabular):
                 )
             if not np.ravel(self.posterior.converged)[k]:
                 lines.append(run + self._not_converged(k))
-            if unsure := self._names(self._unsure[k]):
+            if unsure := self._names(triage.unsure):
                 lines.append(f"{run}the probability of sample {some(unsure, 50)} is in doubt")
-            if groups := twins(self.sheet.design, self._mask[k]):
-                groups = [group for group in groups if not self._untested[k, group[0]]]
-                groups.sort(key=lambda group: -self._members[k, group].max())
-                lines += [run + describe_twins(self.sheet, groups)] * bool(groups)
-            for kind in self._failed(k):
+            if groups := self._confused(triage):
+                lines.append(run + describe_indistinguishable(self.sheet, groups))
+            for kind in triage.failed_controls:
                 suspect = "positive" if kind == "negative" else "negative"
                 lines.append(
                     f"{run}a {kind} control failed, so every {suspect} call needs a retest"
                 )
         return lines
+
+    def _confused(self, triage: Triage) -> list[list[int]]:
+        """The groups that no pool tells apart, where that bears on a call; the likeliest first."""
+        at_stake = (triage.calls | triage.retest) & triage.in_any(triage.positive)
+        groups = [
+            x for x in indistinguishable(self.sheet.design, triage.valid) if at_stake[x].any()
+        ]
+        return sorted(groups, key=lambda group: -triage.probabilities[group].max())
 
     def _not_converged(self, k: int) -> str:
         errors = self.posterior.standard_errors
@@ -150,21 +167,21 @@ class Report(Tabular):
 
     def _rows(self) -> Iterator[list[object]]:
         families = np.atleast_2d(np.asarray(self.posterior.families))
-        for k, run in enumerate(self.results.runs):
+        for k, (run, triage) in enumerate(zip(self.results.runs, self._triages, strict=True)):
             for i, sample in enumerate(self.sheet.samples):
                 row: list[object] = [run] * (len(self.results.runs) > 1)
                 row += [sample, *self._verdict(self._members[k, i])]
-                row.append("yes" if self._retest[k, i] else "no")
+                row.append("yes" if triage.retest[i] else "no")
                 if self.assay is not None:
-                    row.append(round(float(self._cts[k, i]), 1) if self._calls[k, i] else None)
-                if self.roster is not None:
-                    names = self.roster.community.names
-                    for family in np.atleast_2d(self.roster.community.labels)[:, i]:
+                    row.append(round(float(self._cts[k, i]), 1) if triage.calls[i] else None)
+                if self._families is not None:
+                    names = self._families.community.names
+                    for family in np.atleast_2d(self._families.community.labels)[:, i]:
                         if family < names.size:
                             row += [str(names[family]), *self._verdict(families[k, family])]
                         else:
                             row += [None] * 3
-                yield row
+                yield [*row, str(triage.statuses[i]), str(triage.own_results[i]) or None]
 
     def _verdict(self, probability: float) -> tuple[float, str]:
         return float(probability), "positive" if probability > self.threshold else "negative"
@@ -173,16 +190,13 @@ class Report(Tabular):
         return [self.sheet.samples[i] for i in np.flatnonzero(flags).tolist()]
 
     @property
+    def _families(self) -> Roster | None:
+        """The roster, if the model had its groups."""
+        return self.roster if np.shape(self.posterior.family_logits)[-1] else None
+
+    @property
     def _run_labels(self) -> list[str]:
         return [f"run {run}: " * (len(self.results.runs) > 1) for run in self.results.runs]
-
-    @property
-    def _positive(self) -> np.ndarray:
-        return np.atleast_2d(self.results.positive)
-
-    @property
-    def _mask(self) -> np.ndarray:
-        return np.atleast_2d(self.results.mask)
 
     @cached_property
     def _matrix(self) -> csr_array:
@@ -197,60 +211,37 @@ class Report(Tabular):
         return np.atleast_2d(np.asarray(self.posterior.ct, np.float64))
 
     @cached_property
-    def _calls(self) -> np.ndarray:
-        return self._members > self.threshold
+    def _triages(self) -> list[Triage]:
+        positive, valid = np.atleast_2d(self.results.positive, self.results.mask)
+        return [
+            Triage(
+                self._matrix,
+                positive[k],
+                valid[k],
+                self._members[k],
+                self.threshold,
+                self.doubt,
+                self._unsure(k, positive[k], valid[k] & ~positive[k]),
+                self._failed(k),
+            )
+            for k in range(len(self.results.runs))
+        ]
 
-    @cached_property
-    def _untested(self) -> np.ndarray:
-        return (self._matrix.T @ self._mask.T).T == 0
-
-    @cached_property
-    def _retest(self) -> np.ndarray:
-        wrong = np.where(self._calls, 1 - self._members, self._members)
-        retest = (wrong > self.doubt) | self._untested | self._unsure
-        for k in range(len(retest)):
-            retest[k] |= self._suspects(k, self._calls[k] & (wrong[k] <= self.doubt))
-            for kind in self._failed(k):
-                retest[k] |= self._calls[k] == (kind == "negative")
-        return retest
-
-    def _suspects(self, k: int, sure_cases: np.ndarray) -> np.ndarray:
-        """The samples that could explain a positive pool that holds none of these cases.
-
-        They are those that no negative pool clears. Where all are cleared and none is called, some
-        result is false: they are then the likeliest that have not been tested alone.
-        """
-        matrix, negative = self._matrix, self._mask[k] & ~self._positive[k]
-        cleared = matrix.T @ negative > 0
-        unexplained = self._positive[k] & (matrix @ sure_cases == 0)
-        suspects = (matrix.T @ unexplained > 0) & ~cleared
-        tested_alone = matrix.T @ (negative & (np.diff(matrix.indptr) == 1)) > 0
-        for pool in np.flatnonzero(unexplained & (matrix @ (~cleared | self._calls[k]) == 0)):
-            members = matrix.indices[matrix.indptr[pool] : matrix.indptr[pool + 1]]
-            chances = self._members[k, members]
-            likeliest = chances >= _NEARLY_AS_LIKELY * chances.max(initial=0)
-            suspects[members] |= likeliest & (chances > 0) & ~tested_alone[members]
-        return suspects
-
-    @cached_property
-    def _unsure(self) -> np.ndarray:
+    def _unsure(self, k: int, positive: np.ndarray, negative: np.ndarray) -> np.ndarray:
         """The samples whose probabilities the decoder may have got wrong."""
-        unsure, approximate, posterior = (
-            np.zeros_like(self._calls),
-            self.approximate,
-            self.posterior,
-        )
-        for k, calls in enumerate(self._calls):
-            if posterior.standard_errors is None and self.approximate is None:
-                approximate = np.ravel(posterior.iterations)[k] > 0
-            if posterior.standard_errors is not None and not np.ravel(posterior.converged)[k]:
-                unsure[k] = doubts.rough(np.atleast_2d(posterior.standard_errors)[k])
-            if approximate is not None and approximate.any():
-                pools = self._positive[k], self._mask[k] & ~self._positive[k]
-                unsure[k] |= approximate & doubts.rivals(self._matrix, calls, *pools)
+        posterior = self.posterior
+        approximate = self.approximate
+        calls = self._members[k] > self.threshold
+        unsure = np.zeros_like(calls)
+        if posterior.standard_errors is None and approximate is None:
+            approximate = np.ravel(posterior.iterations)[k] > 0
+        if posterior.standard_errors is not None and not np.ravel(posterior.converged)[k]:
+            unsure |= doubts.rough(np.atleast_2d(posterior.standard_errors)[k])
+        if approximate is not None and approximate.any():
+            unsure |= approximate & doubts.rivals(self._matrix, calls, positive, negative)
         return unsure
 
 
-def retests_of(report: Report) -> np.ndarray:
-    """Which samples are listed for a retest, (runs, members)."""
-    return report._retest  # noqa: SLF001
+def triages_of(report: Report) -> list[Triage]:
+    """One for each run."""
+    return report._triages  # noqa: SLF001

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cgt_jax.io import vocabulary
-from cgt_jax.io.errors import check_shape, some
-from cgt_jax.io.lab import plates, roster_places
+from cgt_jax.io.errors import check_shape, some, warn
+from cgt_jax.io.lab import plates, roster_groups, roster_places
 from cgt_jax.io.lab.ids import Index, check_unique
 from cgt_jax.io.lab.sheet import Sheet
 from cgt_jax.io.tables.files import PathLike
@@ -21,6 +21,7 @@ from cgt_jax.models.groups import Community, Groups
 _LABELS = {
     "sample": "samples from",
     "group": "groups from",
+    "within": "their ids are unique within",
     "plate": "plates from",
     "well": "wells from",
     "row": "the wells' rows from",
@@ -30,6 +31,8 @@ _LABELS = {
 _PERSON = re.compile(
     r"(student|pupil|employee|staff|resident|badge|accession|lab|study)(id|number|no|nr|code)|mrn"
 )
+_ENROLLED = re.compile(r"(user|student|pupil|person|employee|staff|member)(sourced)?(id|number|no)")
+_ROW_ID = re.compile(r"(sourced|enroll?ment|record|row)?id")
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class Roster:
 
     samples: Sequence[str]
     community: Community | Groups
-    """``Groups`` if the roster has several columns of them."""
+    """``Groups`` if the roster has several columns of them, or a row for each enrolment."""
     notes: tuple[str, ...] = ()
     """What the reader assumed."""
     wells: Sequence[str] = ()
@@ -61,6 +64,7 @@ def read_roster(
     columns: Mapping[str, str] | None = None,
     worksheet: str | None = None,
     well_numbers: str | None = None,
+    keep_absent: bool = False,
 ) -> Roster:
     """Read a table of samples and their families.
 
@@ -72,13 +76,15 @@ def read_roster(
         columns: Roles by heading or by a column's number, such as ``{"Tube": "sample"}``.
         worksheet: The sheet of a workbook to read.
         well_numbers: How numbered wells run, as for ``read_design``.
+        keep_absent: Allow up to half of the roster to be in no pool, with a warning. Those people
+            come after the design's samples; ``Sheet.including`` adds them to the design.
 
     Returns:
         The roster.
     """
     plates.check_numbering(well_numbers)
     table = read_table(path, role="roster", worksheet=worksheet)
-    return parse_roster(table, sheet, groups, first_id, columns or {}, well_numbers)[0]
+    return parse_roster(table, sheet, groups, first_id, columns or {}, well_numbers, keep_absent)[0]
 
 
 def parse_roster(
@@ -88,8 +94,10 @@ def parse_roster(
     first_id: int | None,
     roles: Mapping[str, str],
     well_numbers: str | None = None,
+    keep_absent: bool = False,
+    enrolments: bool = True,
 ) -> tuple[Roster, Row, Table]:
-    """The roster, and the headings and rows behind it in the same order."""
+    """The roster, and the headings and each person's first row, in the same order."""
     index = None if sheet is None else Index(sheet.samples, "sample", first_id)
     notes: list[str] = []
     header, body = _split(table, index, [*(groups or ()), *roles], notes)
@@ -104,31 +112,29 @@ def parse_roster(
         notes.append(f"the column {header[columns[0]]!r} names the families (--group sets this)")
     if vocabulary.word(header[sample]).endswith("s"):
         body = _one_sample_a_row(body, sample)
-    ids = body.column(sample)
-    check_shape(table.path, (len(ids),), len(ids))
-    check_unique(body, ids, "sample")
-    if index is not None:
-        order = _match(body, ids, index)
-        body = Table(body.path, [body.rows[k] for k in order], [body.lines[k] for k in order])
-        ids = list(index.names)
-    labels = [_merge_case(body.column(k)) for k in columns]
-    if any("NA" in column for column in labels):
+    check_shape(table.path, (len(body.rows),), len(body.rows))
+    if not enrolments:
+        check_unique(body, body.column(sample), "sample")
+    labels = {}
+    for k in columns:
+        labels[k], within = roster_groups.labels(header, body, k, given)
+        given |= dict.fromkeys(within, "within")
+    if any("NA" in column for column in labels.values()):
         notes.append("NA is a group's id; leave the cell empty for a sample in no group")
-    alone = [
-        name for name, *member_labels in zip(ids, *labels, strict=True) if not any(member_labels)
-    ]
-    community: Community | Groups
-    if len(columns) == 1:
-        families = [label or f"({name})" for label, name in zip(labels[0], ids, strict=True)]
-        community, fate = Community.from_labels(families), "counts as a family of one"
-    else:
-        kinds = [header[k].casefold() for k in columns]
-        if len(set(kinds)) < len(kinds):
-            raise body.error(f"the group columns need different headings, got {some(kinds)}")
-        community = Groups.from_labels(dict(zip(kinds, labels, strict=True)))
-        fate = "can only be a background case"
-    if alone:
-        notes.append(f"sample {some(alone)} is in no group, so {fate}")
+    people = roster_groups.rows_of_people(header, body, sample, labels)
+    if len(people) < len(body.rows):
+        notes.append(f"the {len(body.rows)} rows are the enrolments of {len(people)} people")
+    ids = _first_rows(body, people).column(sample)
+    if index is not None:
+        order = _match(_first_rows(body, people), ids, index, keep_absent)
+        people = [people[k] for k in order]
+        ids = [*index.names, *(ids[k] for k in order[len(index.names) :])]
+    kinds = {header[k].casefold(): column for k, column in labels.items()}
+    if len(kinds) < len(labels):
+        repeated = some([header[k].casefold() for k in labels])
+        raise body.error(f"the group columns need different headings, got {repeated}")
+    community = _community(kinds, people, ids, notes)
+    body = _first_rows(body, people)
     given |= {sample: "sample"} | dict.fromkeys(columns, "group")
     every = [
         Column(heading, body.column(k), given.get(k) or _other_role(heading), k in given)
@@ -137,6 +143,43 @@ def parse_roster(
     places = roster_places.wells(every, well_numbers)
     reading = f"{table.path}: {'; '.join(describe(every, _LABELS))}"
     return Roster(ids, community, tuple(notes), places, (reading,)), header, body
+
+
+def membership_kinds(roster: Roster) -> list[str]:
+    """A name for each row of the community's labels, such as ``class`` and ``class_2``."""
+    community = roster.community
+    if isinstance(community, Community):
+        return ["family"]
+    if len(community.labels) == len(community.kinds):
+        return [*community.kinds]
+    used = [row[row < community.n_families] for row in community.labels]
+    kinds = [community.kinds[community.kind[row[0]]] if row.size else "group" for row in used]
+    repeats = [kinds[:k].count(kind) for k, kind in enumerate(kinds)]
+    return [f"{kind}_{n + 1}" if n else kind for kind, n in zip(kinds, repeats, strict=True)]
+
+
+def _first_rows(body: Table, people: Sequence[Sequence[int]]) -> Table:
+    return Table(body.path, [body.rows[x[0]] for x in people], [body.lines[x[0]] for x in people])
+
+
+def _community(
+    kinds: Mapping[str, list[str]], people: list[list[int]], ids: list[str], notes: list[str]
+) -> Community | Groups:
+    """From each row's labels, and each person's rows."""
+    alone = [
+        name
+        for name, rows in zip(ids, people, strict=True)
+        if not any(labels[row] for labels in kinds.values() for row in rows)
+    ]
+    overlapping = len(kinds) > 1 or any(len(rows) > 1 for rows in people)
+    if alone:
+        fate = "can only be a background case" if overlapping else "counts as a family of one"
+        notes.append(f"sample {some(alone)} is in no group, so {fate}")
+    if overlapping:
+        return roster_groups.enrolled(kinds, people)
+    (labels,) = kinds.values()
+    families = [labels[row] or f"({name})" for (row,), name in zip(people, ids, strict=True)]
+    return Community.from_labels(families)
 
 
 def _other_role(heading: str) -> str:
@@ -221,6 +264,12 @@ def _id_columns(header: Row, body: Table, rest: list[int], index: Index | None) 
     last = [k for k in rest if names[k] == "name" or len(rest) == 1]
     found = [*known, *tubes, *numbers, *last]
     found.sort(key=lambda k: names[k].endswith("name") and "sample" not in names[k])  # people's
+    # In a table of enrolments a plain id is the row's, and the person's comes again and again.
+    enrolled = [k for k in rest if _ENROLLED.fullmatch(names[k])]
+    if not found or _ROW_ID.fullmatch(names[found[0]]):
+        repeating = [k for k in enrolled if len({*body.column(k)}) < len(body.rows)]
+        sourced = [k for k in enrolled if "sourced" in names[k]]
+        found = [*(k for k in (*repeating, *sourced) if all(body.column(k))), *found]
     if index is None:
         return found
 
@@ -244,22 +293,31 @@ def _one_sample_a_row(body: Table, column: int) -> Table:
     return Table(body.path, rows, lines)
 
 
-def _match(body: Table, ids: list[str], index: Index) -> np.ndarray:
-    """The row of each of the design's samples."""
+def _match(body: Table, ids: list[str], index: Index, keep_absent: bool) -> list[int]:
+    """The row of each of the design's samples, and then those of the people who are absent."""
     rows = np.full(len(index.names), -1)
+    absent = []
     for row, name in enumerate(ids):
         place = index.find(name)
         if place is None:
-            raise body.error(index.unknown(name, ids), row)
-        if rows[place] >= 0:
+            absent.append(row)
+        elif rows[place] >= 0:
             raise body.error(f"sample {name} is also on line {body.lines[rows[place]]}", row)
-        rows[place] = row
-    if absent := [index.names[k] for k in np.flatnonzero(rows < 0).tolist()]:
-        raise body.error(f"the design's sample {some(absent)} is not in the roster")
-    return rows
-
-
-def _merge_case(labels: list[str]) -> list[str]:
-    """Spell each family as it first appears, whatever its case later. Some words mean none."""
-    spelling = dict.fromkeys(("-", "?", "n/a", "none", "unknown"), "")
-    return [spelling.setdefault(" ".join(label.casefold().split()), label) for label in labels]
+        else:
+            rows[place] = row
+    unlisted = [index.names[k] for k in np.flatnonzero(rows < 0).tolist()]
+    renumbered = {ids[row] for row in absent} & set(index.names)  # by --first-id
+    if absent and (unlisted or renumbered or not keep_absent):
+        raise body.error(index.unknown(ids[absent[0]], ids), absent[0])
+    if unlisted:
+        raise body.error(f"the design's sample {some(unlisted)} is not in the roster")
+    if 2 * len(absent) > len(ids):
+        raise body.error(
+            f"{index.unknown(ids[absent[0]], ids)}, which has only {rows.size} of these "
+            f"{len(ids)} people; if this is the right roster, leave out the groups with no sample",
+            absent[0],
+        )
+    if absent:
+        names = some([ids[row] for row in absent], 50)
+        warn(body.path, f"sample {names} is on the roster but in no pool, so was not tested")
+    return [*rows.tolist(), *absent]

@@ -55,9 +55,11 @@ def read_run(
         raise InputError("results must name at least one file")
 
     def read(candidate: Sheet) -> Results:
-        return read_merged(
-            paths, candidate, lambda x: read_results(x, candidate, first_id=first_id, **options)
-        )
+        def read_one(path: Path, of_round: int | None) -> Results:
+            settings: dict[str, Any] = {"of_round": of_round} | options
+            return read_results(path, candidate, first_id=first_id, **settings)
+
+        return read_merged(paths, candidate, read_one)
 
     def fit(candidate: Sheet) -> Results | None:
         with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+from jaxtyping import Int
 
 from cgt_jax.base.errors import UsageError
+from cgt_jax.io.lab.ids import natural_sort
 from cgt_jax.io.lab.plates import Places
 from cgt_jax.io.tables.output import Output, Tabular
 from cgt_jax.pooling.design import Design
@@ -40,6 +41,9 @@ class Sheet(Tabular):
     """A line that says what the file's columns were taken for."""
     places: Places = field(default=Places(), repr=False)
     """From a pick list: where it has the samples and the pools, for the next round's."""
+    rounds: Sequence[int] = field(default=(), repr=False)
+    """Each pool's round, from 1, if the file says. Else the last pools are a second round if each
+    holds one sample of a larger pool."""
 
     def __post_init__(self) -> None:
         for unit, names, size in zip(
@@ -82,9 +86,30 @@ class Sheet(Tabular):
             return self
         numbers = [int(digits) for name in self.pools for digits in re.findall(r"\d+", name)]
         more = Sheet.of(design, self.samples, max([len(self.pools), *numbers]) + 1)
-        return Sheet(
-            Design.stack(self.design, more.design), [*self.pools, *more.pools], self.samples
-        )
+        both = Design.stack(self.design, more.design)
+        earlier = rounds_of(self).tolist()
+        rounds = earlier + [max(earlier) + 1] * len(more.pools)
+        return Sheet(both, [*self.pools, *more.pools], self.samples, rounds=tuple(rounds))
+
+    def including(self, samples: Sequence[str]) -> Sheet:
+        """This sheet with those of ``samples`` that it lacks, which come last and are in no pool.
+
+        Args:
+            samples: Ids, such as those of a roster that was read with ``keep_absent``.
+
+        Returns:
+            A new sheet.
+
+        Examples:
+            >>> Sheet.of(Design.from_pools([[0]], 1), ["a"]).including(["b", "a"]).samples
+            ['a', 'b']
+        """
+        everyone = [*dict.fromkeys([*self.samples, *samples])]
+        if len(everyone) == len(self.samples):
+            return self
+        design = Design.from_pairs(*self.design.pairs(), len(self.pools), len(everyone))
+        places = self.places._replace(samples=())
+        return replace(self, design=design, samples=everyone, places=places)
 
     def _output(self) -> Output:
         pools, samples = self.design.pairs()
@@ -95,19 +120,28 @@ class Sheet(Tabular):
         return Output(_HEADER, rows)
 
 
-def is_written_sheet(path: Path) -> bool:
-    """Whether the file is a CSV sheet as ``Sheet.write`` makes it."""
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return file.readline(64).strip() == ",".join(_HEADER).encode()
+def rounds_of(sheet: Sheet) -> Int[np.ndarray, " pools"]:
+    """Each pool's round, from 1."""
+    return np.array(sheet.rounds) if len(sheet.rounds) else evident_rounds(sheet)
+
+
+def evident_rounds(sheet: Sheet) -> Int[np.ndarray, " pools"]:
+    """By the pools alone: the last ones are retests if each holds one sample of a larger pool."""
+    pools, samples = sheet.design.pairs()
+    alone = np.bincount(pools)[pools] == 1
+    is_retest = np.zeros(len(sheet.pools), bool)
+    is_retest[pools[alone & np.isin(samples, samples[~alone])]] = True
+    last_first = natural_sort(sheet.pools)[::-1]
+    rounds = np.ones(len(sheet.pools), int)
+    rounds[last_first] += np.logical_and.accumulate(is_retest[last_first])
+    return rounds
 
 
 def numbered(count: int, start: int = 1) -> list[str]:
     return [str(k) for k in range(start, start + count)]
 
 
-def describe_twins(sheet: Sheet, groups: Sequence[Sequence[int]]) -> str:
+def describe_indistinguishable(sheet: Sheet, groups: Sequence[Sequence[int]]) -> str:
     """A warning about groups of samples that are in the same pools."""
     names = [
         " = ".join(sheet.samples[i] for i in group[:20]) + " ..." * (len(group) > 20)

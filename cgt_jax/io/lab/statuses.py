@@ -11,6 +11,7 @@ from cgt_jax.io.errors import InputError, check_shape, some
 from cgt_jax.io.lab import outcomes
 from cgt_jax.io.lab.roster import parse_roster
 from cgt_jax.io.tables.files import PathLike
+from cgt_jax.io.tables.roles import check_thousands
 from cgt_jax.io.tables.text import Row, Table, read_table
 from cgt_jax.models.groups import Community, Groups
 
@@ -40,7 +41,7 @@ def read_statuses(
     if header is not None:
         return _from_counts(header, body)
     try:
-        roster, header, body = parse_roster(table, None, groups, None, {})
+        roster, header, body = parse_roster(table, None, groups, None, {}, enrolments=False)
         column = _column(table, header, _STATUS)
     except InputError as problem:
         raise InputError(
@@ -66,6 +67,8 @@ def _from_counts(header: Row, body: Table) -> tuple[Community, np.ndarray]:
     columns = [
         body.column(_column(body, header, names)) for names in (["size"], ["infected"], _COUNT)
     ]
+    for heading, column in zip(("size", "infected", "households"), columns, strict=True):
+        check_thousands(body, heading, column)
     counts = []
     for row, cells in enumerate(zip(*columns, strict=True)):
         size, cases, times = numbers = [vocabulary.number(cell) or 0 for cell in cells]

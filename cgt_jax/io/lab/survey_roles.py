@@ -62,7 +62,8 @@ def by_heading(header: Row, body: Table, roles: Mapping[str, str], use_ct: bool)
     given = given_roles(body, header, roles, (*LABELS, IGNORED), "--column")
     columns = []
     for k, heading in enumerate(header):
-        cells, role = body.column(k), _role_of(heading)
+        cells = body.column(k)
+        role = _role_of(heading)
         if role in given.values() or not any(cells):
             role = IGNORED
         columns.append(Column(heading, cells, given.get(k, role), k in given))

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from cgt_jax.io import vocabulary
 from cgt_jax.io.errors import InputError, some, warn
@@ -20,6 +20,7 @@ from cgt_jax.io.tables.roles import (
     IGNORED,
     UNKNOWN,
     Column,
+    check_thousands,
     describe,
     headings,
     is_given,
@@ -148,7 +149,22 @@ def _without_named_totals(rows: _Rows) -> _Rows:
         # A column that says "all" throughout describes the survey, and a note is free text.
         if not all(named) and not vocabulary.is_irrelevant(column.heading):
             totals |= named
-    return rows.without(totals.tolist(), "is a total of other rows")
+    return rows.without((totals & ~_single_pools(rows)).tolist(), "is a total of other rows")
+
+
+def _single_pools(rows: _Rows) -> Bool[np.ndarray, " rows"]:
+    """Rows with a result of their own, which are pools even if their sex is "combined"."""
+    single = np.zeros(len(rows.body.rows), bool)
+    for result in [] if rows.of("positive", "pools") else rows.of("result", "ct")[:1]:
+        for k, cell in enumerate(result.cells):
+            ids = [column.cells[k] for column in rows.of("pool")]
+            has_id = any(ids) and not any(map(_TOTAL.fullmatch, ids))
+            # A total's result is a count, so a number shows a single pool only beside an id.
+            in_words = vocabulary.number(cell) is None
+            says_total = any("total" in column.cells[k].casefold() for column in rows.columns)
+            has_result = bool(cell) and outcomes.is_value(_plain(cell))
+            single[k] = has_result and (has_id or (in_words and not ids and not says_total))
+    return single
 
 
 def _without_controls(rows: _Rows, options: SurveyOptions) -> _Rows:
@@ -204,7 +220,8 @@ def _positives(
     rows: _Rows, pools: Counts, options: SurveyOptions, notes: list[str]
 ) -> tuple[Counts, Counts]:
     """Each row's positive pools, and its pools with a valid result."""
-    (result,), body = rows.of("result", "ct", "positive"), rows.body
+    (result,) = rows.of("result", "ct", "positive")
+    body = rows.body
     if options.ct_cutoff is not None and result.role != "ct":
         warn(body.path, "the Ct cutoff was not used, as the file has no Ct values")
     if result.role == "positive":
@@ -254,7 +271,8 @@ def _warn_of_doubts(rows: _Rows, positive: Counts, tested: Counts) -> None:
 
 
 def _groups(rows: _Rows, tested: list[int]) -> dict[tuple[str, ...], list[int]]:
-    groups, kinds = defaultdict(list), rows.of("group", "target")
+    groups = defaultdict(list)
+    kinds = rows.of("group", "target")
     spellings: dict[str, str] = {}
     for k in tested:
         names = (column.cells[k] for column in kinds)
@@ -303,6 +321,7 @@ def _shared_out(totals: Counts, positive: Counts, pools: Counts) -> Int[np.ndarr
 
 def _counts(rows: _Rows, *roles: str) -> Counts:
     column = survey_roles.only(rows.columns, rows.body, *roles)
+    check_thousands(rows.body, column.heading, column.cells)
     for row, cell in enumerate(column.cells):
         if "," in cell or (x := vocabulary.number(cell)) is None or x % 1 or not 0 <= x < 1e9:
             raise rows.body.error(f"{column.heading} must be a whole number, got {cell!r}", row)

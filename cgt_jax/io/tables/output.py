@@ -22,6 +22,12 @@ class Output(NamedTuple):
 
     header: Sequence[str]
     rows: Sequence[Sequence[object]]
+    shown: Sequence[str] = ()
+    """If a workbook is to open with only some columns: those. The others are folded away."""
+
+    def with_column(self, heading: str, cells: Sequence[object]) -> Output:
+        rows = [(*row, cell) for row, cell in zip(self.rows, cells, strict=True)]
+        return self._replace(header=(*self.header, heading), rows=rows)
 
     def to_csv(self) -> str:
         rows = ([f"{x:.6f}" if isinstance(x, float) else x for x in row] for row in self.rows)

@@ -60,6 +60,18 @@ def without_totals(body: Table) -> Table:
     return body.only(not x for x in totals)
 
 
+def check_thousands(body: Table, heading: str, cells: Sequence[str]) -> None:
+    """A count such as ``1.000`` is a thousand in much of the world."""
+    rows = [k for k, cell in enumerate(cells) if re.fullmatch(r"[1-9]\d{0,2}[.,]000", cell)]
+    if not rows:
+        return
+    cell = cells[rows[0]]
+    problem = f"{heading} {cell!r} is ambiguous: it may be {cell[:-4]} or {cell[:-4]}000"
+    if not all(re.fullmatch(r"\d+\.000", x) for x in cells):
+        raise body.error(f"{problem}; write a whole number without separators", rows[0])
+    warn(body.path, f"{problem}; all its values have three decimals, so it was read as {cell[:-4]}")
+
+
 def with_role(columns: Iterable[Column], *roles: str) -> list[Column]:
     return [column for column in columns if column.role in roles]
 

@@ -35,7 +35,8 @@ def check_ids(path: Path, data: bytes, columns: Sequence[slice] | None) -> None:
     Without ``columns``, the first cell of each line is one kind of id and the rest are the other.
     Ids are counted by their hashes, which can only count too few.
     """
-    separator, lines = _separator(data), data.count(b"\n")
+    separator = _separator(data)
+    lines = data.count(b"\n")
     if (lines if columns else _cells(data)) <= MAX_SAMPLES:
         return
     ranges = columns or [slice(0, 1), slice(1, None)]
@@ -50,7 +51,8 @@ def check_ids(path: Path, data: bytes, columns: Sequence[slice] | None) -> None:
             waiting[k].append(cells[(places >= span.start) & (places < (span.stop or places.size))])
             if sum(map(len, waiting[k])) > MAX_SAMPLES // 2 or done == len(data):
                 hashes = np.sort(np.concatenate([seen[k], *waiting[k]]))
-                seen[k], waiting[k] = hashes[np.diff(hashes, prepend=~hashes[:1]) != 0], []
+                seen[k] = hashes[np.diff(hashes, prepend=~hashes[:1]) != 0]
+                waiting[k] = []
         # A matrix without labels has few distinct cells, and a sample in each line or column.
         matrix = done == len(data) and not columns and len(seen[1]) <= 4
         if max(*map(len, seen), widest, matrix * lines) > MAX_SAMPLES + _SLACK:
@@ -68,7 +70,8 @@ def _hashes(
     columns = (
         places[:-1] - np.maximum.accumulate(np.where(codes[ends] == ord("\n"), places, 0))[:-1]
     )
-    lengths, ends = np.diff(ends) - 1, ends[1:]
+    lengths = np.diff(ends) - 1
+    ends = ends[1:]
     words = np.ndarray(len(text) - 7, "<u8", text, strides=(1,))
     last, before = (words[ends - k - 8] & _MASKS[(lengths - k).clip(0, 8)] for k in (0, 8))
     return last + before * np.uint64(0x9E3779B97F4A7C15), columns

@@ -112,7 +112,9 @@ def read_table(
     else:
         sizes.check_cells(path, data)
         numbered = _split(path, decode_text(path, data))
-    rows, lines, count = [], [], 0
+    rows = []
+    lines = []
+    count = 0
     for line, cells in numbered:
         count += len(cells)
         if count > MAX_CELLS:
@@ -169,7 +171,8 @@ def _split(path: Path, text: str) -> Iterator[tuple[int, list[str]]]:
     keep = [i for i in _wanted_lines(lines) if lines[i].strip() and not _RULE.fullmatch(lines[i])]
     separator = None
     if keep and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[keep[0]])):
-        separator, keep = declared[1], keep[1:]
+        separator = declared[1]
+        keep = keep[1:]
     # A comment at the top may be a header, as NumPy writes one; further down it is dropped.
     top = next((k for k, i in enumerate(keep) if not _COMMENT.match(lines[i])), len(keep))
     keep = keep[:top] + [i for i in keep[top:] if not _COMMENT.match(lines[i])]

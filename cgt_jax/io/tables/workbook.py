@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cgt_jax.base.errors import UsageError
+from cgt_jax.io import vocabulary
 from cgt_jax.io.errors import InputError, check_shape, error, some, warn
 from cgt_jax.io.tables.files import open_zip
 
@@ -20,6 +21,14 @@ if TYPE_CHECKING:
 _CELL = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Za-z]+)(\d+)["']""")
 _ERROR = re.compile(rb"""(<(?:\w+:)?c\s[^>]*?\bt=)["']e["']""")
 _ROW = re.compile(rb"""<(?:\w+:)?row\s[^>]*?\br=["'](\d+)["'][^>]*[^/]>""")
+_FORMULA = re.compile(
+    rb"<(?P<space>(?:\w+:)?)c\s(?P<attributes>[^>]*)>\s*"
+    rb"<(?:\w+:)?f\b(?P<kind>[^>]*?)(?:/>|>[^<]*</(?:\w+:)?f>)\s*"
+    rb"(?:<(?:\w+:)?v\s*/>|<(?:\w+:)?v>(?P<value>[^<]*)</(?:\w+:)?v>)?\s*</(?:\w+:)?c>"
+)
+_CALCULATE_ON_LOAD = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
+_UNCALCULATED = "#UNCALCULATED!"  # like a spreadsheet's own errors, it is no valid result
+_UNCALCULATED_RANGE = "#UNCALCULATED/RANGE!"
 _ROLES = {"results": "results", "result": "results", "roster": "roster", "households": "roster"}
 _ROLES |= dict.fromkeys(("design", "pools", "pooling", "matrix"), "design")
 
@@ -46,7 +55,7 @@ def cells(path: Path, data: bytes, role: str, worksheet: str | None) -> list[lis
         named = [name for name in sheets if name.strip().casefold() == worksheet.strip().casefold()]
         if not named:
             raise error(path, f"{flag} names {worksheet!r}, but the sheets are {some([*sheets])}")
-        return sheets[named[0]]
+        return _checked_formulas(path, sheets[named[0]], role)
     if not sheets:
         return []
     roles = {name: _ROLES.get(name.strip().lower()) for name in sheets}
@@ -57,7 +66,31 @@ def cells(path: Path, data: bytes, role: str, worksheet: str | None) -> list[lis
         warn(path, f"no visible sheet holds anything, so the hidden sheet {name!r} was read")
     elif len(sheets) > 1 and roles[name] != role:
         warn(path, f"of its {len(sheets)} sheets, only {name!r} was read ({flag} chooses)")
-    return sheets[name]
+    return _checked_formulas(path, sheets[name], role)
+
+
+def _checked_formulas(path: Path, rows: list[list[str]], role: str) -> list[list[str]]:
+    """A formula that was never calculated is no evidence as a result, and cannot be an id."""
+    marks = _UNCALCULATED, _UNCALCULATED_RANGE
+    found = [(k, j) for k, row in enumerate(rows) for j, cell in enumerate(row) if cell in marks]
+    unused = {
+        j
+        for j in {j for _, j in found}
+        if any(vocabulary.is_irrelevant(row[j]) for row in rows[: found[0][0]])
+    }
+    found = [
+        (k, j) for k, j in found if j not in unused and not vocabulary.is_irrelevant(rows[k][0])
+    ]
+    if not found:
+        return rows
+    lines = some([*dict.fromkeys(k + 1 for k, _ in found)])
+    problem = f"the formula in row {lines} was never calculated"
+    advice = "open the workbook in a spreadsheet, recalculate it and save it"
+    # Only the first cell of a range has its formula, so the others cannot be told from values.
+    if role != "results" or any(rows[k][j] == _UNCALCULATED_RANGE for k, j in found):
+        raise error(path, f"{problem}; {advice}")
+    warn(path, f"{problem}, so is no evidence; {advice}")
+    return rows
 
 
 def _rows(sheet: CalamineSheet) -> list[list[str]]:
@@ -70,13 +103,16 @@ def _rows(sheet: CalamineSheet) -> list[list[str]]:
     return rows
 
 
-def from_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> bytes:
+def from_table(
+    header: Sequence[str], rows: Iterable[Sequence[object]], shown: Sequence[str] = ()
+) -> bytes:
     """A workbook in which a string is always text, so that a spreadsheet changes no id."""
     from xlsxwriter import Workbook
 
     buffer = io.BytesIO()
     with Workbook(buffer, {"in_memory": True}) as workbook:
-        sheet, text = workbook.add_worksheet(), workbook.add_format({"num_format": "@"})
+        sheet = workbook.add_worksheet()
+        text = workbook.add_format({"num_format": "@"})
         sheet.freeze_panes(1, 0)
         for k, row in enumerate(itertools.chain([header], rows)):
             if k >= sheet.xls_rowmax:
@@ -86,6 +122,9 @@ def from_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> bytes
                     sheet.write_string(k, column, cell, text)
                 elif cell is not None:
                     sheet.write_number(k, column, cell)
+        for column, heading in enumerate(header):
+            if shown and heading not in shown:
+                sheet.set_column(column, column, None, None, {"level": 1, "hidden": True})
         sheet.autofit()
     return buffer.getvalue()
 
@@ -109,11 +148,36 @@ def _check_extent(path: Path, data: bytes) -> None:
 
 
 def _errors_as_text(path: Path, data: bytes) -> bytes:
-    """The workbook reader would give a cell such as ``#VALUE!`` as an empty one."""
-    archive, copy = open_zip(path, data), io.BytesIO()
+    """The workbook reader would give ``#VALUE!`` as an empty cell, and a stored 0 as a result.
+
+    A library that writes a formula cannot calculate it. It stores nothing, or else stores 0 and
+    asks for a calculation on loading.
+    """
+    archive = open_zip(path, data)
+    parts = {name: archive.read(name) for name in archive.namelist()}
+    stale = any(map(_CALCULATE_ON_LOAD.search, parts.values()))
+
+    def marked(cell: re.Match[bytes]) -> bytes:
+        is_text = re.search(rb"""\bt=["']str""", cell["attributes"]) is not None
+        if cell["value"] not in (None, b"", b"0") or (not stale and (cell["value"] or is_text)):
+            return cell[0]
+        is_range = b"array" in cell["kind"] and b":" in cell["kind"]
+        mark = (_UNCALCULATED_RANGE if is_range else _UNCALCULATED).encode()
+        attributes = re.sub(rb"""\bt=["']\w*["']""", b"", cell["attributes"])
+        space = cell["space"]
+        return b'<%bc %b t="str"><%bv>%b</%bv></%bc>' % (
+            space,
+            attributes,
+            space,
+            mark,
+            space,
+            space,
+        )
+
+    copy = io.BytesIO()
     with zipfile.ZipFile(copy, "w") as rewritten:
-        for name in archive.namelist():
-            rewritten.writestr(name, _ERROR.sub(rb'\1"str"', archive.read(name)))
+        for name, xml in parts.items():
+            rewritten.writestr(name, _FORMULA.sub(marked, _ERROR.sub(rb'\1"str"', xml)))
     return copy.getvalue()
 
 

@@ -26,10 +26,10 @@ def headed_list(
 ) -> Readings:
     """Pairs under ``pool`` and ``sample``, or one id and then several of the other kind."""
     body = without_totals(body)
-    key, others, absent, wells, located, details, reading = roles.listing(
-        header, body, given, numbering
-    )
-    keys, first = key.cells, others[0]
+    listing = roles.listing(header, body, given, numbering)
+    key, others = listing.key, listing.others
+    keys = key.cells
+    first = others[0]
     if "" in keys[: max((k for k, name in enumerate(keys) if name), default=0)]:
         message = f"this row has no {key.heading}; if cells are merged, fill the id in on every row"
         raise body.error(message, keys.index(""))
@@ -39,14 +39,17 @@ def headed_list(
     edges = _edges(ids, [*range(1, 1 + len(others))], commas or first.word.endswith("s"))
 
     def build() -> Sheet:
-        sheet = _sheet(body, edges._replace(absent=absent), f"{key.role}s")
-        places = details._replace(
-            samples=_of_all(located["sample"], sheet.samples),
-            pools=_of_all(located["pool"], sheet.pools),
+        pairs = edges._replace(absent=listing.absent, in_steps=listing.in_steps)
+        sheet = _sheet(body, pairs, f"{key.role}s")
+        places = listing.details._replace(
+            samples=_of_all(listing.places["sample"], sheet.samples),
+            pools=_of_all(listing.places["pool"], sheet.pools),
         )
-        return dataclasses.replace(sheet, wells=_of_all(wells, sheet.pools), places=places)
+        wells = _of_all(listing.wells, sheet.pools)
+        rounds = _number(_of_all(listing.rounds, sheet.pools))[1] + 1
+        return dataclasses.replace(sheet, wells=wells, places=places, rounds=tuple(rounds.tolist()))
 
-    return Readings([build], roles=reading)
+    return Readings([build], roles=listing.reading)
 
 
 def _of_all(wells: Mapping[str, str], names: Sequence[str]) -> Sequence[str]:
@@ -67,14 +70,16 @@ def _by_columns(table: Table) -> Readings:
 
 def bare_list(table: Table, rows: str | None, given: Mapping[str, str]) -> Readings:
     """An id on each line, and then what it goes with."""
-    heading, body = "", table
+    heading = ""
+    body = table
     top = table.rows[0]
     if len(top) == table.width > 1 and all(
         vocabulary.kind_of_label(cell) == "pool" for cell in top
     ):
         return _by_columns(table)
     if vocabulary.is_pool(top[0]) or vocabulary.is_sample(top[0]):
-        heading, body = top[0], table.only(k > 0 for k in range(len(table.rows)))
+        heading = top[0]
+        body = table.only(k > 0 for k in range(len(table.rows)))
         rows = rows or row_kind(heading, None) or opposite(row_kind("", top[1:]))
     elif (
         any(map(vocabulary.is_pool, top))
@@ -130,6 +135,8 @@ class _Edges(NamedTuple):
     rows: list[int]
     absent: frozenset[int] = frozenset()
     """Rows that name a pair only to say that it is not in the design."""
+    in_steps: bool = False
+    """Whether a pair may come again, since its volume is moved in several steps."""
 
     def add(self, key: str, other: str, row: int) -> None:
         self.keys.append(key)
@@ -187,8 +194,11 @@ def _sheet(body: Table, edges: _Edges, rows: str, notes: tuple[str, ...] = ()) -
         paired &= ~np.isin(edges.rows, list(edges.absent))
     codes = np.where(paired, pool * len(sample_names) + sample, -1 - np.arange(pool.size))
     _, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
-    if (again := np.flatnonzero(first[inverse] != np.arange(codes.size))).size:
-        k, line = again[0], body.lines[edges.rows[first[inverse[again[0]]]]]
+    again = np.flatnonzero(first[inverse] != np.arange(codes.size))
+    paired[again] = False
+    if again.size and not edges.in_steps:
+        k = again[0]
+        line = body.lines[edges.rows[first[inverse[again[0]]]]]
         message = f"sample {samples[k]} is already in pool {pools[k]}, on line {line}"
         raise body.error(message, edges.rows[k])
     design = Design.from_pairs(pool[paired], sample[paired], len(pool_names), len(sample_names))

@@ -44,7 +44,8 @@ def read_grid(table: Table) -> Grid:
     body = table.only(k >= has_header for k in range(len(rows)))
     labelled = _are_labels(body.column(0)) or (has_header and _is_corner(top[0]))
     row_labels = column_labels = None
-    corner, width = "", body.width - labelled
+    corner = ""
+    width = body.width - labelled
     if labelled:
         row_labels = body.column(0)
         check_unique(body, row_labels, "the label")
@@ -52,7 +53,8 @@ def read_grid(table: Table) -> Grid:
         # R leaves out the corner cell.
         if labelled and len(top) >= body.width:
             corner, top = top[0], top[1:]
-        column_labels, width = list(top), len(top)
+        column_labels = list(top)
+        width = len(top)
         check_unique(Table(table.path, rows[:1] * width, table.lines[:1] * width), top, "the label")
 
     cells = np.full((len(body.rows), max(width, body.width - labelled)), _EMPTY, np.int8)

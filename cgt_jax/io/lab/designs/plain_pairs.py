@@ -28,7 +28,8 @@ def read(data: bytes) -> Sheet | None:
     """The sheet, if the file is a header and then one pair of plain ASCII ids on each line."""
     if not (header := _HEADER.match(data)) or 2 * data.count(b"\n") >= MAX_CELLS:
         return None
-    headings, separator = [header[1].decode(), header[3].decode()], header[2]
+    headings = [header[1].decode(), header[3].decode()]
+    separator = header[2]
     roles = [(vocabulary.is_pool(x), vocabulary.is_sample(x)) for x in headings]
     if sorted(roles) != [(False, True), (True, False)] or any(
         x.lower().endswith("s") for x in headings

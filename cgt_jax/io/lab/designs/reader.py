@@ -127,7 +127,8 @@ def _find(
 
 def _check_size(path: Path, data: bytes, columns: Mapping[str, str]) -> None:
     sizes.check_cells(path, data)
-    head, header = data[: data.rfind(b"\n", 0, 2**16) + 1], None
+    head = data[: data.rfind(b"\n", 0, 2**16) + 1]
+    header = None
     if head.strip() and b"\0" not in head:
         with contextlib.suppress(InputError):
             header = read_table(path, head).split_header(roles.is_header)[0]

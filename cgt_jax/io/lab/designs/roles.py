@@ -34,6 +34,7 @@ LABELS = {
     "volume": "volumes from",
     "actual-volume": "the volumes that arrived from",
     "status": "failed transfers from",
+    "round": "rounds from",
 }
 _ENDS = {"pool": "(dest(ination)?|dst|target|pool)", "sample": "(source|src|sample)"}
 _PARTS = {
@@ -64,7 +65,11 @@ class Listing(NamedTuple):
     places: dict[str, dict[str, str]]
     """For ``"pool"`` and ``"sample"``, each one's plate and well."""
     details: plates.Places
-    """The volume and the plates' sizes."""
+    """The volume, and the plates' sizes and labware."""
+    rounds: dict[str, str]
+    """Each pool's, if the file says."""
+    in_steps: bool
+    """Whether a pair on several rows is one volume, moved in several steps."""
     reading: list[str]
 
 
@@ -94,7 +99,8 @@ def _columns(header: Row, body: Table, roles: Mapping[str, str]) -> list[Column]
     given = given_roles(body, header, roles, (*LABELS, IGNORED), FLAG)
     columns = []
     for k, heading in enumerate(header):
-        cells, role = body.column(k), _by_heading(heading)
+        cells = body.column(k)
+        role = _by_heading(heading)
         role = given.get(k, IGNORED if role in given.values() or not any(cells) else role)
         columns.append(Column(heading, cells, role, k in given))
     return columns
@@ -128,6 +134,7 @@ def listing(header: Row, body: Table, roles: Mapping[str, str], numbering: str |
         elif column is not key and column.role in ("pool", "sample"):
             column.role = UNKNOWN
     by_well = [x for x, flag in ((pool, pools_are_wells), (sample, samples_are_wells)) if flag]
+    _settle_rounds(columns, pool, places["pool"])
     _tell_plates_apart(columns, pool, sample, by_well, body)
     absent = _absent_rows(columns, pool, sample) | transfers.failed(columns, body, FLAG)
     _warn_of_unknown(columns, pool, first, body)
@@ -140,9 +147,27 @@ def listing(header: Row, body: Table, roles: Mapping[str, str], numbering: str |
     }
     if _has_unplaced_racks(columns, sample, samples_are_wells, located["sample"], body):
         located["sample"] = {}
-    sizes = (transfers.plate_size(columns, end, numbering) for end in ("sample", "pool"))
-    details = plates.Places((), (), transfers.usual_volume(columns), *sizes)
-    return Listing(key, others, absent, wells, located, details, describe(columns, LABELS))
+    details = transfers.details(columns, pool.cells, sample.cells, absent, numbering)
+    rounds = {
+        name: cell
+        for column in columns
+        if column.role == "round" or (column.role == "pool-plate" and column.word == "round")
+        for name, cell in zip(pool.cells, column.cells, strict=True)
+        if name and cell
+    }
+    # An id that is drawn from two wells has been given to two samples.
+    sources = Column("", places["sample"], UNKNOWN)
+    in_steps = bool(with_role(columns, "volume") and sources.cells) and not _varies(sources, sample)
+    reading = describe(columns, LABELS)
+    return Listing(key, others, absent, wells, located, details, rounds, in_steps, reading)
+
+
+def _settle_rounds(columns: list[Column], pool: Column, wells: list[str]) -> None:
+    """Where pools or wells start anew in each round, the rounds are plates, and are left so."""
+    keys = [pool, Column("", wells, UNKNOWN)] if wells else [pool]
+    for column in with_role(columns, UNKNOWN):
+        if column.word == "round" and not any(_varies(column, key) for key in keys):
+            column.role = "round"
 
 
 def _main(columns: list[Column], role: str, body: Table, rank: Callable[[Column], int]) -> Column:
@@ -256,7 +281,8 @@ def _absent_rows(columns: list[Column], pool: Column, sample: Column) -> frozens
 
 def _warn_of_unknown(columns: list[Column], pool: Column, ids: Column, body: Table) -> None:
     for column in with_role(columns, UNKNOWN):
-        cells, shapes = set(column.cells), _shapes(column)
+        cells = set(column.cells)
+        shapes = _shapes(column)
         marks = len(cells) > 1 and all(outcomes.of_word(x) is not None for x in cells)
         alike = shapes and shapes <= _shapes(ids) - {"0", "a"} and "well" not in column.word
         if (marks and _varies(column, pool)) or alike or (cells - {""} and "" in cells):
@@ -269,7 +295,8 @@ def _warn_of_unknown(columns: list[Column], pool: Column, ids: Column, body: Tab
 
 def without_extras(table: Table, roles: Mapping[str, str]) -> tuple[Table, list[str]]:
     """A matrix, or a list with one known heading, without its totals, volumes and results."""
-    header, body = table.rows[0], table.only(k > 0 for k in range(len(table.rows)))
+    header = table.rows[0]
+    body = table.only(k > 0 for k in range(len(table.rows)))
     if not roles and not any(_is_extra(x) for x in (*header[1:], *body.column(0)[-3:])):
         return table, []
     columns = _columns(header, body, roles)

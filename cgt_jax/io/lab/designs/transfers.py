@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Collection, Sequence
 
 from cgt_jax.io import vocabulary
 from cgt_jax.io.errors import some, warn
@@ -16,6 +17,7 @@ _SUCCEEDED = vocabulary.PASSED | vocabulary.BLANK
 _SUCCEEDED |= {"transferred", "dispensed", "successful", "succeeded", "noerror", "noerrors", "-"}
 _FAILURE = re.compile(r"(?i)fail|(?<!no )error|skip|clot|not enough|insufficient|abort|cancel")
 _SHORT = 0.5  # a transfer of less than this share of its volume counts as failed
+_LOAD_NAME = re.compile(r"[a-z0-9._]+_\d+_[a-z0-9._]+")  # as Opentrons names its labware
 _ZERO = re.compile(r"0+([.,]0*)? ?([a-z\u00b5\u03bc]?[lL])?")
 
 
@@ -38,22 +40,57 @@ def settle_places(columns: list[Column], body: Table, numbering: str | None) -> 
         for column in with_role(columns, f"{end}-plate"):
             column.cells = plates.spelled_alike(column.cells)
         # Labware is a kind of plate, of which a deck may hold several.
-        if any(x.word.endswith("slot") for x in with_role(columns, f"{end}-plate")):
-            for column in with_role(columns, f"{end}-plate"):
-                column.role = IGNORED if column.word.endswith("labware") else column.role
+        racks = with_role(columns, f"{end}-plate")
+        for column in racks if len(racks) > 1 else ():
+            load_names = all(_LOAD_NAME.fullmatch(cell) for cell in column.cells if cell)
+            if column.word.endswith("labware") and (load_names or _in_slots(columns, end)):
+                column.role = IGNORED
     for column in columns:
         if column.word == "status" and not column.given and any(map(_FAILURE.search, column.cells)):
             column.role = "status"
 
 
-def plate_size(columns: list[Column], end: str, numbering: str | None) -> int | None:
+def details(
+    columns: list[Column],
+    pools: Sequence[str],
+    samples: Sequence[str],
+    absent: Collection[int],
+    numbering: str | None,
+) -> plates.Places:
+    """The volume, the plates' sizes and their labware, from each row's pool and sample."""
+    blank = [""] * len(samples)
+    names = _cells(columns, "sample", "labware") or blank
+    heights = next((x.cells for x in columns if "aspirationheight" in x.word), blank)
+    labware = zip(samples, map(plates.Labware, names, heights), strict=True)
+    return plates.Places(
+        volume=_usual_volume(columns, [*zip(pools, samples, strict=True)], absent),
+        source_plate=_plate_size(columns, "sample", numbering),
+        plate=_plate_size(columns, "pool", numbering),
+        sample_labware={sample: x for sample, x in labware if any(x)},
+        pool_labware=(_cells(columns, "pool", "labware") or [""])[-1],
+        in_slots=_in_slots(columns, "pool"),
+    )
+
+
+def _cells(columns: list[Column], end: str, suffix: str) -> list[str]:
+    """Those of the column that describes the plates at one end, and does not name them."""
+    prefixes = ("dest", "dst") if end == "pool" else ("source", "src")
+    found = (x for x in columns if x.word.startswith(prefixes) and x.word.endswith(suffix))
+    return next((x.cells for x in found if x.role == IGNORED), [])
+
+
+def _in_slots(columns: list[Column], end: str) -> bool:
+    return any(x.word.endswith("slot") for x in with_role(columns, f"{end}-plate"))
+
+
+def _plate_size(columns: list[Column], end: str, numbering: str | None) -> int | None:
     """The wells of a plate at one end, by the name of its labware or by the numbering."""
     prefixes = ("dest", "dst") if end == "pool" else ("source", "src")
     for column in columns:
         if column.word.startswith(prefixes) and column.word.endswith(("labware", "platetype")):
-            sizes = set(re.findall(r"(?<!\d)(96|384)(?!\d)", " ".join(set(column.cells))))
+            sizes = {size for cell in set(column.cells) for size in plates.sizes_named(cell)}
             if len(sizes) == 1:
-                return int(sizes.pop())
+                return sizes.pop()
     return plates.size_of(numbering) if numbering else None
 
 
@@ -65,10 +102,15 @@ def places(columns: list[Column], end: str) -> list[str]:
     return []
 
 
-def usual_volume(columns: list[Column]) -> float | None:
-    """That of most transfers. Nanolitres, which an Echo's list has, become microlitres."""
+def _usual_volume(
+    columns: list[Column], pairs: Sequence[tuple[str, str]], absent: Collection[int]
+) -> float | None:
+    """That of most samples in their pools. Nanolitres, as in an Echo's list, become microlitres."""
     for column in with_role(columns, "volume"):
-        volumes = Counter(x for x in map(vocabulary.number, column.cells) if x and x > 0)
+        totals: dict[tuple[str, str], float] = defaultdict(float)
+        for row, (pair, cell) in enumerate(zip(pairs, column.cells, strict=True)):
+            totals[pair] += 0 if row in absent else vocabulary.number(cell) or 0
+        volumes = Counter(x for x in totals.values() if x > 0)
         echo = column.word == "transfervolume" and "sourceplatename" in (x.word for x in columns)
         if volumes:
             return volumes.most_common(1)[0][0] / (1000 if echo or "nl" in column.word else 1)

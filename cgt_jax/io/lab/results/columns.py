@@ -50,7 +50,9 @@ def _without_footer(columns: list[Column], width: int, body: Table, request: Req
 
 class _Columns:
     def __init__(self, columns: list[Column], body: Table, request: Request) -> None:
-        self.columns, self.body, self.request = columns, body, request
+        self.columns = columns
+        self.body = body
+        self.request = request
         positions = sorted(self.of("well"), key=lambda x: not is_well(x.cells[0]))
         self.wells = self.first(positions)
         # A dye stands for the target where only that tells a well's rows apart.
@@ -67,7 +69,8 @@ class _Columns:
         return next((x.cells for x in columns if any(x.cells)), [""] * len(self.body.rows))
 
     def read(self) -> Readings:
-        request, by_row = self.request, any(self.targets)
+        request = self.request
+        by_row = any(self.targets)
         values, others = self._values(by_row)
         bad = quality.ruled_out(self.columns, self.body, request)
         found = [x for column in values for x in self._readings(column, values, bad, by_row)]
@@ -82,11 +85,13 @@ class _Columns:
                     f"--control names {name!r}, but there is no such other target"
                 )
         for column in others:
-            column.role, column.given = IGNORED, True
+            column.role = IGNORED
+            column.given = True
         quality.warn_of_unknown(self.columns, self.body)
         request.roles[:0] = describe(self.columns, roles.LABELS)
         ct = any(x.role == "ct" for x in values)
-        has_ids, by_well = bool(self.of("pool")), self._pools_are_wells()
+        has_ids = bool(self.of("pool"))
+        by_well = self._pools_are_wells()
         return Readings(self.body.path, found, ct, has_ids, controls, unused, by_well)
 
     def _split_by_target(self, found: list[Reading]) -> tuple[list[Reading], ...]:

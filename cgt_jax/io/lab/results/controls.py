@@ -51,11 +51,13 @@ def failed(path: Path, wells: Sequence[Reading], request: Request) -> tuple[tupl
                 path,
                 f"no well is called {name!r}; correct --negative-control or --positive-control",
             )
-    found, names = [], defaultdict(list)
+    found = []
+    names = defaultdict(list)
     for reading in wells:
         # An instrument's call for a control is often blank, or only says what the well is.
         cell = reading.cell if reading.ct is None else reading.ct
-        kind, name = kind_of_well(reading, request), reading.name or reading.pool or reading.task
+        kind = kind_of_well(reading, request)
+        name = reading.name or reading.pool or reading.task
         names[kind].append(name)
         seen = outcomes.amplified(cell, request.ct_cutoff, request.undetected_ct)
         if kind == "negative" and seen is not False:
@@ -113,7 +115,8 @@ def check_negatives(readings: Readings, negative: Sequence[bool], request: Reque
                 f"pool {pools(unchecked)} has no reading of {name!r}, but still counts as negative",
             )
     for name, of_target in _by_target(readings.unused).items():
-        seen, gene = amplified(of_target, request.ct_cutoff), vocabulary.is_gene(name)
+        seen = amplified(of_target, request.ct_cutoff)
+        gene = vocabulary.is_gene(name)
         if (odd := [k for k in wells if seen[k] is gene]) and not vocabulary.is_pathogen(name):
             verb, flag = ("amplified", "--target") if gene else ("did not amplify", "--control")
             warn(

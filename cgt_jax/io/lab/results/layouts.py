@@ -60,7 +60,9 @@ def find_readings(table: Table, request: Request) -> Readings:
 
 def _plate(table: Table, request: Request) -> Readings | None:
     """Results laid out as the plate: numbered columns and lettered rows, once for each plate."""
-    index, found, plate = request.index, [], ""
+    index = request.index
+    found = []
+    plate = ""
     numbers: Row = ()
     if not index.has_wells:
         return None
@@ -72,7 +74,8 @@ def _plate(table: Table, request: Request) -> Readings | None:
             cells = itertools.zip_longest(numbers, row[1:], fillvalue="")
             found += [Reading(line, row[0] + k, plate, x, row[0] + k) for k, x in cells]
         elif counted and counted == [*range(1, len(row))] and not is_well(row[0]):
-            numbers, plate = tuple(numbered(len(counted))), row[0] or plate
+            numbers = tuple(numbered(len(counted)))
+            plate = row[0] or plate
         elif len(row) == 1:
             plate = row[0]
         elif numbers:
@@ -97,7 +100,8 @@ def _join_sections(table: Table) -> Table:
     names = [re.sub(r".*\((.+)\)", r"\1", title[0]) for title in titles]
     names = names if len(set(names)) == len(names) else [title[0] for title in titles]
     plates = all(re.match("(?i)run|plate|batch", name) for name in names)
-    rows, lines = [("Run" if plates else "Target", *header)], [table.lines[starts[0]]]
+    rows = [("Run" if plates else "Target", *header)]
+    lines = [table.lines[starts[0]]]
     for name, start, stop in zip(names, starts, [*starts[1:], len(table.rows) + 1], strict=True):
         rows += [(name, *row) for row in table.rows[start + 1 : stop - 1]]
         lines += table.lines[start + 1 : stop - 1]
@@ -162,7 +166,8 @@ def _is_header(row: Row) -> bool:
 
 def _bare(table: Table, request: Request) -> Readings:
     """A table under no heading that we know."""
-    rows, index = table.rows, request.index
+    rows = table.rows
+    index = request.index
     pools = len(index.names)
     cells = [cell for row in rows for cell in row]
     if len(rows) == 1 or table.width == 1:
@@ -177,7 +182,8 @@ def _bare(table: Table, request: Request) -> Readings:
             )
         return _positives(table, request)
 
-    top, body = rows[0], table.only(k > 0 for k in range(len(rows)))
+    top = rows[0]
+    body = table.only(k > 0 for k in range(len(rows)))
     if len(top) > 2 and are_ids(list(top[1:]), index):
         labelled = index.find(top[0]) is None
         return _wide(top[labelled:], body, labelled)

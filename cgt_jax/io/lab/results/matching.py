@@ -34,7 +34,8 @@ def in_order(readings: Readings, index: Index) -> list[int]:
 
 def by_id(readings: Readings, request: Request) -> tuple[Readings, list[int], list[Reading]]:
     """The readings of the design's pools, the place of each, and the control wells."""
-    index, path = request.index, readings.path
+    index = request.index
+    path = readings.path
     _check_numbered_wells(readings, index)
     found = [index.locate(x.pool, x.plate, readings.by_well) for x in readings.values]
     # Instruments call unused wells "Sample 3", which is not pool 3 where others say "Pool".
@@ -44,7 +45,7 @@ def by_id(readings: Readings, request: Request) -> tuple[Readings, list[int], li
         for place, is_default in zip(found, default, strict=True)
     ):
         default = [False] * len(found)
-    named = any(x.name for x in readings.values)
+    has_empty_wells = any(x.name for x in readings.values) or _has_every_well(readings)
     kept, places, wells, skipped, marked = [], [], [], [], []
     for reading, place, unnamed in zip(readings.values, found, default, strict=True):
         kind = controls.kind_of_well(reading, request)
@@ -56,7 +57,7 @@ def by_id(readings: Readings, request: Request) -> tuple[Readings, list[int], li
         elif kind is not None:
             wells.append(reading)
             marked += [reading] * (place is not None)
-        elif (not reading.pool or (named and not reading.name) or not reading.cell) and (
+        elif (not reading.pool or (has_empty_wells and not reading.name) or not reading.cell) and (
             not outcomes.amplified(reading.cell) and (not reading.name or readings.by_well)
         ):
             continue  # an unused well
@@ -81,13 +82,30 @@ def by_id(readings: Readings, request: Request) -> tuple[Readings, list[int], li
     return readings._replace(values=kept), places, wells
 
 
+def is_whole_plate(readings: Readings, request: Request) -> bool:
+    """Whether the file is a plate's full export, in which empty wells read negative too."""
+    if not readings.by_well:
+        return False
+    return _has_every_well(readings) or any(
+        request.index.locate(x.pool, x.plate, by_well=True) is None
+        and controls.kind_of_well(x, request) is None
+        and outcomes.amplified(x.cell) is False
+        for x in readings.values
+    )
+
+
+def _has_every_well(readings: Readings) -> bool:
+    return readings.by_well and len({x.pool for x in readings.values}) in (96, 384)
+
+
 def _check_numbered_wells(readings: Readings, index: Index) -> None:
     """Instruments number wells along the rows and most robots down the columns, so two files'
     numbers need not mean the same wells.
     """
     if not readings.by_well:
         return
-    path, numbered = readings.path, plates.are_numbers([x.pool for x in readings.values])
+    path = readings.path
+    numbered = plates.are_numbers([x.pool for x in readings.values])
     placed = [x for x in readings.values if is_well(x.well)]
     if plates.are_numbers(index.wells):
         if placed:
@@ -138,7 +156,10 @@ def _unknown(reading: Reading, readings: Readings, index: Index) -> str:
         problem = index.unknown(reading.pool, [x.pool for x in readings.values])
     hint = "--negative-control or --positive-control names a control; --ignore-unknown skips it"
     if index.has_plates and not reading.plate:
-        hint = "the design has several plates, so name a column of plates with --column HEADING=run"
+        hint = (
+            "the design has several plates, so name a column of plates with --column HEADING=run; "
+            "if each round has one plate, give --results once for each round, in their order"
+        )
     elif not any(index.knows(x.pool) for x in readings.values):
         hint = "name the right column with --column HEADING=pool"
     return f"{problem} ({hint})"

@@ -10,16 +10,23 @@ import numpy as np
 
 from cgt_jax.io.errors import MissingResultsWarning, error, some
 from cgt_jax.io.lab.results.reader import Results, warn_of_missing
-from cgt_jax.io.lab.sheet import Sheet
+from cgt_jax.io.lab.sheet import Sheet, rounds_of
 
 
-def read_merged(paths: Sequence[Path], sheet: Sheet, read: Callable[[Path], Results]) -> Results:
-    """Each pool takes its result from the one file that has a valid one."""
+def read_merged(
+    paths: Sequence[Path], sheet: Sheet, read: Callable[[Path, int | None], Results]
+) -> Results:
+    """Each pool takes its result from the one file that has a valid one.
+
+    With as many files as rounds, ``read`` is told the round that a file's place implies.
+    """
     if len(paths) == 1:
-        return read(paths[0])
+        return read(paths[0], None)
+    one_a_round = len({path.resolve() for path in paths}) == len(paths) == rounds_of(sheet).max()
     with warnings.catch_warnings(action="ignore", category=MissingResultsWarning):
-        parts = [read(path) for path in paths]
-    valid, ct = np.zeros(len(sheet.pools), bool), np.full(len(sheet.pools), np.nan)
+        parts = [read(path, k if one_a_round else None) for k, path in enumerate(paths, 1)]
+    valid = np.zeros(len(sheet.pools), bool)
+    ct = np.full(len(sheet.pools), np.nan)
     for path, part in zip(paths, parts, strict=True):
         if len(part.runs) > 1:
             raise error(

@@ -14,11 +14,11 @@ from cgt_jax.io.errors import MissingResultsWarning, error, some, warn
 from cgt_jax.io.lab import outcomes
 from cgt_jax.io.lab.ids import Index
 from cgt_jax.io.lab.outcomes import MISSING, NEGATIVE, POSITIVE
-from cgt_jax.io.lab.results import controls, matching, wells
+from cgt_jax.io.lab.results import controls, coverage, matching, wells
 from cgt_jax.io.lab.results.layouts import LISTED, find_readings, from_array
 from cgt_jax.io.lab.results.readings import Reading, Readings
 from cgt_jax.io.lab.results.request import Request, several
-from cgt_jax.io.lab.sheet import Sheet
+from cgt_jax.io.lab.sheet import Sheet, rounds_of
 from cgt_jax.io.tables.arrays import read_matrix
 from cgt_jax.io.tables.files import PathLike, read_bytes
 from cgt_jax.io.tables.text import read_table
@@ -67,6 +67,7 @@ def read_results(
     qc_pass: Sequence[str] = (),
     undetected_ct: float | None = None,
     runs: str | None = None,
+    of_round: int | None = None,
 ) -> Results:
     """Read results in any layout of ``docs/formats.md``.
 
@@ -94,11 +95,15 @@ def read_results(
         undetected_ct: The Ct that stands for no amplification, such as 40; 0 if none does.
         runs: Whether several plates or columns are ``"separate"`` runs on different people, or
             ``"replicates"`` or ``"parts"`` of one run.
+        of_round: The round, from 1, of a file that does not show its own: one with no positive, or
+            by well with no column of plates.
 
     Returns:
         The outcomes, to pass to ``decode`` as ``results.positive`` and ``mask=results.mask``.
     """
     checks.instance("sheet", sheet, Sheet, "a Sheet (see read_design)")
+    if of_round is not None:
+        checks.integer("of_round", of_round, 1, int(rounds_of(sheet).max()))
     request = Request(
         index=Index(sheet.pools, "pool", first_id, sheet.wells),
         columns=columns or {},
@@ -126,13 +131,18 @@ def read_results(
         readings = find_readings(read_table(path, data, worksheet=worksheet), request)
     if use_ct and not readings.ct:
         raise error(path, "--use-ct needs Ct values; name their column with --column HEADING=ct")
-    return _results(readings, sheet, request)
+    return _results(readings, sheet, request, of_round)
 
 
-def _results(readings: Readings, sheet: Sheet, request: Request) -> Results:
-    path, listed = readings.path, LISTED in request.notes
+def _results(readings: Readings, sheet: Sheet, request: Request, of_round: int | None) -> Results:
+    path = readings.path
+    listed = LISTED in request.notes
     control_wells: list[Reading] = []
+    whole_plate = False
     if readings.has_ids:
+        coverage.check_slots(readings, sheet)
+        readings = _on_its_plate(readings, coverage.plate_of(sheet, of_round), request)
+        whole_plate = matching.is_whole_plate(readings, request)
         readings, places, control_wells = matching.by_id(readings, request)
         if not places and not listed:
             raise error(
@@ -150,7 +160,8 @@ def _results(readings: Readings, sheet: Sheet, request: Request) -> Results:
     if request.runs == "parts":  # a column is blank where a pool belongs to another part
         filled = [k for k, x in enumerate(readings.values) if x.cell or not x.column]
         readings = readings._replace(values=[readings.values[k] for k in filled])
-        places, names = [places[k] for k in filled], [names[k] for k in filled]
+        places = [places[k] for k in filled]
+        names = [names[k] for k in filled]
     values = _outcomes(readings, request)
     failed = controls.failed(path, control_wells, request)
 
@@ -162,12 +173,19 @@ def _results(readings: Readings, sheet: Sheet, request: Request) -> Results:
         pools[runs[run], place].append(k)
     for where, pool_wells in pools.items():
         grid[where], ct[where] = wells.combine(readings, pool_wells, values, request)
+    if listed or whole_plate:
+        unknown = ~coverage.covered(path, sheet, (grid == POSITIVE).any(0), of_round)
+        if (grid[:, unknown] != MISSING).any():
+            request.notes.append(f"{path} says nothing of the rounds in which it has no positive")
+        grid[:, unknown] = MISSING
+        ct[:, unknown] = np.nan
     if (grid == MISSING).all():
         raise error(path, "no pool of the design has a valid result here")
     for run, row in zip(runs, grid, strict=True):
         warn_of_missing(path, sheet, row != MISSING, f" in run {run}" if len(runs) > 1 else "")
     if len(runs) == 1:
-        grid, ct = grid[0], ct[0]
+        grid = grid[0]
+        ct = ct[0]
     return Results(
         grid == POSITIVE,
         grid != MISSING,
@@ -176,6 +194,22 @@ def _results(readings: Readings, sheet: Sheet, request: Request) -> Results:
         ct if readings.ct else None,
         failed,
         (f"{path}: {'; '.join(request.roles) or 'one result in each cell'}",),
+    )
+
+
+def _on_its_plate(readings: Readings, plate: str, request: Request) -> Readings:
+    """Wells with no column of plates are put on the plate of the file's round."""
+    if not (plate and readings.by_well) or any(x.plate for x in readings.values):
+        return readings
+    request.notes.append(f"{readings.path} is the plate {plate}, by the order of the files")
+
+    def placed(wells: Sequence[Reading]) -> list[Reading]:
+        return [x._replace(plate=plate) for x in wells]
+
+    return readings._replace(
+        values=placed(readings.values),
+        controls=placed(readings.controls),
+        unused=placed(readings.unused),
     )
 
 
@@ -188,7 +222,8 @@ def warn_of_missing(path: Path, sheet: Sheet, valid: np.ndarray, inside: str = "
 
 def _outcomes(readings: Readings, request: Request) -> np.ndarray:
     """Each well's outcome. A negative is no evidence if its internal control failed."""
-    cells, cutoff = [x.cell for x in readings.values], request.ct_cutoff
+    cells = [x.cell for x in readings.values]
+    cutoff = request.ct_cutoff
     if readings.ct:
         values, request.undetected_ct = outcomes.from_ct(
             readings.table, cells, cutoff, request.blank_ct, request.undetected_ct

@@ -68,13 +68,15 @@ def assign(header: Row, body: Table, request: Request) -> list[Column]:
         columns.append(Column(heading, cells, role, k in given, vocabulary.target_of(heading)))
     # A mean over replicates stands in only where the wells' own values are absent.
     for k, column in enumerate(with_role(columns, "mean")):
-        column.role, column.target = IGNORED if k or with_role(columns, "ct") else "ct", ""
+        column.role = IGNORED if k or with_role(columns, "ct") else "ct"
+        column.target = ""
     _choose_pool(columns, request.index)
     return columns
 
 
 def _guess(heading: str, cells: list[str], request: Request) -> str:
-    word, is_ct = vocabulary.word(heading), vocabulary.is_ct(heading)
+    word = vocabulary.word(heading)
+    is_ct = vocabulary.is_ct(heading)
     if word in TERMS["derived"] and not (is_ct and _MEAN.search(word)):
         return IGNORED
     if request.is_control(heading) and not vocabulary.is_irrelevant(heading):
