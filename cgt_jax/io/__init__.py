@@ -3,6 +3,7 @@
 from cgt_jax.io.contacts import Contacts, read_contacts
 from cgt_jax.io.errors import InputError, InputWarning
 from cgt_jax.io.lab.designs.reader import read_design
+from cgt_jax.io.lab.history import History, read_history
 from cgt_jax.io.lab.picks import PickList
 from cgt_jax.io.lab.report import Report
 from cgt_jax.io.lab.results.reader import Results, read_results
@@ -16,6 +17,7 @@ from cgt_jax.io.stored.sweeps import read_rows, read_sweep, write_rows
 
 __all__ = [
     "Contacts",
+    "History",
     "InputError",
     "InputWarning",
     "PickList",
@@ -27,6 +29,7 @@ __all__ = [
     "read_contacts",
     "read_design",
     "read_fit",
+    "read_history",
     "read_results",
     "read_roster",
     "read_rows",

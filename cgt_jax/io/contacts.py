@@ -6,33 +6,31 @@ import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from cgt_jax.base import checks
-from cgt_jax.io import vocabulary
-from cgt_jax.io.errors import some
+from cgt_jax.base.errors import UsageError
+from cgt_jax.io import contact_roles, vocabulary
+from cgt_jax.io.errors import check_shape, error, some, warn
 from cgt_jax.io.lab.ids import Index, natural_order
 from cgt_jax.io.tables.files import PathLike, read_bytes, without_gzip
-from cgt_jax.io.tables.roles import without_totals
-from cgt_jax.io.tables.text import Row, Table, read_table
+from cgt_jax.io.tables.roles import Column, describe, with_role, without_totals
+from cgt_jax.io.tables.text import Table, read_table
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_TIME = re.compile(r"t|time(stamp)?|date(time)?")
-_WEIGHT = re.compile(r"w|weights?|count|duration\w*|seconds|minutes|hours")
-_REMARK = re.compile(r"(remark|note|comment)s?")
 _MISSING = re.compile(r"(?i)n/a|nan|null|none|unknown|[-?]+|#[a-z/0]+[!?]?")
+_NOBODY = re.compile(r"-\d+")  # as a scan that found nobody is logged
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
-_PERSON = re.compile(
-    r"[ijab]|from|to|(source|target|id|node|person|contact|sample|student|pupil|employee)(id)?[12abij]?"
-)
+_COMMENT = re.compile(rb"(?m)^(%|# [^,;\n]*$).*")
+_ATTRIBUTES = re.compile(rb"(?m) \{(?:.*'weight': ([^,}]+))?.*\}\r?$")  # as NetworkX writes them
 
 
 @dataclass(frozen=True)
@@ -51,156 +49,114 @@ class Contacts:
     weights: Float[np.ndarray, " contacts"]
     notes: tuple[str, ...] = ()
 
-    def hazards(self, mean: float) -> csr_array:
+    def hazards(self, mean: float | None = None, *, per_unit: float | None = None) -> csr_array:
         """Hazards for ``screening.Epidemic``, in proportion to the weights and equal both ways.
 
         Args:
             mean: The daily hazard from an infectious contact of the mean weight.
+            per_unit: In its place, that for each unit of weight, such as a minute or a record. Only
+                this one keeps its meaning from one file to another.
 
         Returns:
             A SciPy CSR array, (people, people).
         """
         from scipy.sparse import csr_array
 
-        mean = checks.real("mean", mean, lambda x: (x >= 0) & (x < np.inf), "a hazard, from 0 up")
-        values = np.tile(mean * self.weights / self.weights.mean(), 2)
+        if (mean is None) == (per_unit is None):
+            raise UsageError("give either mean or per_unit")
+        name, rate = ("mean", mean) if per_unit is None else ("per_unit", per_unit)
+        rate = checks.real(name, rate, lambda x: (x >= 0) & (x < np.inf), "a hazard, from 0 up")
+        values = rate * self.weights / (self.weights.mean() if per_unit is None else 1)
         places = self.pairs.T.ravel(), self.pairs[:, ::-1].T.ravel()
-        return csr_array((values, places), shape=(len(self.people),) * 2)
+        return csr_array((np.tile(values, 2), places), shape=(len(self.people),) * 2)
+
+    def chances(self, mean: float | None = None, *, per_unit: float | None = None) -> csr_array:
+        """Chances for a ``ContactModel``: 1 - exp(-hazard), for hazards over a whole infection.
+
+        Args:
+            mean: As for ``hazards``.
+            per_unit: Likewise.
+
+        Returns:
+            A SciPy CSR array, (people, people).
+        """
+        return -(-self.hazards(mean, per_unit=per_unit)).expm1()
 
 
-class _Layout(NamedTuple):
-    people: tuple[int, int]
-    weight: int | None = None
-    is_log: bool = False
-
-
-def read_contacts(path: PathLike, people: Sequence[str] | None = None) -> Contacts:
-    """Read a table with two people on each row, and perhaps a weight or a time.
+def read_contacts(
+    path: PathLike,
+    people: Sequence[str] | None = None,
+    *,
+    columns: Mapping[str, str] | None = None,
+    max_distance: float | None = None,
+) -> Contacts:
+    """Read a table with two people on each row, and perhaps a weight, a time or a distance.
 
     Args:
         path: The file, which may be compressed with gzip. ``docs/formats.md`` lists its layouts.
         people: All the ids, such as a roster's ``samples``; by default those in the file, sorted.
+        columns: Roles by heading or by a column's number, such as ``{"beta": "weight"}``.
+        max_distance: The greatest distance at which a row counts, in the file's unit.
 
     Returns:
         The contacts. In a log of times, a pair's weight is its number of rows.
     """
     path = Path(path)
-    table = read_table(path, without_gzip(path, read_bytes(path)), role="roster")
-    table = without_totals(table)
-    if not table.rows:
-        raise table.error("there are no contacts")
-    mentions = Counter(cell for row in table.rows for cell in row)
-    table = table.without_title(lambda cell: cell.isdigit() or mentions[cell] > 1)
-    if _is_header(table, people):
-        header, body = table.rows[0], table.only(k > 0 for k in range(len(table.rows)))
-        layout, notes = _by_heading(table, header), []
-    else:
-        header, body, layout = table.rows[0], table, _by_content(table)
-        notes = ["the contacts have no headings"]
-    if not body.rows:
-        raise body.error("there are no contacts under the headings")
-    for row, cells in enumerate(body.rows):
-        if len(cells) > len(header):
-            raise body.error(f"this row has {len(cells)} cells, and the first {len(header)}", row)
-
-    people, pairs = _numbered(body, layout, people)
-    unique, first_rows, pair_of = np.unique(
-        np.sort(pairs), return_index=True, return_inverse=True, axis=0
-    )
-    pair_of = pair_of.ravel()
-    described = (
-        f"{len(unique):,} pairs of the people in columns {some([k + 1 for k in layout.people])}"
-    )
-    if layout.is_log:
-        weights = np.bincount(pair_of).astype(float)
-        notes.append(f"the contacts are a log of times: {described}, weighted by their rows")
-    else:
-        given = _weights(body, layout.weight)
-        weights = given[first_rows]
-        if (differing := np.flatnonzero(given != weights[pair_of])).size:
-            line = body.lines[first_rows[pair_of[differing[0]]]]
-            raise body.error(f"this pair has another weight on line {line}", int(differing[0]))
-        how = "all alike" if layout.weight is None else f"weighted by column {layout.weight + 1}"
-        notes.append(f"the contacts are {described}, {how}")
-        if len(unique) < len(pairs):
-            notes.append("a pair that is listed again, either way round, counts once")
+    table, declared = _table(path)
+    found, body = contact_roles.columns_of(table, people, columns or {})
+    notes = [f"the contacts have {'; '.join(describe(found, contact_roles.LABELS))}"]
+    named = [*zip(*(column.cells for column in with_role(found, "person")), strict=True)]
+    people, pairs = _numbered(body, named, people or declared)
+    counted = _are_contacts(body, pairs) & _are_near(body, found, max_distance)
+    if not counted.any():
+        raise body.error("no row is a contact between two people")
+    amounts = with_role(found, "weight", "duration")
+    body = body.only(counted)
+    weights = np.ones(len(body.rows))
+    if amounts:
+        weights = _weights(body, [*itertools.compress(amounts[0].cells, counted)])
+    adds_up = bool(with_role(found, "duration", "time"))
+    unique, weights = _by_pair(body, pairs[counted], weights, adds_up, bool(amounts), notes)
+    notes.append(f"they are {len(unique):,} pairs of {len(people):,} people")
     if alone := [people[k] for k in np.setdiff1d(np.arange(len(people)), unique)]:
         notes.append(f"no contact is listed for {some(alone)}")
     return Contacts(people, unique, weights, tuple(notes))
 
 
-def _is_header(table: Table, people: Sequence[str] | None) -> bool:
-    first, below = table.rows[0], {cell for row in table.rows[1:] for cell in row}
-    if any(vocabulary.number(cell) is not None for cell in first):
-        return False
-    if below.union(people or ()) & set(first):
-        return False
-    words = [vocabulary.word(cell) for cell in first]
-    is_known = any(x.fullmatch(word) for word in words for x in (_TIME, _WEIGHT, _PERSON))
-    is_known |= any(map(vocabulary.heads_families, first))
-    numbers_below = all(re.search(r"\d", cell) for cell in below if cell)
-    return is_known or (numbers_below and not re.search(r"\d", "".join(first)))
-
-
-def _by_heading(table: Table, header: Row) -> _Layout:
-    words = [vocabulary.word(cell) for cell in header]
-    times, weights, persons, remarks = (
-        [k for k, word in enumerate(words) if pattern.fullmatch(word)]
-        for pattern in (_TIME, _WEIGHT, _PERSON, _REMARK)
-    )
-    others = [k for k, word in enumerate(words) if word and k not in (*times, *weights, *remarks)]
-    if len(persons) < 2 and (groups := [*filter(vocabulary.heads_families, header)]):
-        raise table.error(
-            f"the column {groups[0]!r} holds groups and not people, so this is a roster; a list of "
-            "contacts has two people on each row",
-            0,
-        )
-    if len(others) != 2 and len(persons) == 2:
-        unknown = some([repr(header[k]) for k in others if k not in persons])
-        raise table.error(
-            f"the column {unknown} is unknown. Head it 'weight' if more of it means more contact, "
-            "or 'time' if it dates a contact; otherwise remove it",
-            0,
-        )
-    if len(others) != 2 or len(times) + len(weights) > 1:
-        raise table.error(
-            "expected two columns of people, and at most one more headed 'weight' or 'time'; the "
-            f"headings are {some(header)}",
-            0,
-        )
-    return _Layout((others[0], others[1]), next(iter(weights), None), bool(times))
-
-
-def _by_content(table: Table) -> _Layout:
-    """Without headings, three columns are ``time i j`` or ``i j weight``. People are in both."""
-    if table.width == 2:
-        return _Layout((0, 1))
-    first, second, third = ({*table.column(k)} for k in range(3))
-    early, late = (len(a & b) / len(a | b) for a, b in ((first, second), (second, third)))
-    times = [vocabulary.number(cell) for cell in table.column(0)]
-    in_order = all(a is not None and b is not None and a <= b for a, b in itertools.pairwise(times))
-    pairs_repeat = len({row[1:3] for row in table.rows}) < len(table.rows)
-    if table.width == 3 and early > 2 * late:
-        return _Layout((0, 1), weight=2)
-    if table.width >= 3 and in_order and pairs_repeat and late > 10 * early:
-        return _Layout((1, 2), is_log=True)
-    raise table.error(
-        "it is not clear which two columns hold the people; add a first line of headings, such "
-        "as 'i j', 'i j weight' or 'time i j'"
-    )
+def _table(path: Path) -> tuple[Table, list[str] | None]:
+    """Its rows; and everybody, if the file says how many there are."""
+    data = without_gzip(path, read_bytes(path))
+    is_matrix = data.startswith(b"%%MatrixMarket")
+    if is_matrix and b"coordinate" not in data.partition(b"\n")[0]:
+        raise error(path, "a MatrixMarket file of contacts must be in coordinate form")
+    if not data.startswith(b"PK") and b"\0" not in data[:4096]:
+        data = _ATTRIBUTES.sub(lambda x: b" " + (x[1] or b""), _COMMENT.sub(b"", data))
+    table = without_totals(read_table(path, data, role="roster"))
+    if not table.rows:
+        raise table.error("there are no contacts")
+    if not is_matrix:
+        mentions = Counter(cell for row in table.rows for cell in row)
+        return table.without_title(lambda cell: cell.isdigit() or mentions[cell] > 1), None
+    sizes = table.rows[0]
+    if len(sizes) != 3 or not all(map(str.isdecimal, sizes)) or sizes[0] != sizes[1]:
+        raise table.error("a matrix of contacts must be square", 0)
+    check_shape(path, (int(sizes[0]),), len(table.rows))
+    header = ("i", "j", "weight")[: len(table.rows[-1])]
+    everybody = [str(k + 1) for k in range(int(sizes[0]))]
+    return Table(path, [header, *table.rows[1:]], table.lines), everybody
 
 
 def _numbered(
-    body: Table, layout: _Layout, people: Sequence[str] | None
+    body: Table, named: Sequence[tuple[str, ...]], people: Sequence[str] | None
 ) -> tuple[Sequence[str], Int[np.ndarray, "rows 2"]]:
-    """The ids, and the numbers of each row's two people."""
-    named = [*zip(*(body.column(k) for k in layout.people), strict=True)]
+    """The ids, and the numbers of each row's two people. A mark for nobody gets -1."""
     ids = {name for pair in named for name in pair if name}
+    nobody = {name for name in ids - set(people or ()) if _NOBODY.fullmatch(name)}
     if people is None:
-        people = sorted(ids, key=natural_order)
+        people = sorted(ids - nobody, key=natural_order)
         _check_ids(body, named, people)
     index = Index(people, "sample")
-    numbers = {name: index.find(name) for name in ids}
+    numbers = {name: -1 if name in nobody else index.find(name) for name in ids}
     for row, (first, second) in enumerate(named):
         if not (first and second):
             raise body.error("a contact needs two people", row)
@@ -208,9 +164,73 @@ def _numbered(
             others = sum(number is None for number in numbers.values()) - 1
             more = f", nor are {others:,} more" if others else ""
             raise body.error(f"{unknown[0]} is not in the roster{more}", row)
-        if numbers[first] == numbers[second]:
-            raise body.error(f"{first} cannot be their own contact", row)
     return people, np.array([(numbers[first], numbers[second]) for first, second in named])
+
+
+def _are_contacts(body: Table, pairs: Int[np.ndarray, "rows 2"]) -> Bool[np.ndarray, " rows"]:
+    nobody = (pairs < 0).any(1)
+    own = (pairs[:, 0] == pairs[:, 1]) & ~nobody
+    for flags, what in (
+        (nobody, "has a negative id, which marks nobody"),
+        (own, "is a contact with oneself"),
+    ):
+        if flags.any():
+            warn(
+                body.path,
+                f"line {some(body.only(np.atleast_1d(flags)).lines)} {what}, so was left out",
+            )
+    return ~(nobody | own)
+
+
+def _are_near(body: Table, columns: list[Column], most: float | None) -> Bool[np.ndarray, " rows"]:
+    """A distance is no weight: a row counts, or it does not."""
+    distances = with_role(columns, "distance")
+    if most is None:
+        if distances:
+            warn(body.path, "every row counts, whatever its distance; --max-distance sets a limit")
+        return np.ones(len(body.rows), bool)
+    if len(distances) != 1:
+        flag = contact_roles.FLAG
+        raise body.error(
+            f"--max-distance needs one column of distances; see {flag} HEADING=distance"
+        )
+    numbers = [vocabulary.number(cell) for cell in distances[0].cells]
+    if None in numbers:
+        raise body.error("a distance must be a number", numbers.index(None))
+    return np.array(numbers, float) <= most
+
+
+def _by_pair(
+    body: Table,
+    pairs: Int[np.ndarray, "rows 2"],
+    weights: Float[np.ndarray, " rows"],
+    adds_up: bool,
+    weighted: bool,
+    notes: list[str],
+) -> tuple[Int[np.ndarray, "contacts 2"], Float[np.ndarray, " contacts"]]:
+    """Each pair once. Meetings add up, whereas a pair's one weight may only be repeated."""
+    unique, first_rows, pair_of = np.unique(
+        np.sort(pairs), return_index=True, return_inverse=True, axis=0
+    )
+    pair_of = pair_of.ravel()
+    if adds_up:
+        totals = np.bincount(pair_of, weights)
+        forward = np.bincount(pair_of, weights * (pairs[:, 0] < pairs[:, 1]))
+        if weighted and np.allclose(2 * forward, totals):
+            notes.append("every meeting is listed both ways round, and counts once")
+            return unique, forward
+        notes.append(f"a pair's weight is {'the sum' if weighted else 'the number'} of its rows")
+        return unique, totals
+    if (differing := np.flatnonzero(weights != weights[first_rows][pair_of])).size:
+        line = body.lines[first_rows[pair_of[differing[0]]]]
+        raise body.error(
+            f"this pair has another weight on line {line}; if they add up, pass "
+            f"{contact_roles.FLAG} HEADING=duration",
+            int(differing[0]),
+        )
+    if len(unique) < len(pairs):
+        notes.append("a pair that is listed again, either way round, counts once")
+    return unique, weights[first_rows]
 
 
 def _check_ids(body: Table, named: Sequence[tuple[str, ...]], people: Sequence[str]) -> None:
@@ -221,6 +241,8 @@ def _check_ids(body: Table, named: Sequence[tuple[str, ...]], people: Sequence[s
         first = spellings.setdefault(name.casefold() if number is None else number, name)
         if _MISSING.fullmatch(name):
             problem = f"{name!r} looks like a missing id; remove this row"
+        elif re.search(r"[;|]", name):
+            problem = f"{name!r} looks like a list; give each contact a row"
         elif first != name and not (first.isdigit() and name.isdigit()):  # 007 is not 7
             problem = f"{first} and {name} may be one person; spell them alike"
         else:
@@ -229,10 +251,7 @@ def _check_ids(body: Table, named: Sequence[tuple[str, ...]], people: Sequence[s
         raise body.error(f"{problem}, or give a roster that lists {name}", row)
 
 
-def _weights(body: Table, column: int | None) -> Float[np.ndarray, " rows"]:
-    if column is None:
-        return np.ones(len(body.rows))
-    cells = body.column(column)
+def _weights(body: Table, cells: Sequence[str]) -> Float[np.ndarray, " rows"]:
     weights = [vocabulary.number(cell) for cell in cells]
     for row, weight in enumerate(weights):
         if weight is None or not 0 < weight < math.inf:

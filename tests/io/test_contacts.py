@@ -10,10 +10,10 @@ from cgt_jax.io import InputError, InputWarning, read_contacts
 
 @pytest.fixture
 def read(tmp_path):
-    def read(content, people=None):
+    def read(content, people=None, **options):
         path = tmp_path / "contacts.txt"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_contacts(path, people)
+        return read_contacts(path, people, **options)
 
     return read
 
@@ -36,6 +36,13 @@ PACKED = gzip.compress(LOG.encode(), mtime=0)  # a time would make the ids of te
         (PACKED, [1, 3]),
         (LOG.replace("\n", " 5A 5B\n"), [1, 3]),
         ("id1,id2,timestamp\n1,2,Mon 9:00\n2,10,Mon 9:05\n10,2,Tue 8:00\n", [1, 2]),
+        *((f"{headings}\n1,2\n2,10\n", [1, 1]) for headings in ("p1,p2", "V1,V2", "ego,alter")),
+        ("1 2 {}\n2 10 {}\n", [1, 1]),
+        ("1 2 {'weight': 7, 'kind': 'home'}\n2 10 {'weight': 30}\n", [7, 30]),
+        ("# Nodes: 3\n# FromNodeId\tToNodeId\n1\t2\n2\t10\n", [1, 1]),
+        ("from,to,minutes\n1,2,15\n1,2,15\n2,1,15\n2,10,15\n", [45, 15]),
+        ("from,to,minutes\n1,2,15\n2,1,15\n2,10,5\n10,2,5\n", [15, 5]),
+        ("date,i,j,minutes\n2021-03-01,1,2,30\n2021-03-02,1,2,20\n2021-03-01,2,10,5\n", [50, 5]),
     ],
 )
 def test_layouts(read, content, weights):
@@ -56,7 +63,7 @@ def test_a_roster_gives_the_order_and_hazards_follow_the_weights(read):
     ("content", "message"),
     [
         ("i,j\n1,2\n2,7\n", "line 3: 7 is not in the roster"),
-        ("1,2\n2,2\n", "line 2: 2 cannot be their own contact"),
+        ("1 2 20\n1 3 5020\n2 3 9020\n3 1 9520\n", "not clear what the columns hold"),
         ("i,j\n1,2\n3\n", "line 3: a contact needs two people"),
         ("i,j\n1,2\n2,3,9\n", "line 3: this row has 3 cells"),
         ("i,j,weight\n1,2,-1\n", "a weight must be a number above 0, got '-1'"),
@@ -64,10 +71,9 @@ def test_a_roster_gives_the_order_and_hazards_follow_the_weights(read):
         ("i;j;weight\n1;2;0,5\n2;3;1.500\n", "line 3: the weight 1.500 may have a separator"),
         ("i,j,weight\n1,2,\n", "a weight must be"),
         ("i,j,weight\n1,2,1\n2,1,4\n", "line 3: this pair has another weight on line 2"),
-        ("i,j,room\n1,2,4\n", "the column 'room' is unknown"),
         ("Student,Class\n1,A\n2,B\n", "'Class' holds groups"),
         ("Name,Family,Class\nAnn,Li,A\nBo,Ng,B\n", "'Family' holds groups"),
-        ("time,i,j,minutes\n9,1,2,4\n", "at most one more"),
+        ("weight,i,j,minutes\n9,1,2,4\n", "is the weight; pass --contacts-column"),
         ("1 2 3\n2 3 1\n3 1 2\n", "add a first line of headings"),
         ("1\n2\n", "add a first line of headings"),
         ("i,j\n", "no contacts"),
@@ -87,3 +93,50 @@ def test_nobody_is_invented(read):
             read(f"i,j\n1,Ann\n2,{second}\n")
     assert len(read("i,j\n7,007\nNA,7\n").people) == 3
     assert len(read("i,j\nann,Ann\n", ["Ann", "ann"]).pairs) == 1
+    with pytest.raises(InputError, match="looks like a list"):
+        read("name,contacts\nAnn,Bob;Cy\nBob,Ann\nCy,Ann\n")
+    assert read("P1,P2\nP3,P4\n").people == ["P1", "P2", "P3", "P4"]
+
+
+@pytest.mark.parametrize(
+    ("content", "weights", "warning"),
+    [
+        ("20 1 2\n40 1 2\n40 10 10\n60 2 10\n", [2, 1], "line 3 is a contact with oneself"),
+        ("t,user_a,user_b\n0,1,2\n0,10,-1\n9,2,10\n", [1, 1], "line 3 has a negative id"),
+        (
+            "t,duration_sec,indid1,indid2,hh\n0,40,1,2,a\n60,20,2,10,a\n",
+            [40, 20],
+            "'hh' was not used",
+        ),
+        ("p1,p2,beta\n1,2,1.0\n2,10,0.5\n", [1, 1], "'beta' was not used"),
+        ("t,i,j,distance\n1,1,2,3\n2,1,2,9\n2,2,10,1\n", [2, 1], "whatever its distance"),
+    ],
+)
+def test_what_is_left_out_is_named(read, content, weights, warning):
+    with pytest.warns(InputWarning, match=warning):
+        contacts = read(content)
+    assert (contacts.people, contacts.weights.tolist()) == (["1", "2", "10"], weights)
+
+
+def test_roles_distances_and_matrices(read):
+    assert read("p1,p2,beta\n1,2,0.5\n", columns={"beta": "weight"}).weights.tolist() == [0.5]
+    assert read("1 2 20\n1 2 40\n2 3 60\n3 4 80\n", columns={"3": "time"}).weights.tolist() == [
+        2,
+        1,
+        1,
+    ]
+    near = read("t,i,j,distance\n1,1,3,15\n1,2,4,9\n2,2,4,9\n", max_distance=10)
+    assert (len(near.people), near.pairs.tolist(), near.weights.tolist()) == (4, [[1, 3]], [2])
+    matrix = read("%%MatrixMarket matrix coordinate pattern symmetric\n% x\n4 4 2\n2 1\n3 1\n")
+    assert (len(matrix.people), matrix.pairs.tolist()) == (4, [[0, 1], [0, 2]])
+
+
+def test_a_hazard_for_each_minute_means_the_same_in_every_file(read):
+    whole, cut = (read(f"i,j,minutes\n1,2,60\n2,3,{minutes}\n") for minutes in (60, 6))
+    assert whole.hazards(per_unit=0.01)[0, 1] == cut.hazards(per_unit=0.01)[0, 1] == 0.6
+    assert cut.chances(per_unit=0.01)[1, 2] == pytest.approx(1 - np.exp(-0.06))
+
+
+def test_a_row_at_the_greatest_distance_counts(tmp_path):
+    (tmp_path / "log.csv").write_text("t,i,j,distance\n1,a,b,2\n2,a,b,1\n3,a,b,2.5\n")
+    assert read_contacts(tmp_path / "log.csv", max_distance=2).weights.tolist() == [2]
