@@ -106,6 +106,7 @@ def test_a_truncated_entry_of_the_cache_is_replaced(tmp_path):
 
 
 @pytest.mark.parametrize(("families", "shape"), [(0, (3,)), (2, ()), (7, (2, 60))])
+@pytest.mark.slow
 def test_model_i_draws_the_same_populations_by_ranking_as_by_sorting(
     key, monkeypatch, families, shape
 ):

@@ -10,7 +10,7 @@ import pytest
 import cgt_jax as cgt
 from cgt_jax.base.pytree import STATIC, pytree
 from cgt_jax.experiments import sweep
-from cgt_jax.experiments.record.suspect import fault
+from cgt_jax.experiments.record.suspect import fault, other_rule
 from cgt_jax.experiments.spec.grid import expand
 from cgt_jax.models.prior import Prior
 
@@ -41,7 +41,12 @@ def test_missed_outbreaks_are_kept_and_marked_until_they_are_computed_afresh(tmp
         (5, {"decoder": "mcmc"}, "0.2.0", None, None),
         (50, {"design": None, "algorithm": "retest", "decoder": "mcmc"}, "0.2.0", None, "outbreak"),
         (50, {"decoder": "family-bp"}, "0.3.0", None, "underflow"),
-        (50, {"decoder": "family-bp"}, "0.4.0", None, None),
+        (50, {"decoder": "family-bp"}, "0.4.0", None, "underflow"),
+        (50, {"decoder": "family-bp"}, "0.5.0", None, None),
+        (5, {"damping": 0.9}, "0.4.0", None, "heavy damping"),
+        (5, {"damping": 0.9, "tolerance": 0.0}, "0.4.0", None, None),
+        (5, {"damping": 0.9}, "0.5.0", None, None),
+        (5, {}, "0.4.0", {"false_positive": 1e-4}, None),
         (50, {}, "0.2.0", None, None),
         (5, {}, "0.3.0", {"false_positive": 1e-4}, "too narrow"),
         (5, {}, "0.3.0", {"false_positive": 0.0, "false_negative": 0.2}, None),
@@ -72,3 +77,20 @@ def test_a_new_model_without_a_background_has_no_bound_and_keeps_its_trials():
     assert row["lower_bound"] is None and row["infected"] > 0 == row["infected"] % 3
     with pytest.raises(ValueError, match="no lower bound is known for this WholeFamilies"):
         cgt.theory.lower_bound(model)
+
+
+@pytest.mark.parametrize(
+    ("decoder", "noise", "version", "expected"),
+    [
+        ("lbp-fast", cgt.CtAssay, "0.4.0", True),
+        ("family-bp-fast", cgt.CtAssay, "0.4.0", True),
+        ("family-bp-fast", cgt.CtAssay, "0.5.0", False),
+        ("family-bp", cgt.CtAssay, "0.4.0", False),
+        ("family-bp-fast", cgt.Noise, "0.4.0", False),
+    ],
+)
+def test_fast_cells_with_ct_values_are_from_another_rule(decoder, noise, version, expected):
+    spec = {"trials": 1, "population": {"families": 2, "size": 3}, "model": {"q": 0.1, "p": 0.5}}
+    strategy = {"design": "bernoulli", "tests": 10, "decoder": decoder}
+    (cell,), _ = expand(spec | {"strategy": strategy, "noise": {"custom": noise}})
+    assert other_rule(cell, {"software": f"cgt_jax {version}, jax 0.10.2"}) == expected

@@ -42,6 +42,7 @@ def test_rates_match_closed_forms_and_strategies_share_populations():
     assert (dorfman["exact_recovery_rate"], dorfman["tests"]) == (1, None)
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_new_rates_and_seeds_compile_nothing_and_users_parts_plug_in(compilations):
     traces = []
 
@@ -124,6 +125,7 @@ def test_counts_cannot_overflow():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("quick_compile")
 def test_drawn_sizes():
     spec = SPEC | {"trials": 2, "strategy": {"algorithm": "individual"}}
     sizes = [{"min": 2, "max": 4}, {"shares": [1, 0, 3]}]
@@ -161,6 +163,7 @@ def test_mistakes_are_refused_before_any_work(spec, message, compilations):
 
 @pytest.mark.parametrize("platform", ["cpu", "gpu"])
 @pytest.mark.usefixtures("quick_compile")
+@pytest.mark.slow
 def test_chunks_in_one_launch_count_as_they_do_alone(platform):
     strategy = {"design": "doubly-regular", "tests": 8, "weight": 2}
     spec = {"trials": 999, "population": {"families": 5, "size": 3}, "model": {"q": 0.2, "p": 0.7}}

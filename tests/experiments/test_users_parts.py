@@ -118,6 +118,7 @@ def test_the_random_stream_and_revisions_are_part_of_the_id(tmp_path, monkeypatc
     assert len({json.loads(x[9:])["cell"] for x in journal.read_text().splitlines()[1:]}) == 3
 
 
+@pytest.mark.slow
 def test_built_in_parts_still_give_their_released_counts():
     """If this fails, raise the revision of the part that changed."""
     stored = cgt.io.read_rows(FIXTURES / "results-v1.csv")

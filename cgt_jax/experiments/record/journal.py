@@ -35,7 +35,8 @@ class Journal:
         self.cells: dict[str, dict[str, Any]] = {}
         """Each cell's first entry."""
         self.adopted: set[str] = set()
-        self._file, self._synced = file, time.monotonic()
+        self._file = file
+        self._synced = time.monotonic()
         if file is not None:
             self._load(file)
 

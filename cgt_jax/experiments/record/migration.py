@@ -53,7 +53,9 @@ def _adopt(
     """Give ``program`` the counts of an equal older cell whose id is not ``taken``."""
     if program.as_released or program.id in journal.cells:
         return
-    labels, same, differing = _plain(program.cell.parameters), [], 0
+    labels = _plain(program.cell.parameters)
+    same = []
+    differing = 0
     for old, entry in journal.cells.items():
         if old in taken or old in journal.adopted or entry.get("software") == software():
             continue

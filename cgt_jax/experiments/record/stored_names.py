@@ -13,15 +13,20 @@ from dataclasses import dataclass, field
 from cgt_jax import adaptive, encoders
 from cgt_jax.adaptive.community import at_random
 from cgt_jax.assays.binary import Noise
+from cgt_jax.assays.counts.assays import CountAssay, ThresholdAssay
 from cgt_jax.assays.ct.assay import CtAssay
+from cgt_jax.decoders.auto import Auto
 from cgt_jax.decoders.classic import COMP, DD, SCOMP
 from cgt_jax.decoders.exact import Exact
 from cgt_jax.decoders.family.decoder import FamilyBP
 from cgt_jax.decoders.lbp.decoder import LBP
+from cgt_jax.decoders.likeliest.decoder import MAP
 from cgt_jax.decoders.mcmc.decoder import MCMC
 from cgt_jax.experiments.run.cell import Fixed, NonAdaptive
 from cgt_jax.models.combinatorial import CombinatorialModel
+from cgt_jax.models.contact import ContactModel
 from cgt_jax.models.independent import IndependentModel
+from cgt_jax.models.network import Network
 from cgt_jax.models.overlapping import OverlappingModel
 from cgt_jax.models.probabilistic import ProbabilisticModel
 from cgt_jax.pooling.design import Design
@@ -55,12 +60,20 @@ STORED: dict[object, Stored] = {
         "CombinatorialModel", "community infected_families infected_members"
     ),
     OverlappingModel: Stored("OverlappingModel", "groups q p background risk"),
+    ContactModel: Stored("ContactModel", "chances initial generations _network"),
+    Network: Stored("Network", "n_members rows columns"),
     Noise: Stored("Noise", "false_negative false_positive"),
     CtAssay: Stored(
         "CtAssay", "mean sd noise limit failure outliers levels quantitative _quantiles"
     ),
-    Design: Stored("Design", "_slots _overflow_pools _overflow_members n_tests", ignored="_valid"),
-    NonAdaptive: Stored("NonAdaptive", "encoder settings tests decoder prior", {"assumed": None}),
+    CountAssay: Stored("CountAssay", "noise"),
+    ThresholdAssay: Stored("ThresholdAssay", "threshold false_negative false_positive"),
+    Design: Stored(
+        "Design", "_slots _overflow_pools _overflow_members n_tests", ignored="_valid _used"
+    ),
+    NonAdaptive: Stored(
+        "NonAdaptive", "encoder settings tests decoder prior", {"assumed": None, "threshold": None}
+    ),
     Fixed: Stored("Fixed", "design"),
     LBP: Stored("LBP", f"{_PASSES} schedule", {"kernel": "auto", "damping": 0.5, "_coarse": False}),
     FamilyBP: Stored(
@@ -72,6 +85,8 @@ STORED: dict[object, Stored] = {
     COMP: Stored("COMP"),
     DD: Stored("DD"),
     SCOMP: Stored("SCOMP"),
+    MAP: Stored("MAP", "cases"),
+    Auto: Stored("Auto"),
     Exact: Stored("Exact"),
     MCMC: Stored("MCMC", "sweeps tolerance chains replicas seed"),
     encoders.array: Stored("array"),

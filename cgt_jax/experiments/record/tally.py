@@ -60,7 +60,8 @@ def errors_of(counts: np.ndarray) -> np.ndarray:
 
 
 def _square(triangle: Sequence[float], size: int) -> np.ndarray:
-    square, upper = np.zeros((size, size), object), np.triu_indices(size)
+    square = np.zeros((size, size), object)
+    upper = np.triu_indices(size)
     square[upper] = square.T[upper] = triangle
     return square
 
@@ -71,7 +72,9 @@ class Tally:
     def __init__(
         self, n_members: int, shared_design: bool, most_weight: float | None = None
     ) -> None:
-        self.n_members, self.shared_design, self.chunks = n_members, shared_design, 0
+        self.n_members = n_members
+        self.shared_design = shared_design
+        self.chunks = 0
         self._most_weight = most_weight  # under importance sampling
         self._trials, self._chunks = (np.zeros_like(_BASIS) for _ in range(2))
         self._seen = np.zeros(len(_BASIS), object)  # totals without the weights
@@ -151,7 +154,8 @@ class Tally:
 
     def _rate(self, top: np.ndarray, bottom: np.ndarray, events: int | None = None) -> Estimate:
         """Under importance sampling, a few ``events`` give no interval. With none it is a bound."""
-        estimate, events = self._share(top, bottom), self._seen @ top if events is None else events
+        estimate = self._share(top, bottom)
+        events = self._seen @ top if events is None else events
         if self._most_weight is not None and 0 < events < FEW_EVENTS:
             return estimate[0], None, None
         return estimate
@@ -162,11 +166,9 @@ class Tally:
 
         if not (total := self._total(bottom)):
             return None, None, None
-        share, width, tail = (
-            min(max(self._total(top) / total, 0.0), 1.0),
-            self._half_width(top, bottom),
-            (1 - CONFIDENCE) / 2,
-        )
+        share = min(max(self._total(top) / total, 0.0), 1.0)
+        width = self._half_width(top, bottom)
+        tail = (1 - CONFIDENCE) / 2
         # With no spread to go by, assume that a population's members all err together.
         draws = self.trials / (self._most_weight or 1)
         if width and 0 < share < 1:
@@ -177,10 +179,8 @@ class Tally:
         return share, float(low), float(high)
 
     def _mean(self, variable: np.ndarray) -> Estimate:
-        mean, width = (
-            self._total(variable) / self._total(_WEIGHT),
-            self._half_width(variable, _WEIGHT),
-        )
+        mean = self._total(variable) / self._total(_WEIGHT)
+        width = self._half_width(variable, _WEIGHT)
         return (
             (mean, max(mean - width, 0.0), mean + width) if self.trials > 1 else (mean, None, None)
         )

@@ -43,6 +43,7 @@ class NonAdaptive:
     decoder: Decoder | None
     prior: Model
     assumed: Assay | None = None  # by default, the true assay
+    threshold: float | None = None  # the probability above which a member is called
 
     def design(self, key: Array, noise: Assay) -> Design:
         told = {"noise": self.assumed or noise} if self.encoder is optimized else {}

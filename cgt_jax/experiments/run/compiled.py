@@ -57,7 +57,8 @@ class Recent:
     """The values that were asked for last. Each is made once, whichever threads ask for it."""
 
     def __init__(self, size: int) -> None:
-        self._size, self._lock = size, threading.Lock()
+        self._size = size
+        self._lock = threading.Lock()
         self._values: collections.OrderedDict[Hashable, Future[Any]] = collections.OrderedDict()
 
     def get(self, key: Hashable, make: Callable[[], T]) -> T:
@@ -90,7 +91,9 @@ class Trace:
         earlier: PyTree,
     ) -> None:
         """``key`` says all that a built-in step depends on, and is ``None`` for any other."""
-        self.flags, self._key, self._function = JaxFlags.current(), key, function
+        self.flags = JaxFlags.current()
+        self._key = key
+        self._function = function
         self._arguments = np.uint32(0), np.uint32(0), arrays, earlier
         self._traced = self._trace()
         self.results = internals.result_shapes(self._traced)
@@ -183,11 +186,14 @@ class Trace:
                 blank,
             )
 
-        mesh, whole, split = Mesh(devices, "devices"), jax.P(), jax.P(None, "devices")
+        mesh = Mesh(devices, "devices")
+        whole = jax.P()
+        split = jax.P(None, "devices")
         specs = whole, split, whole, whole, split
 
         def described(x: Array, spec: jax.P) -> jax.ShapeDtypeStruct:
-            aval, front = jax.typeof(x), (size, len(devices)) if spec == split else ()
+            aval = jax.typeof(x)
+            front = (size, len(devices)) if spec == split else ()
             sharding = jax.NamedSharding(mesh, spec)
             return jax.ShapeDtypeStruct(
                 (*front, *aval.shape), aval.dtype, sharding=sharding, weak_type=aval.weak_type

@@ -62,7 +62,10 @@ class _Job:
 
     def __init__(self, program: Program, stop: Stop, journal: Journal) -> None:
         cell = program.cell
-        self.program, self.cell, self.stop, self.journal = program, cell, stop, journal
+        self.program = program
+        self.cell = cell
+        self.stop = stop
+        self.journal = journal
         most_weight = None if cell.tilt is None else 1 / UNTILTED
         self.tally = Tally(cell.members, isinstance(cell.strategy, NonAdaptive), most_weight)
         self.reason: str | None = None
@@ -81,7 +84,8 @@ class _Job:
 
     def tasks(self, size: int) -> Iterator[list[tuple[int, int]]]:
         stored = self.journal.cells.get(self.program.id, {})
-        self.program, parts = self.program.with_tilt(stored.get("tilt")), []
+        self.program = self.program.with_tilt(stored.get("tilt"))
+        parts = []
         for chunk in range(-(-self.stop.trials // self.cell.chunk_size)):
             if self.reason is not None:
                 return
@@ -106,6 +110,17 @@ class _Job:
 def _fault(journal: Journal, program: Program) -> str | None:
     stored = program.id in journal.cells
     return suspect.fault(program.cell, journal.origin(program.id)) if stored else None
+
+
+def _warn_of_joining(journal: Journal, job: _Job) -> None:
+    program = job.program
+    if program.id in journal.cells and suspect.other_rule(job.cell, journal.origin(program.id)):
+        warnings.warn(
+            f"the journal's counts for {job.cell.parameters} are from another rule for Ct values "
+            "than the fast decoders have now, which makes up to a tenth more errors. The new "
+            "trials are joined to them; use a new journal for counts of one rule",
+            stacklevel=2,
+        )
 
 
 def _trusted(journal: Journal, program: Program, recompute: bool) -> Program:
@@ -147,6 +162,7 @@ def run_cells(
         for job in waiting:
             with naming(job.cell.parameters):
                 job.program.check()
+            _warn_of_joining(record, job)
         if waiting:
             with open_workers(scheduler) as workers:
                 _work(waiting, workers, progress)
@@ -186,10 +202,13 @@ def _work(jobs: list[_Job], workers: Workers, progress: Progress | None) -> None
     """Keep the workers supplied, and record each chunk as it ends, until every cell has stopped."""
     queue = _tasks(jobs, workers)
     running: dict[Future[list[Moments]], tuple[_Job, list[tuple[int, int]]]] = {}
-    before, capacity, checked = sum(job.tally.trials for job in jobs), 0, -1e9
+    before = sum(job.tally.trials for job in jobs)
+    capacity = 0
+    checked = -1e9
     while any(job.reason is None for job in reversed(jobs)):
         if time.monotonic() - checked > 0.25:
-            capacity, checked = workers.capacity(), time.monotonic()
+            capacity = workers.capacity()
+            checked = time.monotonic()
             if progress is not None:
                 total = sum(job.tally.trials if job.reason else job.stop.trials for job in jobs)
                 progress(sum(job.tally.trials for job in jobs) - before, total - before)

@@ -44,7 +44,8 @@ class Tilt:
     @classmethod
     def none(cls, model: object, noise: Assay, tilts_noise: bool) -> Tilt:
         """The true rates; or an error that names what cannot be tilted."""
-        prior, name = prior_of(model) if isinstance(model, Model) else None, type(model).__name__
+        prior = prior_of(model) if isinstance(model, Model) else None
+        name = type(model).__name__
         if prior is None or prior.overlapping or not prior.factorised or prior.risk is not None:
             raise UsageError(
                 f"importance sampling cannot tilt this {name}; it takes model II without members' "
@@ -83,10 +84,12 @@ def pilot(tilt: Tilt, simulate: Callable[[Tilt, int], tuple[np.ndarray, np.ndarr
     ``simulate`` gives a round's errors in each trial, and its statistics. Each round takes the
     rates that best fit the trials, weighted by their errors, within the floor of ``LEAST_EVENTS``.
     """
-    names, good = sorted(tilt.true), 0
+    names = sorted(tilt.true)
+    good = 0
     for number in range(_MOST_ROUNDS):
         errors, statistics = simulate(tilt, number)
-        mass, old = errors * tilt.weights(statistics), np.array([tilt.drawn[x] for x in names])
+        mass = errors * tilt.weights(statistics)
+        old = np.array([tilt.drawn[x] for x in names])
         if mass.any():
             # The best rate is the share of successes in the trials, weighted by ``mass``. The step
             # towards it shrinks if the effective sample size of those weights is small.

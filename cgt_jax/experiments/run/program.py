@@ -15,14 +15,16 @@ import numpy as np
 from jax import Array
 
 from cgt_jax.assays.dispatch import traits_of
+from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import combine, partition
 from cgt_jax.decoders.family.decoder import FamilyBP
+from cgt_jax.decoders.support import is_traceable
 from cgt_jax.engine import batch
 from cgt_jax.experiments.record import tally
 from cgt_jax.experiments.record.fingerprint import Fingerprint, digest, fingerprint
 from cgt_jax.experiments.record.tally import Moments
 from cgt_jax.experiments.run.cell import Cell, Keys, NonAdaptive
-from cgt_jax.experiments.run.compiled import JaxFlags, Trace
+from cgt_jax.experiments.run.compiled import JaxFlags, Trace, release_if_crowded
 from cgt_jax.experiments.run.importance import Tilt, pilot
 from cgt_jax.experiments.run.steps import steps_of
 
@@ -39,7 +41,9 @@ class Program:
     """Cells of one sweep share the dictionary ``traces``."""
 
     def __init__(self, cell: Cell, traces: dict[Hashable, Trace]) -> None:
-        self.cell, self.flags, self._known = cell, JaxFlags.current(), traces
+        self.cell = cell
+        self.flags = JaxFlags.current()
+        self._known = traces
 
     @functools.cached_property
     def _fingerprint(self) -> Fingerprint:
@@ -68,6 +72,8 @@ class Program:
         settings, built_in = self._fingerprint
         if built_in:
             return settings if self.as_released else digest([settings, "unpartitioned threefry"])
+        if self.runs_eagerly:
+            raise UsageError("the decoder auto takes only built-in designs, models and assays")
         if self.encodes_outside:  # its first designs stand for the encoder
             return digest([settings, *(self._with_design(chunk).id for chunk in range(2))])
         code = [[x.digest, fingerprint(arrays).digest] for x, arrays in self._steps if x.digest]
@@ -134,7 +140,7 @@ class Program:
         """Each step's trace and arrays; none if the encoder cannot be traced."""
         steps: list[tuple[Trace, list[Array]]] = []
         with self.flags.applied():
-            for step in steps_of(self.cell):
+            for step in [] if self.runs_eagerly else steps_of(self.cell):
                 try:
                     steps.append(
                         Trace.of(step, self.cell.chunk_size, [x for x, _ in steps], self._known)
@@ -162,7 +168,23 @@ class Program:
 
     @property
     def encodes_outside(self) -> bool:
-        return not self._steps
+        return not (self._steps or self.runs_eagerly)
+
+    @property
+    def runs_eagerly(self) -> bool:
+        return not is_traceable(getattr(self.cell.strategy, "decoder", None)) and isinstance(
+            self.cell.strategy, NonAdaptive
+        )
+
+    def _run_eagerly(self, chunk: int) -> np.ndarray:
+        cell = self.cell
+        results: list[Array] = []
+        with self.flags.applied(), _encoding:
+            release_if_crowded()
+            keys = Keys.of(cell.seed, chunk)
+            for function, parts in steps_of(cell):
+                results.append(function(keys, cell.chunk_size, *parts, *results))
+        return np.asarray(results[-1])
 
     def _with_design(self, chunk: int) -> Program:
         """The program of one chunk, whose design is made now and passed in."""
@@ -190,7 +212,8 @@ class Program:
 
     def compilations(self, chunks: int) -> list[Callable[[], jax.stages.Compiled]]:
         """For each step, what gives its launch for so many chunks."""
-        launch, traces = self._launch(chunks), [trace for trace, _ in self._steps]
+        launch = self._launch(chunks)
+        traces = [trace for trace, _ in self._steps]
         brief = [False] * (len(traces) - 1) + [self.cell.brief]  # other cells share the first steps
         return [
             functools.partial(x.executable, *launch, y) for x, y in zip(traces, brief, strict=False)
@@ -208,6 +231,8 @@ class Program:
 
     def simulate(self, chunks: Sequence[int]) -> list[np.ndarray]:
         """Each chunk's counts for each of its trials; see ``steps_of``."""
+        if self.runs_eagerly:
+            return [*map(self._run_eagerly, chunks)]
         if self.encodes_outside:
             return [self._with_design(chunk).simulate([chunk])[0] for chunk in chunks]
         size = jax.local_device_count() * self.launch_size(batch.host_platform())
@@ -219,7 +244,8 @@ class Program:
         per_device, _ = self._launch(len(chunks))
         # Chunks are repeated to fill the launch's fixed shape; the repeats' counts are dropped.
         numbers = np.resize(np.array(chunks, np.uint32), (per_device, devices))
-        seed, wanted = np.uint32(self.cell.seed), np.int32(-(-len(chunks) // devices))
+        seed = np.uint32(self.cell.seed)
+        wanted = np.int32(-(-len(chunks) // devices))
         earlier: list[Array] = []  # the results of the steps so far, which stay on the devices
         with self.flags.applied():
             for launch, (_, arrays) in zip(
@@ -232,7 +258,9 @@ class Program:
     def count(self, parts: Sequence[tuple[int, int]]) -> list[Moments]:
         """The moments of the first so many trials of each of these chunks."""
         simulated = self.simulate([chunk for chunk, _ in parts])
-        tilt, n_counts, moments = self.cell.tilt, len(tally.VARIABLES), []
+        tilt = self.cell.tilt
+        n_counts = len(tally.VARIABLES)
+        moments = []
         for rows, (_, trials) in zip(simulated, parts, strict=True):
             counts, statistics = rows[:trials, :n_counts], rows[:trials, n_counts:]
             moments.append(Moments.of(counts, tilt.weights(statistics) if tilt else None))

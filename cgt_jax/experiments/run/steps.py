@@ -65,13 +65,18 @@ class Step(NamedTuple):
 
 def steps_of(cell: Cell) -> list[Step]:
     """The last gives the counts (trials, columns): the ``VARIABLES``, and then any statistics."""
-    strategy, first = cell.strategy, Step(_sample, (cell.model, cell.tilt))
+    strategy = cell.strategy
+    first = Step(_sample, (cell.model, cell.tilt))
     if not isinstance(strategy, NonAdaptive):
         return [first, Step(_adapt, (strategy, cell.noise))]
     # A user's decoder is given the design as it is.
     test = _test_padded if type(strategy.decoder) in DECODERS.values() else _test
-    parts = replace(strategy, decoder=None), cell.noise, cell.tilt
-    return [first, Step(test, parts), Step(_decode, (strategy.decoder, strategy.prior))]
+    parts = replace(strategy, decoder=None, threshold=None), cell.noise, cell.tilt
+    return [
+        first,
+        Step(test, parts),
+        Step(_decode, (strategy.decoder, strategy.prior, strategy.threshold)),
+    ]
 
 
 def _sample(keys: Keys, size: int, model: Model, tilt: Tilt | None) -> Drawn:
@@ -80,7 +85,8 @@ def _sample(keys: Keys, size: int, model: Model, tilt: Tilt | None) -> Drawn:
     if tilt is None:
         return Drawn(data, model.sample(keys.model, (size,)), None, {})
     choice, key = jax.random.split(keys.model)
-    tilted, true = ~draws.bernoulli(choice, UNTILTED, (size,)), prior_of(model)
+    tilted = ~draws.bernoulli(choice, UNTILTED, (size,))
+    true = prior_of(model)
     prior = prior_of(true.from_rates(true.community or true.n_members, tilt.per_trial(tilted)))
     infected, families = prior.draw_states(key, (size,))
     return Drawn(
@@ -94,18 +100,20 @@ def _sample(keys: Keys, size: int, model: Model, tilt: Tilt | None) -> Drawn:
 def _test(
     keys: Keys, size: int, strategy: NonAdaptive, noise: Assay, tilt: Tilt | None, drawn: Drawn
 ) -> Tested:
-    design, statistics = strategy.design(drawn.keys.strategy, noise), {}
+    design = strategy.design(drawn.keys.strategy, noise)
+    statistics = {}
     if tilt is None or drawn.tilted is None:
         results = measure(drawn.keys.noise, design, drawn.infected, noise)
     else:
-        rates, hit = tilt.per_trial(drawn.tilted), hits(design, drawn.infected)
+        rates = tilt.per_trial(drawn.tilted)
+        hit = hits(design, drawn.infected)
         results = corrupt(drawn.keys.noise, hit, Noise(*(rates[name] for name in NOISE_RATES)))
         statistics = YesOrNoResults(results.T, jnp.ones((), bool), Noise()).statistics(
             hit.T.astype(float)
         )
     assumed = noise if strategy.assumed is None else strategy.assumed
     observed = check_inputs(design, results, strategy.prior, assumed, None).evidence
-    return Tested(design, observed, jnp.int32(design.n_tests), statistics)
+    return Tested(design, observed, jnp.int32(design.tests_used), statistics)
 
 
 def _test_padded(keys: Keys, size: int, *parts: Any) -> Tested:
@@ -122,11 +130,19 @@ def _test_padded(keys: Keys, size: int, *parts: Any) -> Tested:
 
 
 def _decode(
-    keys: Keys, size: int, decoder: Decoder, prior: Model, drawn: Drawn, tested: Tested
+    keys: Keys,
+    size: int,
+    decoder: Decoder,
+    prior: Model,
+    threshold: float | None,
+    drawn: Drawn,
+    tested: Tested,
 ) -> Array:
     posterior = run_decoder(decoder, tested.design, tested.observed, checks.rates(prior), [])
-    tests, rounds = jnp.full(size, tested.tests), jnp.ones(size, jnp.int32)
-    outcome = adaptive.Outcome(posterior.calls, tests, rounds, posterior.converged)
+    tests = jnp.full(size, tested.tests)
+    rounds = jnp.ones(size, jnp.int32)
+    calls = posterior.calls if threshold is None else posterior.calls_above(threshold)
+    outcome = adaptive.Outcome(calls, tests, rounds, posterior.converged)
     return _count(drawn.infected, outcome, drawn.statistics | tested.statistics)
 
 
@@ -136,7 +152,8 @@ def _adapt(keys: Keys, size: int, strategy: Strategy, noise: Assay, drawn: Drawn
 
 
 def _count(infected: Array, outcome: adaptive.Outcome, statistics: Statistics) -> Array:
-    flagged, missed = (outcome.calls & ~infected).sum(1), (infected & ~outcome.calls).sum(1)
+    flagged = (outcome.calls & ~infected).sum(1)
+    missed = (infected & ~outcome.calls).sum(1)
     counts = {
         "infected": infected.sum(1),
         "false_positives": flagged,

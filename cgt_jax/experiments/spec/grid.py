@@ -29,6 +29,7 @@ from cgt_jax.experiments.spec.schema import parse
 from cgt_jax.io.stored.sweeps import with_sizes
 from cgt_jax.models.base import Model, population_size
 from cgt_jax.models.catalogue import PRIORS
+from cgt_jax.models.combinatorial import CombinatorialModel
 from cgt_jax.models.groups import Community
 from cgt_jax.models.independent import IndependentModel
 from cgt_jax.models.overlapping import one_kind
@@ -57,7 +58,10 @@ def expand(spec: Mapping[str, Any]) -> tuple[list[Cell], Stop]:
     for people in population:
         community = _community(people, top.seed)
         for rates, errors in itertools.product(model, noise):
-            truth = _model(rates, community, _classes(people, community, top.seed))
+            infections = {k: people[k] for k in ("prevalence", "cases") if k in people}
+            if twice := infections.keys() & rates.keys():
+                raise UsageError(f"{twice.pop()} is in both [population] and [model]")
+            truth = _model(rates | infections, community, _classes(people, community, top.seed))
             with naming(errors):
                 channel = assays.build(errors)
             taken = {"custom", *people, *rates, *itertools.chain(*tables["strategy"])}
@@ -65,7 +69,11 @@ def expand(spec: Mapping[str, Any]) -> tuple[list[Cell], Stop]:
             size = top.trials_per_design or default_chunk_size(community.n_members, weighted)
             for table in tables["strategy"]:
                 for choice, strategy in _strategies(table, community, truth, errors, channel):
-                    named = {k: labels.of(v) for k, v in (people | rates | shown | choice).items()}
+                    given = people | rates | shown
+                    own = {
+                        "decoder_" * (k == "cases" and k in given) + k: v for k, v in choice.items()
+                    }
+                    named = {k: labels.of(v) for k, v in (given | own).items()}
                     cell = Cell(
                         named, top.seed, size, truth, channel, strategy, _defaults(choice, strategy)
                     )
@@ -111,9 +119,14 @@ def _points(table: Point) -> list[Point]:
 
 
 def _community(point: Point, seed: int) -> Community:
+    if "members" in point:
+        return Community.from_sizes(
+            np.ones(parse(schema.Members, point, "population").members, int)
+        )
     people = parse(schema.Population, point, "population")
     if isinstance(people.size, dict):
-        law, rng = parse(schema.Sizes, people.size, "population.size"), np.random.default_rng(seed)
+        law = parse(schema.Sizes, people.size, "population.size")
+        rng = np.random.default_rng(seed)
         if law.shares and sum(law.shares) > 0 and law.max is None:
             shares = np.array(law.shares) / sum(law.shares)
             sizes = law.min + rng.choice(shares.size, people.families, p=shares)
@@ -152,7 +165,12 @@ def _model(point: Point, community: Community, classes: np.ndarray | None) -> An
         ):
             raise UsageError("[model] a custom model needs sample(key, shape) and a counterpart")
         return model
-    known = {"custom", *(key for kind in PRIORS for key in kind.keys)}
+    if rates.cases is not None:
+        if len(point) > 1 or community.n_families < community.n_members:
+            raise UsageError("[model] cases stands alone, and needs a population of plain members")
+        checks.integer("[model] cases", rates.cases, 0, community.n_members)
+        return CombinatorialModel(community, rates.cases, 1)
+    known = {"custom", "cases", *(key for kind in PRIORS for key in kind.keys)}
     if unknown := [key for key in point if key not in known]:
         raise schema.unknown_key("model", unknown[0], known)
     with naming(point):
@@ -161,7 +179,7 @@ def _model(point: Point, community: Community, classes: np.ndarray | None) -> An
                 return model
     raise UsageError(
         "[model] needs q and p, or prevalence with or without p, or infected_families and "
-        f"infected_members; got {', '.join(point) or 'nothing'}"
+        f"infected_members, or cases; got {', '.join(point) or 'nothing'}"
     )
 
 
@@ -176,12 +194,14 @@ def _strategies(
         settings = Binder(choice.model_extra or {})
         try:
             with naming({name: label(value) for name, value in point.items()}):
-                assumed, prior = assays.assumed(errors, noise, settings), _prior(choice, truth)
+                assumed = assays.assumed(errors, noise, settings)
+                prior = _prior(choice, truth)
                 strategy = _strategy(choice, settings, community, prior, noise, assumed)
         except ValueError:
             _raise_on_typo(settings, known)
             raise
-        used, known = used | settings.used, known | settings.known
+        used = used | settings.used
+        known = known | settings.known
         yield (
             {k: v for k, v in point.items() if k not in settings.values or k in settings.used},
             strategy,
@@ -258,6 +278,11 @@ def _strategy(
     if options.get("weight") == "usual":
         options["weight"] = encoders.usual_weight(prior, choice.tests)
     decoder = settings.decoder("decoder", "lbp" if choice.decoder is None else choice.decoder)
+    threshold = None
+    settings.known.add("threshold")
+    if "threshold" in settings.values and "threshold" not in settings.used:  # a part's comes first
+        threshold = checks.scalar_rate("threshold", settings.values["threshold"])
+        settings.used.add("threshold")
     return NonAdaptive(
         encoder,
         tuple(sorted(options.items())),
@@ -265,4 +290,5 @@ def _strategy(
         decoder,
         prior,
         assumed,
+        threshold,
     )

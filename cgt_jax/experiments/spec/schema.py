@@ -32,7 +32,7 @@ class Top(Section):
     sampling: Literal["plain", "importance"] = "plain"
     trials_per_design: Annotated[int, Field(ge=1, le=65_536)] | None = None
     population: Any
-    model: Any
+    model: Any = {}
     noise: Any = {}
     strategy: Any
 
@@ -51,6 +51,14 @@ class Population(Section):
     class_size: Count | None = None
 
 
+class Members(Section):
+    """A population without families."""
+
+    members: Count
+    prevalence: Share | None = None
+    cases: Annotated[int, Field(ge=0)] | None = None
+
+
 class FixedSize(Section):
     size: Count
 
@@ -61,6 +69,7 @@ class Rates(Section):
     q: Share | None = None
     p: Share | None = None
     prevalence: Share | None = None
+    cases: Annotated[int, Field(ge=0)] | None = None
     infected_families: int | None = None
     infected_members: int | None = None
     class_q: Share | None = None
@@ -90,7 +99,8 @@ def parse(section: type[S], values: Mapping[str, Any], name: str = "") -> S:
         return section.model_validate(values)
     except pydantic.ValidationError as error:
         problem = min(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
-    key, where = problem["loc"][0], f"[{name}] " if name else ""
+    key = problem["loc"][0]
+    where = f"[{name}] " if name else ""
     if problem["type"] == "extra_forbidden":
         raise unknown_key(name, key, section.model_fields)
     if problem["type"] == "missing":
