@@ -48,7 +48,9 @@ class Queue(NamedTuple):
     def item(self, rank: Array) -> Array:
         """The item with ``rank`` items before it; past the last item, a place past it too."""
         index = (self.before <= rank).sum(dtype=jnp.int32) - 1
-        word, left, place = self.words[index], rank - self.before[index], jnp.int32(0)
+        word = self.words[index]
+        left = rank - self.before[index]
+        place = jnp.int32(0)
         for width in (16, 8, 4, 2, 1):
             below = lax.population_count(word & _low(place + width)).astype(jnp.int32)
             place = jnp.where(below <= left, place + width, place)

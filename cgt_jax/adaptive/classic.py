@@ -13,10 +13,11 @@ from jax import Array
 from jaxtyping import Int
 
 from cgt_jax.adaptive.packing import pack
-from cgt_jax.adaptive.protocol import EachAlone, Pools, Stage, Stages, check_items
+from cgt_jax.adaptive.protocol import EachAlone, Pools, Stage, Stages, Strategy, check_items
 from cgt_jax.assays.binary import Noise
 from cgt_jax.base import checks
 from cgt_jax.base.pytree import STATIC, assign, pytree
+from cgt_jax.engine.foreign import has_users_code
 from cgt_jax.models.groups import Community, check_community
 from cgt_jax.theory.protocols import checked_sizes, error_rates, nested
 
@@ -50,6 +51,9 @@ class Individual:
     def calls(self, state: _Round) -> Array:
         return state.flags
 
+    def _on_share(self, shares: Shares, turn: Int[Array, ""]) -> Strategy:
+        return self
+
 
 class _Layer(NamedTuple):
     """The disjoint pools of one size."""
@@ -77,6 +81,11 @@ class FixedProtocol(abc.ABC):
     def _pool_sizes(self) -> Sequence[int]:
         """That of each layer, whose pools are cut from those of the one before."""
 
+    def _on_share(self, shares: Shares, turn: Int[Array, ""]) -> Strategy:
+        if self.community is None:
+            return self
+        return OnShare(self, self.community, np.asarray(shares), turn)
+
     def _packed(self, community: Community, shares: Shares, turn: Array | int) -> Iterator[_Layer]:
         """The layers of one share of the members. All shares are packed, as ``turn`` is traced."""
         parents = np.zeros(shares.shape, np.int32)
@@ -91,12 +100,14 @@ class FixedProtocol(abc.ABC):
 
     def _follow(self, key: Array, active: Array, layers: Iterator[_Layer]) -> Stages:
         """Test nested pools. One that has the same members as its parent is not tested again."""
-        suspect, before = active, jnp.full(active.size, active.size + 1)
+        suspect = active
+        before = jnp.full(active.size, active.size + 1)
         for pool, _, count in layers:
             members = _sizes(suspect, pool, count)[pool]
             fresh = suspect & (members < before)
             (positive,) = yield (_pooled(key, fresh, pool, count),)
-            suspect, before = suspect & (~fresh | positive[pool]), members
+            suspect = suspect & (~fresh | positive[pool])
+            before = members
         (confirmed,) = yield (Stage(Individual(), key, suspect & (before > 1)),)
         return confirmed | (suspect & (before == 1))
 
@@ -117,11 +128,22 @@ class OnShare(NamedTuple):
         return self.protocol._follow(key, active, layers)  # noqa: SLF001
 
 
+def on_share(strategy: Strategy, shares: Shares, turn: Int[Array, ""]) -> Strategy | None:
+    """The strategy with ``shares[turn]`` as its items; ``None`` if it needs everybody in it."""
+    narrow = getattr(strategy, "_on_share", None)
+    return None if narrow is None or has_users_code(strategy) else narrow(shares, turn)
+
+
 def _consecutive(active: Array, sizes: Sequence[int]) -> Iterator[_Layer]:
-    pool, place, count, room = jnp.zeros((), int), jnp.cumsum(active) - 1, 1, active.size
+    pool = jnp.zeros((), int)
+    place = jnp.cumsum(active) - 1
+    count = 1
+    room = active.size
     for size in sizes:
         parts = -(-room // size)
-        pool, place, count = pool * parts + place // size, place % size, count * parts
+        pool = pool * parts + place // size
+        place = place % size
+        count = count * parts
         room = min(room, size)
         yield _Layer(pool, place, count)
 
@@ -249,7 +271,8 @@ class ArrayTesting(FixedProtocol):
 
     def _follow(self, key: Array, active: Array, layers: Iterator[_Layer]) -> Stages:
         ((row, place, count),) = layers
-        arrays, array = -(-count // self.rows), row // self.rows
+        arrays = -(-count // self.rows)
+        array = row // self.rows
         column = array * self.columns + place
         by_row, by_column = yield (
             _pooled(key, active, row, arrays * self.rows),

@@ -137,7 +137,8 @@ class _UntilHealthy(NamedTuple):
         return Pools.of(jnp.where(self._next(state), self.community.labels, families), families)
 
     def update(self, state: _Walk, results: Array) -> _Walk:
-        labels, tested = self.community.labels, self._next(state)
+        labels = self.community.labels
+        tested = self._next(state)
         healthy = tested & ~results[labels]
         left = state.healthy_left.at[labels].add(-healthy.astype(jnp.int32))
         return _Walk(state.waiting & ~tested & (left > 0)[labels], state.calls & ~healthy, left)
@@ -146,7 +147,8 @@ class _UntilHealthy(NamedTuple):
         return state.calls
 
     def _next(self, state: _Walk) -> Array:
-        labels, n = self.community.labels, state.waiting.size
+        labels = self.community.labels
+        n = state.waiting.size
         members = jnp.where(state.waiting, jnp.arange(n), n)
         first = jax.ops.segment_min(members, labels, self.community.n_families)
         return state.waiting & (members == first[labels])

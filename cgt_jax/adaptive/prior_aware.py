@@ -68,7 +68,8 @@ class PriorAware:
             search = FewRounds(opaque(labels), q, p, self.rounds, self.max_pool_size)
             (calls,) = yield (Stage(search, key, active),)
             return calls
-        n, order = labels.size, np.argsort(labels, kind="stable")
+        n = labels.size
+        order = np.argsort(labels, kind="stable")
         # Arrange the active members in order; the others get no position and no hazard.
         position = jnp.where(active, (jnp.cumsum(active[order]) - 1)[np.argsort(order)], n)
 
@@ -123,7 +124,8 @@ class _Line(NamedTuple):
     cap: int
 
     def start(self, key: Array, active: Array) -> _Place:
-        zero, size = jnp.int32(0), active.sum(dtype=jnp.int32)
+        zero = jnp.int32(0)
+        size = active.sum(dtype=jnp.int32)
         return self._aim(_Place(zero, zero, zero, zero, size, bits.pack(jnp.zeros_like(active))))
 
     def done(self, state: _Place) -> Array:
@@ -146,7 +148,9 @@ class _Line(NamedTuple):
 
     def _aim(self, state: _Place) -> _Place:
         """Choose the pool whose chance of being negative is nearest one half."""
-        low, known, searching = state.low, state.known, state.high > state.low
+        low = state.low
+        known = state.known
+        searching = state.high > state.low
 
         def potential(at: Array) -> Array:
             return self.inside[jnp.minimum(at, known)] + self.outside[jnp.maximum(at, known)]

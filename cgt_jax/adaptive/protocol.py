@@ -59,7 +59,8 @@ class Pools(NamedTuple):
 
     def _of_members(self, items: Int[Array, " members"], n_items: int) -> Design:
         """The pools, given the item that each member is in, with ``n_items`` for none."""
-        count, slots = self.design.n_tests, slots_of(self.design)
+        count = self.design.n_tests
+        slots = slots_of(self.design)
         if not overflow_size(self.design):
             return from_slots(slots.at[:, items].get(mode="fill", fill_value=count), count)
         inside = items[None] == jnp.arange(n_items)[:, None]

@@ -133,7 +133,8 @@ class Retest:
         return gives_numbers(self.noise, population_size(self.model))
 
     def start(self, key: Array, active: Array) -> _Rounds:
-        n, total = population_size(self.model), sum(self.tests)
+        n = population_size(self.model)
+        total = sum(self.tests)
         check_items(self, n, active)
         first = without_members(doubly_regular(key, n, self.tests[0], self.weight), ~active)
         later = jnp.full((len(self.tests) - 1, n), total, jnp.int32)
@@ -145,13 +146,15 @@ class Retest:
         return state.round == len(self.tests)
 
     def propose(self, state: _Rounds) -> Pools:
-        slots, total = slots_of(self._design(state)), sum(self.tests)
+        slots = slots_of(self._design(state))
+        total = sum(self.tests)
         return Pools(
             from_slots(jnp.where(self._round_of(slots) == state.round, slots, total), total)
         )
 
     def update(self, state: _Rounds, results: Array) -> _Rounds:
-        design, total = self._design(state), sum(self.tests)
+        design = self._design(state)
+        total = sum(self.tests)
         run = design.pool_sizes > 0
         now = run & (self._round_of(jnp.arange(total)) == state.round)
         results = recorded(state.results, now, results, self.noise)
@@ -170,7 +173,8 @@ class Retest:
         return state.probabilities > 0.5
 
     def _design(self, state: _Rounds) -> Design:
-        first, total = slots_of(state.first), sum(self.tests)
+        first = slots_of(state.first)
+        total = sum(self.tests)
         first = jnp.where(first < self.tests[0], first, total)
         return from_slots(jnp.concatenate([first, state.later]), total)
 

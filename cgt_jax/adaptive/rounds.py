@@ -71,7 +71,8 @@ class FewRounds:
         return Pools(from_slots(state.slots, state.slots.size))
 
     def update(self, state: _State, results: Array) -> _State:
-        design, spare = self.propose(state).design, state.slots.size
+        design = self.propose(state).design
+        spare = state.slots.size
         left = state.open & ~into_members(design, ~results[:, None])[:, 0]
         sole = into_pools(design, left.astype(jnp.int32)[:, None]) == 1
         found = left & into_members(design, sole)[:, 0]
@@ -112,7 +113,8 @@ class FewRounds:
 
     def _plan(self, state: _State) -> _State:
         """Split the families that are not worth testing whole, and choose this round's pools."""
-        left, chances = state.left, _bounded(state.chances)
+        left = state.left
+        chances = _bounded(state.chances)
         shares = _bounded(self.p / self._any_case(state.open))  # if the family has a case
 
         def members_cost(chances: Members, rounds: Array | int) -> Members:
@@ -122,11 +124,13 @@ class FewRounds:
         least = members_cost(chances * shares, left)
         whole, layers = jnp.zeros_like(state.whole), jnp.zeros_like(chances)
         for kept in (1, 2):  # the rounds that are kept for the members
-            rounds, later = left - kept, members_cost(shares, kept)
+            rounds = left - kept
+            later = members_cost(shares, kept)
             pooled, family_layers = _layers(chances, jnp.where(rounds > 1, 1.0, later), rounds)
             cost = jnp.minimum(pooled, 1) + chances * later
             better = state.whole & (rounds > 0) & (cost < least)
-            whole, least = whole | better, jnp.where(better, cost, least)
+            whole = whole | better
+            least = jnp.where(better, cost, least)
             layers = jnp.where(better, family_layers, layers)
         chances = jnp.where(state.whole & ~whole, _bounded(chances * shares), chances)
         layers = jnp.where(whole, layers, jnp.where(left > 1, _layers(chances, 1.0, left)[1], 0))
@@ -136,15 +140,19 @@ class FewRounds:
 
     def _pack(self, key: Array, state: _State, layers: Members) -> Int[Array, "layers members"]:
         """Each layer lines its units up in a random order, and cuts the line into pools."""
-        n, leaders = layers.size, self._leaders(state)
-        units, scale = state.open & (leaders == jnp.arange(n)), min(2**16, 2**29 // n)
-        hazards, least = -jnp.log1p(-state.chances) / _LOAD, jnp.ones(n)
+        n = layers.size
+        leaders = self._leaders(state)
+        units = state.open & (leaders == jnp.arange(n))
+        scale = min(2**16, 2**29 // n)
+        hazards = -jnp.log1p(-state.chances) / _LOAD
+        least = jnp.ones(n)
         if self.pool_size is not None:  # a pool may overrun its share of the line by one unit
             sizes = jnp.where(state.whole, self._sum(state.open.astype(float)), 1)
             least = sizes * scale / (self.pool_size + 1 - jnp.where(units, sizes, 0).max())
 
         def layer(k: Array, key: Array) -> Array:
-            pooled, alone = units & (layers > k.astype(float)), units & (layers == 0) & (k == 0)
+            pooled = units & (layers > k.astype(float))
+            alone = units & (layers == 0) & (k == 0)
             total = jnp.where(pooled, hazards, 0).sum()
             lengths = hazards * scale * jnp.maximum(jnp.round(total), 1) / jnp.maximum(total, 1e-6)
             lengths = jnp.maximum(jnp.floor(lengths), jnp.ceil(least)).clip(1, scale)

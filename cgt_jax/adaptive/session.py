@@ -59,7 +59,8 @@ class Session:
         assumed = getattr(strategy, "noise", None)
         self._needs_numbers = isinstance(assumed, Assay) and gives_numbers(assumed, everybody.size)
         noise = assumed if noise is None and self._needs_numbers else noise
-        self._assay, self._members = check_assay(noise, 1), everybody.size
+        self._assay = check_assay(noise, 1)
+        self._members = everybody.size
         self.pools: list[list[int]] = []
         """The members of each pool to test now."""
         self.history: list[list[bool] | list[float]] = []
@@ -106,7 +107,8 @@ class Session:
         try:
             self.pools = [pool.tolist() for pool in self._rounds.send(results)]
         except StopIteration as stop:
-            self.pools, self._calls = [], np.asarray(stop.value)
+            self.pools = []
+            self._calls = np.asarray(stop.value)
 
 
 def _record(reading: np.dtype) -> np.dtype:
@@ -115,7 +117,8 @@ def _record(reading: np.dtype) -> np.dtype:
 
 def _rounds(strategy: Strategy, key: Array, active: Array) -> _Rounds:
     if isinstance(strategy, Staged):
-        plan, calls = strategy.stages(key, active), None
+        plan = strategy.stages(key, active)
+        calls = None
         while True:
             try:
                 stages = plan.send(calls)  # type: ignore[arg-type]

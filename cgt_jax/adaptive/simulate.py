@@ -119,7 +119,9 @@ def run_on(
     if not isinstance(strategy, Staged):
         return _steps(strategy, key, active, specimens, noise_key)
     plan = strategy.stages(key, active)
-    tests, rounds, finished = jnp.int32(0), jnp.int32(0), jnp.bool_(True)
+    tests = jnp.int32(0)
+    rounds = jnp.int32(0)
+    finished = jnp.bool_(True)
     try:
         stages = next(plan)
         while True:

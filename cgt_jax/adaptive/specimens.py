@@ -64,7 +64,8 @@ class Samples(NamedTuple):
 
     def test(self, key: PRNGKeyArray, pools: Pools | OnePool) -> Answer:
         design = pools._of_members(self.items, self.size)  # noqa: SLF001
-        run, readings = design.pool_sizes > 0, self.read(key, design)
+        run = design.pool_sizes > 0
+        readings = self.read(key, design)
         return Answer(run, run & positives(self.assay, design, readings), readings)
 
 

@@ -37,7 +37,8 @@ class _Splitting(abc.ABC):
         """How many of the ``left`` items to test next; 0 to stop."""
 
     def start(self, key: Array, active: Array) -> tuple[_Search, Array]:
-        zero, queue = jnp.int32(0), bits.Queue.of(active)
+        zero = jnp.int32(0)
+        queue = bits.Queue.of(active)
         # The empty array carries the number of items, which a state cannot hold as a constant.
         return _Search(queue.words, queue, zero, zero, zero, zero), jnp.zeros((0, active.size))
 
@@ -51,7 +52,8 @@ class _Splitting(abc.ABC):
         return OnePool(queue.words & bits.span(queue.words, start, stop))
 
     def update(self, state: tuple[_Search, Array], results: Array) -> tuple[_Search, Array]:
-        old, positive = state[0], results[0]
+        old = state[0]
+        positive = results[0]
         start, stop = self._next(old)
         searching = old.high > old.low
         low = jnp.where(positive, start, stop)
@@ -59,7 +61,8 @@ class _Splitting(abc.ABC):
         found = high - low == 1
         item = jnp.where(positive, old.queue.item(start), old.queue.item(stop))
         first = jnp.where(self.drop_cleared | (low == high), low, old.first)
-        queue, count = old.queue.drop(item, found), found.astype(jnp.int32)
+        queue = old.queue.drop(item, found)
+        count = found.astype(jnp.int32)
         return _Search(old.active, queue, first, low, high - count, old.found + count), state[1]
 
     def calls(self, state: tuple[_Search, Array]) -> Array:

@@ -24,7 +24,8 @@ def mean_tests(effort: Effort) -> list[Row]:
     cells, rows = [], []
     grid = effort.thin([0.4, 0.45, 0.5, 0.55, 0.6, 0.65, 0.7, 0.75, 0.8])
     for number, regime, p in itertools.product(COMMUNITIES, PREVALENCE, grid):
-        panel, people = f"community {number}, {regime}", COMMUNITIES[number]
+        panel = f"community {number}, {regime}"
+        people = COMMUNITIES[number]
         strategies: dict[str, Row] = {
             BSA: {"algorithm": "binary-splitting"},
             ONE: {"algorithm": "community-adaptive", "representatives": 1},
@@ -48,7 +49,9 @@ def asymmetric(effort: Effort) -> list[Row]:
     """Tests over each instance's own bound, for random family sizes and rates."""
     from scipy.special import comb, entr
 
-    rows, rng, places = [], np.random.default_rng(0), 50
+    rows = []
+    rng = np.random.default_rng(0)
+    places = 50
     for panel, (families, q) in ASYMMETRIC.items():
         # Every instance has its own sizes: families have 50 places, of which some are taken.
         community = Community.from_sizes([places] * families)

@@ -60,7 +60,8 @@ def _until_no_error(rng: np.random.Generator, items: Bool[np.ndarray, " count"])
 
 def community_comp(rng: np.random.Generator, infected: People, tests: int) -> People:
     """COMP's calls on [G1; G2]. G1 gets half of the tests, which is fitted."""
-    (families, size), cases = infected.shape, np.asarray(infected.any(1))
+    families, size = infected.shape
+    cases = np.asarray(infected.any(1))
     first = min(tests // 2, families)
     flagged = cases
     if first < families:

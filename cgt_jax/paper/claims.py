@@ -186,7 +186,8 @@ def _asymmetric(rows: Sequence[Row]) -> Iterator[Row]:
             ratios = np.array(
                 [r["ratio"] for r in rows if (r["panel"], r["line"]) == (panel, line)]
             )
-            middle, width = ratios.mean(), 1.96 * ratios.std() / math.sqrt(ratios.size)
+            middle = ratios.mean()
+            width = 1.96 * ratios.std() / math.sqrt(ratios.size)
             text = f"tests over the bound, {line} (asymmetric, {panel})"
             yield _number(
                 f"Mean {text}", mean, Range(middle, middle - width, middle + width), ".2f"

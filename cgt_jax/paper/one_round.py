@@ -72,7 +72,8 @@ def _run(
 ) -> list[Row]:
     rows = []
     for number, (panel, regime, p, tests) in enumerate(points):
-        rng, q = np.random.default_rng(number), PREVALENCE[regime] / p
+        rng = np.random.default_rng(number)
+        q = PREVALENCE[regime] / p
         model = ProbabilisticModel(Community.from_sizes([_SIZE] * _FAMILIES), q, p)
         infected = np.asarray(model.sample(jax.random.key(number), (effort.trials,)))
         people = infected.reshape(-1, _FAMILIES, _SIZE)
@@ -102,7 +103,8 @@ def _lbp(
     decoder: LBP, prior: Model, noise: Noise, designs: list[np.ndarray], infected: Calls
 ) -> Calls:
     """Runs of like weight are decoded together, padded so that few shapes are compiled."""
-    calls, order = np.zeros_like(infected), np.argsort([len(x) for x in designs], kind="stable")
+    calls = np.zeros_like(infected)
+    order = np.argsort([len(x) for x in designs], kind="stable")
     tests = max(1024, 1 << max(int(x.max()) for x in designs).bit_length())
     for start in range(0, order.size, _TOGETHER):
         runs = np.resize(order[start : start + _TOGETHER], _TOGETHER)
@@ -139,6 +141,7 @@ def _rates(calls: Calls, infected: Calls) -> Row:
     for name, among in (("false_positive_rate", ~infected), ("false_negative_rate", infected)):
         defined = among.any(1)
         rates = ((calls != infected) & among).sum(1)[defined] / among.sum(1)[defined]
-        mean, margin = float(rates.mean()), 1.96 * float(rates.std()) / math.sqrt(rates.size)
+        mean = float(rates.mean())
+        margin = 1.96 * float(rates.std()) / math.sqrt(rates.size)
         row |= {name: mean, f"{name}_low": max(mean - margin, 0), f"{name}_high": mean + margin}
     return row

@@ -158,7 +158,8 @@ class Candidates:
         room = (self.limits.pools_per_sample or total) - len(shares)
         if min(*tests, room) < 1 or tests[0] < self.limits.fewest_tests(self.n):
             return None
-        weight, cap = min(room, self._weight(tests[0], 0.8)), self.limits.pool_size
+        weight = min(room, self._weight(tests[0], 0.8))
+        cap = self.limits.pool_size
         strategy = adaptive.Retest(
             self.model,
             tests,

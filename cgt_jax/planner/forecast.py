@@ -14,7 +14,7 @@ from cgt_jax.assays.base import Assay
 from cgt_jax.assays.dispatch import traits_of
 from cgt_jax.base.errors import UsageError
 from cgt_jax.decoders.lbp.decoder import LBP
-from cgt_jax.encoders.distinct import separate, twins
+from cgt_jax.encoders.distinct import indistinguishable, separate
 from cgt_jax.encoders.limits import Limits
 from cgt_jax.encoders.search import best_weight
 from cgt_jax.experiments.run.cell import Cell, Fixed, NonAdaptive, default_chunk_size
@@ -37,7 +37,8 @@ def make_design(
 
     The default weight is the usual one, up to 4.
     """
-    n, function = population_size(model), look_up("encoder", encoder, DESIGNS)
+    n = population_size(model)
+    function = look_up("encoder", encoder, DESIGNS)
     most = limits.most_weight(n, tests)
     if function is encoders.optimized:
         if weight is not None:
@@ -73,7 +74,7 @@ def make_design(
 
     design = draw(weight or default)
     check_design(design)
-    if weight is None and twins(design):  # too few sets of pools at this weight?
+    if weight is None and indistinguishable(design):  # too few sets of pools at this weight?
         enough = next((w for w in range(default, most + 1) if math.comb(tests, w) >= n), default)
         design = design if enough == default else draw(enough)
     for name, limit, sizes in (

@@ -48,7 +48,7 @@ def fewest_pools(households: Members, size: int) -> Members:
 def forecast_with_retests(pools: Members, model: Model, noise: Assay, seed: int) -> dict[str, Any]:
     """A sweep's row for these pools, with each member of a positive one then tested alone."""
     n = population_size(model)
-    # No two of the pools fit into one, so Dorfman's packing leaves them as they are.
+    # Dorfman's packing leaves the pools as they are, unless two fit into the largest.
     strategy = Dorfman(int(np.bincount(pools).max()), community=Community.from_labels(pools))
     size = min(default_chunk_size(n), trials := trials_for(n, noise))
     return run_cells([Cell({}, seed, size, model, noise, strategy, brief=True)], Stop(trials))[0]

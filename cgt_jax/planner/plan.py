@@ -69,7 +69,8 @@ def plan(
     seed = checks.integer("seed", seed, 0, 2**32 - 1)
     rounds = None if max_rounds is None else checks.integer("max_rounds", max_rounds, low=1)
     offer = Candidates(model, noise, Limits(max_pool_size, max_pools_per_sample), seed)
-    tell, searched = progress or (lambda *_: None), 0 if target_error is None else BISECTIONS
+    tell = progress or (lambda *_: None)
+    searched = 0 if target_error is None else BISECTIONS
     tell(0, searched + _USUAL_SIMULATIONS)
     if target_error is None:
         goal = _Goal(tests := checks.integer("budget", budget, low=1), None)
@@ -158,7 +159,8 @@ def _simulate(
     tell: Callable[[int], object],
 ) -> dict[int, Row]:
     """Each candidate's row, by its ``id``. Candidates run side by side, to compile on all cores."""
-    trials, settings = trials_for(offer.n, offer.noise), JaxFlags.current()
+    trials = trials_for(offer.n, offer.noise)
+    settings = JaxFlags.current()
 
     def run(one: Candidate) -> Row:
         its_trials = max(4, trials // 12) if one.method in ("retest", "prior-aware") else trials

@@ -35,17 +35,16 @@ def design(
         >>> figure = design(cgt.encoders.array(None, 12, 7), cgt.Community.from_sizes([4] * 3))
     """
     check_design(design)
-    (pools, members), n = design.pairs(), design.n_members
+    pools, members = design.pairs()
+    n = design.n_members
     if population is not None and population_size(population) != n:
         raise UsageError(
             f"the design has {n} members, but the population {population_size(population)}"
         )
     community = prior_of(population).community if isinstance(population, Model) else population
     labels = np.atleast_2d(getattr(community, "labels", np.zeros(n, int)))[0]
-    real, places = (
-        labels < getattr(community, "n_families", 0),
-        np.argsort(np.argsort(labels, stable=True)),
-    )
+    real = labels < getattr(community, "n_families", 0)
+    places = np.argsort(np.argsort(labels, stable=True))
     _, inverse, counts = np.unique(pools * (n + 1) + labels[members], False, True, True)
     shared = (counts[inverse] > 1) & real[members]
 

@@ -39,7 +39,9 @@ def plate_map(picks: PickList, path: PathLike) -> None:
     from matplotlib.figure import Figure
 
     checks.instance("picks", picks, PickList, "a PickList")
-    suffix, plates, buffer = Path(path).suffix.lower(), _plates(picks), io.BytesIO()
+    suffix = Path(path).suffix.lower()
+    plates = _plates(picks)
+    buffer = io.BytesIO()
     if len(plates) > _MOST_PLATES.get(suffix, 0):
         limits = ", ".join(f"{most} as {kind}" for kind, most in _MOST_PLATES.items())
         raise UsageError(f"a map can show {limits}; got {len(plates)} plates as {suffix!r}")
@@ -103,7 +105,7 @@ def _draw(axes: Axes, title: str, size: int, labels: _Labels) -> None:
         lines = textwrap.wrap(name, max(10, -(-len(name) // 2)))
         font = min(points / 5, 1.3 * points / max(map(len, lines)))
         axes.text(x, y - 0.22, "\n".join(lines), style, weight="bold", size=font)
-        width = max(11 if size == 96 else 7, int((4 * len(detail)) ** 0.5) + 2)
+        width = max(11 if size <= 96 else 7, int((4 * len(detail)) ** 0.5) + 2)
         axes.text(x, y + 0.2, textwrap.fill(detail, width), style, size=1.5 * points / width)
     axes.set(xlim=(-0.5, columns - 0.5), ylim=(rows - 0.5, -0.5), aspect="equal")
     axes.set_title(title, parse_math=False)

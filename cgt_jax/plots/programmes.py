@@ -39,7 +39,8 @@ def screening(outcomes: Mapping[str, Outcome | Mapping[str, Outcome]]) -> Figure
     settings = dict.fromkeys(setting for curve in curves.values() for setting in curve if setting)
     styles = dict(zip(settings, itertools.cycle(_STYLES), strict=False))
     for k, (name, curve) in enumerate(curves.items()):
-        colour, points = f"C{k % 10}", []
+        colour = f"C{k % 10}"
+        points = []
         for setting, outcome in curve.items():
             checks.instance(f"{name} {setting}".strip(), outcome, Outcome, "a screening.Outcome")
             tests, infections = total(outcome.tests), total(outcome.infections)

@@ -36,6 +36,7 @@ def check_format(path: PathLike) -> str:
 
 def save(figure: Figure, path: PathLike) -> None:
     """Write a figure atomically, in the format that the file's ending names."""
-    buffer, kind = io.BytesIO(), check_format(path)
+    buffer = io.BytesIO()
+    kind = check_format(path)
     figure.savefig(buffer, format=kind, dpi=110)
     write_atomically(path, buffer.getvalue())

@@ -12,6 +12,7 @@ RAGGED = cgt.Community.from_labels(np.random.default_rng(0).integers(0, 14, 50))
 
 @pytest.mark.parametrize("rounds", [1, 2, 4])
 @pytest.mark.usefixtures("quick_compile")
+@pytest.mark.slow
 def test_every_case_is_found_whatever_the_rates_say(key, rounds):
     model = cgt.ProbabilisticModel(
         RAGGED, np.resize([0, 0.05, 1, 0.2], 14), np.resize([0.7, 1, 0], 14)
