@@ -2,6 +2,8 @@
 
 from cgt_jax.screening.course import Course, LinearCourse
 from cgt_jax.screening.epidemic import Epidemic
+from cgt_jax.screening.morning import Today, today
+from cgt_jax.screening.peaked import PeakedCourse
 from cgt_jax.screening.policy import Policy, Programme, Testing
 from cgt_jax.screening.rota import Rota
 from cgt_jax.screening.simulate import Outcome, run
@@ -12,10 +14,13 @@ __all__ = [
     "Epidemic",
     "LinearCourse",
     "Outcome",
+    "PeakedCourse",
     "Policy",
     "Programme",
     "Rota",
     "Targeted",
     "Testing",
+    "Today",
     "run",
+    "today",
 ]

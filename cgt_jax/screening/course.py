@@ -28,6 +28,8 @@ class Course(Protocol):
     """The course of an infection. Any object with these three methods is one.
 
     They are written in JAX, for one run. An *age* is the days since infection, and is at least 0.
+
+    For people to isolate by themselves, add ``symptom_onset(drawn)``, as ``PeakedCourse`` has.
     """
 
     def draw(self, key: PRNGKeyArray, people: int, /) -> PyTree:
@@ -107,14 +109,16 @@ class LinearCourse:
         """The days from ``latent`` to each person's age or recovery; see ``Course``."""
         return jnp.maximum(jnp.minimum(age, drawn[-1]) - jnp.asarray(self.latent), 0.0)
 
+    def _valid(self) -> Array:
+        levels, durations, latent = map(jnp.asarray, (self.levels, self.durations, self.latent))
+        in_range = _is_level(levels).all() & is_amount(durations).all() & is_amount(latent)
+        return in_range & (jnp.diff(durations) >= 0).all()
+
 
 def has_valid_settings(course: Course) -> Array:
     """For traced settings, which cannot raise an error. A user's course is judged by its output."""
-    if not isinstance(course, LinearCourse):
-        return jnp.bool_(True)
-    levels, durations, latent = map(jnp.asarray, (course.levels, course.durations, course.latent))
-    in_range = _is_level(levels).all() & is_amount(durations).all() & is_amount(latent)
-    return in_range & (jnp.diff(durations) >= 0).all()
+    is_built_in = type(course).__module__.startswith("cgt_jax.")
+    return course._valid() if is_built_in else jnp.bool_(True)  # type: ignore[attr-defined]  # noqa: SLF001
 
 
 def is_amount(x: Array) -> Array:

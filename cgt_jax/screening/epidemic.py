@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,13 +13,16 @@ from jaxtyping import Float
 
 from cgt_jax.base import checks, validity
 from cgt_jax.base.errors import UsageError, UsageTypeError
-from cgt_jax.base.pytree import assign, is_traced, pytree
-from cgt_jax.base.types import Matrix, Rate, Setting
+from cgt_jax.base.pytree import ADDED, assign, is_traced, pytree
+from cgt_jax.base.types import Matrix, Rate, Setting, Table
 from cgt_jax.models.groups import Community, Groups, Structure
 from cgt_jax.screening.course import Course, LinearCourse, has_valid_settings, is_amount
+from cgt_jax.screening.reproduction import Transmission
 from cgt_jax.screening.sparse import SparseMatrix
+from cgt_jax.screening.week import EVERY_DAY, Days, week_of
 
 _HOUSEHOLD_WEIGHT = 10.0
+_CERTAIN_HAZARD = 1e6  # far above any resistance; a larger one could overflow as it adds up
 _A_HAZARD = "finite and not negative"
 
 
@@ -54,6 +57,8 @@ class Epidemic:
         outside: The daily hazard of infection from outside the network; likewise.
         scale: A factor on all the ``hazards``.
         course: How an infection runs; a ``LinearCourse()`` by default.
+        days: The days of the week on which the contacts meet, such as ``"mon-fri"``; all by
+            default. Day 0 is a Monday.
 
     Examples:
         >>> Epidemic([[0.0, 0.5], [0.1, 0.0]], initial=[1, 0]).n_people
@@ -66,15 +71,19 @@ class Epidemic:
     outside: Setting = 0.0
     scale: Setting = 1.0
     course: Course = field(default_factory=LinearCourse)
+    # Kept as 1 or 0, for each day and row of the first factor.
+    days: Days | Table | None = field(default=None, metadata=ADDED)
 
     def __post_init__(self) -> None:
         if not isinstance(self.hazards, Hazards):
             assign(self, hazards=Hazards((_sparse(self.hazards),)))
         if isinstance(self.course, type) or not isinstance(self.course, Course):
             raise UsageTypeError(
-                "course must be a LinearCourse, or an object with the methods draw, load and "
-                f"infectious_days; got {self.course!r}"
+                "course must be a LinearCourse, a PeakedCourse, or an object with the methods "
+                f"draw, load and infectious_days; got {self.course!r}"
             )
+        if self.days is not None and np.ndim(self.days) != 2:
+            assign(self, days=week_of(self.days)[:, None].astype(float))
         assign(self, **_checked_rates(self))
 
     @classmethod
@@ -88,7 +97,8 @@ class Epidemic:
             rates: The daily hazard from each infectious member of a group to each other member:
                 one number, or one for each of ``groups.kinds``, by name. The hazards of two people
                 who share several groups add.
-            **settings: The other arguments of the class.
+            **settings: The other arguments of the class. ``days`` may be given by kind too, as in
+                ``{"class": "mon-fri"}``; the other kinds meet every day.
 
         Returns:
             The epidemic.
@@ -100,6 +110,8 @@ class Epidemic:
         """
         checks.instance("groups", groups, Structure, "a Community or Groups")
         to_groups, to_people = _memberships(groups), _memberships(groups, _of_groups(groups, rates))
+        if isinstance(days := settings.get("days"), Mapping):
+            settings["days"] = _days_of_groups(groups, days)
         return cls(Hazards((to_groups, to_people)), **settings)
 
     @classmethod
@@ -156,20 +168,72 @@ class Epidemic:
     def n_people(self) -> int:
         return _factors(self)[0].shape[1]
 
+    @property
+    def r0(self) -> float:
+        """The basic reproduction number, without testing. The rates must be concrete.
 
-def exposure(epidemic: Epidemic, infectious_days: Float[Array, "*runs people"]) -> Array:
-    """The hazard that each person accumulates from their contacts."""
-    total = infectious_days
-    for factor in _factors(epidemic):
+        It is the leading eigenvalue of the matrix of each pair's chance of infection over a whole
+        course. Contacts that meet on some days count with their mean hazard over the week.
+        """
+        return transmission_of(self).r0(float(np.asarray(self.scale)))
+
+    def with_r0(self, r0: float) -> Epidemic:
+        """The same epidemic, with the ``scale`` that gives it a basic reproduction number.
+
+        Args:
+            r0: That number.
+
+        Returns:
+            A new epidemic.
+
+        Examples:
+            >>> round(Epidemic.from_groups(Community.from_sizes([50]), 0.01).with_r0(2.0).r0, 3)
+            2.0
+        """
+        wanted = float(_concrete("r0", _scalar("r0", r0)))
+        return replace(self, scale=transmission_of(self).scale_for(wanted))
+
+
+def transmission_of(epidemic: Epidemic) -> Transmission:
+    if is_traced(epidemic.hazards, epidemic.scale, epidemic.course):
+        raise UsageError("R0 needs concrete rates, so it cannot be worked out under jit or vmap")
+    first, *later = (factor.to_scipy() for factor in _factors(epidemic))
+    if epidemic.days is not None:
+        first = first.multiply(np.asarray(epidemic.days).mean(0)[:, None]).tocsr()
+    for factor in later:
+        first = factor @ first
+    return Transmission.of(first, epidemic.course)
+
+
+def exposure(
+    epidemic: Epidemic, infectious_days: Float[Array, "*runs people"], day: Array | None = None
+) -> Array:
+    """The hazard that each person accumulates from their contacts: on a day, or on the mean day."""
+    first, *later = _factors(epidemic)
+    total = first @ infectious_days
+    if epidemic.days is not None:
+        week = jnp.asarray(epidemic.days)
+        total *= jnp.broadcast_to(week.mean(0) if day is None else week[day % 7], total.shape)
+    for factor in later:
         total = factor @ total
-    return jnp.asarray(epidemic.scale) * total
+    return jnp.minimum(jnp.asarray(epidemic.scale) * total, _CERTAIN_HAZARD)
+
+
+def _days_of_groups(groups: Structure, days: Mapping[str, Days]) -> Float[np.ndarray, "7 groups"]:
+    if not isinstance(groups, Groups):
+        raise UsageError("a Community has one kind of contact, so days must not be given by kind")
+    if unknown := set(days) - set(groups.kinds):
+        raise UsageError(f"days names {unknown.pop()!r}, but the kinds are {groups.kinds}")
+    weeks = np.stack([week_of(days.get(kind, EVERY_DAY)) for kind in groups.kinds], 1)
+    return weeks[:, groups.kind].astype(float)
 
 
 def _memberships(groups: Structure, rates: Float[Array, " groups"] | None = None) -> SparseMatrix:
     """The matrix that sums over each group; or, with ``rates``, over each person's groups."""
     labels = np.atleast_2d(groups.labels)
     rows, people = np.nonzero(labels < groups.n_families)
-    group, shape = labels[rows, people], (groups.n_families, groups.n_members)
+    group = labels[rows, people]
+    shape = (groups.n_families, groups.n_members)
     if rates is None:
         return SparseMatrix.of(group, people, np.ones(group.size), shape)
     return SparseMatrix.of(people, group, rates[group], shape[::-1])

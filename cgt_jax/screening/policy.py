@@ -12,10 +12,11 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree
 from cgt_jax.adaptive.protocol import Strategy, check_strategy
 from cgt_jax.adaptive.simulate import Outcome, run_on
 from cgt_jax.adaptive.specimens import collect
-from cgt_jax.assays.base import Assay
-from cgt_jax.assays.ct.assay import CtAssay
-from cgt_jax.base import checks
+from cgt_jax.assays.base import Assay, unit_ct_of
+from cgt_jax.base import checks, draws
 from cgt_jax.base.errors import UsageError
+from cgt_jax.base.pytree import is_traced
+from cgt_jax.base.types import Rate
 from cgt_jax.engine import rows
 from cgt_jax.models.groups import Structure
 from cgt_jax.screening.course import PerPerson, is_amount
@@ -37,7 +38,7 @@ class Programme(NamedTuple):
 
     people: int
     assay: Assay | None
-    isolation: Int[Array, ""]
+    isolation: int | Int[Array, ""]
     delay: int
 
 
@@ -87,14 +88,16 @@ def carry_out(
     """Sample the people whom a policy named, and test them."""
     checks.instance("the second result of choose", testing, Testing, "a Testing")
     check_strategy(testing.strategy)
-    n, named = present.size, jnp.asarray(testing.people)
+    n = present.size
+    named = jnp.asarray(testing.people)
     if named.ndim != 1 or not named.size or not jnp.issubdtype(named.dtype, jnp.integer):
         raise UsageError(
             "Testing.people must list people's numbers, with -1 for an empty slot; got "
             f"{named.dtype} of shape {named.shape}"
         )
     people = jnp.clip(named, 0, n - 1)
-    filled, loads = (named == people) & rows.gather(present, people), rows.gather(loads, people)
+    filled = (named == people) & rows.gather(present, people)
+    loads = rows.gather(loads, people)
     outcome = run_tests(key, testing.strategy, loads, filled, assay)
     tested, positive = (
         rows.scatter_add(jnp.zeros(n, bool), people, flags) for flags in (filled, outcome.calls)
@@ -115,8 +118,8 @@ def run_tests(
     """Run a strategy on samples of known loads. A yes-or-no assay is hit by any load above 0."""
     loads = jnp.where(filled, loads, 0.0)
     infected = loads > 0
-    if isinstance(assay, CtAssay):  # whose unit is the load at its mean Ct
-        loads *= jnp.exp2(jnp.asarray(assay.mean, float) - _CT_OF_UNIT_LOAD)
+    if (unit_ct := unit_ct_of(assay)) is not None:
+        loads *= jnp.exp2(unit_ct - _CT_OF_UNIT_LOAD)
     strategy_key, load_key, noise_key = jax.random.split(key, 3)
     specimens = collect(load_key, infected, assay, loads)
     return run_on(strategy, strategy_key, filled, specimens, noise_key)
@@ -127,3 +130,20 @@ def check_people(name: str, community: Structure, people: int) -> None:
         raise UsageError(
             f"{name} has {community.n_members} members, but the epidemic has {people} people"
         )
+
+
+def checked_participation(share: Rate | None) -> Rate | None:
+    """``None`` stands for everybody, for whom nothing has to be drawn or looked up."""
+    if share is None:
+        return None
+    share = checks.rate("participation", share)
+    if share.ndim:
+        raise UsageError(f"participation must be one number, got shape {share.shape}")
+    return None if not is_traced(share) and share == 1 else share
+
+
+def taking_part(key: PRNGKeyArray, people: int, share: Rate | None) -> Flags | None:
+    """Who does, for a whole run. It leaves the key's other draws as they would be without it."""
+    if share is None:
+        return None
+    return draws.uniform(jax.random.fold_in(key, 1), (people,)) <= jnp.asarray(share)

@@ -19,10 +19,12 @@ from cgt_jax.base.pytree import is_traced
 from cgt_jax.base.types import Counts
 from cgt_jax.engine import batch
 from cgt_jax.engine.foreign import run_parts
+from cgt_jax.models.groups import Community, Groups
 from cgt_jax.screening import spread
-from cgt_jax.screening.course import PerPerson
-from cgt_jax.screening.epidemic import Epidemic, check_epidemic, has_valid_rates
-from cgt_jax.screening.policy import Flags, Policy, Programme, carry_out
+from cgt_jax.screening.course import PerPerson, is_amount
+from cgt_jax.screening.epidemic import Epidemic, check_epidemic, exposure, has_valid_rates
+from cgt_jax.screening.policy import Flags, Policy, Programme, carry_out, check_people
+from cgt_jax.screening.week import Days, week_of
 
 _BYTES_PER_PERSON = 96  # generously, the working memory of a run without its policy
 _STATE_COPIES = 4  # of the policy's state, while it is updated
@@ -37,10 +39,35 @@ class Outcome(NamedTuple):
     tests: Int[Array, "runs days"]
     """Tests used, retests included."""
     isolated: Int[Array, "runs days"]
-    """People in isolation, so that the sum over days is the days lost to it."""
+    """People in isolation or quarantine, so that the sum over days is the days lost to it."""
     valid: Bool[Array, " runs"]
     """Under ``jit`` or ``vmap``, false in place of an error: for a traced rate out of range, a
     course's load that is negative or not finite, a policy's unknown person, and the like."""
+
+    def days_lost(self, days: Days = "mon-fri") -> Int[Array, " runs"]:
+        """The days of school or work that people spend in isolation or quarantine.
+
+        Args:
+            days: The days of the week that count. Day 0 is a Monday.
+
+        Returns:
+            The total of each run, (runs,).
+        """
+        counted = np.resize(week_of(days), self.isolated.shape[-1])
+        return jnp.asarray(self.isolated)[..., counted].sum(-1)
+
+    def cost(self, price: float) -> Float[Array, " runs"]:
+        """What the tests cost.
+
+        Args:
+            price: That of one test, pooled or not.
+
+        Returns:
+            The total of each run, (runs,).
+        """
+        return checks.real("price", price, is_amount, "0 or more") * jnp.sum(self.tests, -1).astype(
+            float
+        )
 
 
 def run(
@@ -52,6 +79,9 @@ def run(
     runs: int = 64,
     isolation: Counts = 14,
     delay: int = 0,
+    *,
+    quarantine: Community | Groups | None = None,
+    quarantine_days: int | None = None,
 ) -> Outcome:
     """Simulate an epidemic among people who are tested, and isolate if they are positive.
 
@@ -68,9 +98,12 @@ def run(
             assay, a person is infected for as long as their load is above 0.
         days: The length of a run.
         runs: The number of independent runs.
-        isolation: The days for which a positive person has no contacts and is not tested. It may
-            be traced.
+        isolation: The days for which a positive person has no contacts and is not tested, and
+            likewise one with symptoms. It may be traced.
         delay: The days from taking a sample to its final result.
+        quarantine: Groups, such as households or classes, all of whose members stay away when one
+            of them tests positive. Like the isolated, they have no contacts and are not tested.
+        quarantine_days: For how long; ``isolation`` by default.
 
     Returns:
         The counts of each run and day.
@@ -101,7 +134,14 @@ def run(
         raise UsageError("isolation must be one whole number of days")
     calendar = _Calendar(checks.integer("days", days, low=1), checks.integer("delay", delay))
     numbers = np.arange(checks.integer("runs", runs, low=1), dtype=np.int32)[:, None]
-    parts = epidemic, policy, assay, isolation, calendar
+    parts = (
+        epidemic,
+        policy,
+        assay,
+        isolation,
+        calendar,
+        _Quarantine.of(quarantine, quarantine_days, epidemic),
+    )
     outcome = run_parts(_kernel, parts, key, numbers, epidemic.n_people)
     if not is_traced(outcome) and not np.all(outcome.valid):
         raise UsageError(
@@ -119,12 +159,32 @@ class _Calendar(NamedTuple):
     delay: int
 
 
+class _Quarantine(NamedTuple):
+    together: Epidemic  # whose contacts are those who share a group
+    days: Int[Array, ""] | None
+
+    @classmethod
+    def of(
+        cls, groups: Community | Groups | None, days: int | None, epidemic: Epidemic
+    ) -> _Quarantine | None:
+        if groups is None:
+            if days is not None:
+                raise UsageError("quarantine_days needs the groups to quarantine")
+            return None
+        together = Epidemic.from_groups(groups, 1.0)
+        check_people("quarantine", groups, epidemic.n_people)
+        length = (
+            None if days is None else checks.integer("quarantine_days", days, 0, _LONGEST_ISOLATION)
+        )
+        return cls(together, None if length is None else np.int32(length))  # type: ignore[arg-type]
+
+
 def _kernel(
-    parts: tuple[Epidemic, Policy | None, Assay | None, Array, _Calendar],
+    parts: tuple[Epidemic, Policy | None, Assay | None, Array, _Calendar, _Quarantine | None],
     key: PRNGKeyArray,
     numbers: Int[Array, "runs 1"],
 ) -> Outcome:
-    epidemic, policy, assay, isolation, (days, delay) = parts
+    epidemic, policy, assay, isolation, (days, delay), quarantine = parts
     isolation = jnp.asarray(isolation, jnp.int32)
     flags: validity.Flags = [has_valid_rates(epidemic), isolation >= 0]
     if assay is not None:
@@ -133,7 +193,7 @@ def _kernel(
 
     def tile(numbers: Int[Array, "1 runs"]) -> Outcome:
         keys = jax.vmap(lambda k: jax.random.split(jax.random.fold_in(key, k), 3))(numbers[0])
-        outcome = _simulate(keys, epidemic, policy, programme, days)
+        outcome = _simulate(keys, epidemic, policy, programme, days, quarantine)
         return outcome._replace(valid=validity.all_of(outcome.valid, flags))
 
     state = None if policy is None else jax.eval_shape(lambda: policy.start(key, programme))
@@ -154,6 +214,9 @@ class _Screening(NamedTuple):
     awaited: _Results  # of the last ``delay`` days, in a ring
     policy: PyTree  # with runs on the first axis
 
+    def away(self, people: Bool[Array, "people runs"], until: Int[Array, ""]) -> _Screening:
+        return self._replace(released_on=jnp.maximum(self.released_on, jnp.where(people, until, 0)))
+
 
 class _Counts(NamedTuple):
     tests: Int[Array, " runs"]
@@ -166,20 +229,25 @@ def _simulate(
     policy: Policy | None,
     programme: Programme,
     days: int,
+    quarantine: _Quarantine | None,
 ) -> Outcome:
     """A tile of runs, which are on the last axis of the outcome too."""
     spread_keys, policy_keys, testing_keys = keys.T
     courses, first = spread.start(spread_keys, epidemic)
-    shape, zeros = first.resistance.shape, jnp.zeros(len(keys), jnp.int32)
+    shape = first.resistance.shape
+    zeros = jnp.zeros(len(keys), jnp.int32)
 
     def one_day(
         state: tuple[spread.State, _Screening], day: Int[Array, ""]
     ) -> tuple[tuple[spread.State, _Screening], tuple[_Counts, Array]]:
-        (infections, screening), counts = state, _Counts(zeros, zeros == 0)
+        infections, screening = state
+        counts = _Counts(zeros, zeros == 0)
+        if (ill := spread.falling_ill(epidemic, courses, infections, day)) is not None:
+            screening = screening.away(ill, day + programme.isolation)
         if policy is not None:
             day_keys = jax.vmap(jax.random.fold_in, (0, None))(testing_keys, day)
             screening, counts = _screen(
-                day_keys, policy, programme, screening, infections.loads, day
+                day_keys, policy, programme, screening, infections.loads, day, quarantine
             )
         present = screening.released_on <= day
         infections = spread.advance(epidemic, courses, infections, present, day)
@@ -204,6 +272,7 @@ def _screen(
     screening: _Screening,
     loads: Float[Array, "people runs"],
     day: Int[Array, ""],
+    quarantine: _Quarantine | None,
 ) -> tuple[_Screening, _Counts]:
     """One morning: take samples, receive results, and isolate the positive."""
 
@@ -215,9 +284,17 @@ def _screen(
         keys, screening.policy, screening.released_on <= day, loads
     )
     arrived, awaited = _exchange(screening.awaited, _Results(tested, positive), day)
-    released_on = jnp.where(arrived.positive, day + programme.isolation, screening.released_on)
+    screening = screening.away(arrived.positive, day + programme.isolation)
+    if quarantine is not None:
+        exposed = exposure(quarantine.together, arrived.positive.astype(float).T).T > 0
+        length = (
+            programme.isolation
+            if quarantine.days is None
+            else jnp.asarray(quarantine.days, jnp.int32)
+        )
+        screening = screening.away(exposed & ~arrived.positive, day + length)
     states = jax.vmap(policy.update, (0, 1, 1))(states, *arrived)
-    return _Screening(released_on, awaited, states), _Counts(tests, valid)
+    return screening._replace(awaited=awaited, policy=states), _Counts(tests, valid)
 
 
 def _exchange(awaited: _Results, today: _Results, day: Array) -> tuple[_Results, _Results]:

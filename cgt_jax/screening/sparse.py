@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import hashlib
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +14,13 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from cgt_jax.base.numerics import opaque
-from cgt_jax.base.pytree import STATIC, pytree
+from cgt_jax.base.pytree import STATIC, library_of, pytree
 from cgt_jax.base.types import Table
 from cgt_jax.engine import batch, primitive, rows
 from cgt_jax.engine.segments import Segments
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 _STRIP = 8  # entries; few enough to unroll, and to waste little on a short row
 
@@ -100,8 +104,7 @@ class SparseMatrix:
         # Padding names one more entry, of value 0.
         entries = np.full((length, strips.sum()), order.size)
         entries[place_in_row % length, strip] = order
-        library = jnp if isinstance(values, jax.Array) else np
-        weights = library.append(values, 0.0)[entries]
+        weights = library_of(values).append(values, 0.0)[entries]
         columns = np.append(column_of, 0)[entries].astype(np.int32)
         strip_rows = np.repeat(np.arange(shape[0], dtype=np.int32), strips)
         return cls(weights, _Pattern(columns, strip_rows, shape))
@@ -109,6 +112,13 @@ class SparseMatrix:
     @property
     def shape(self) -> tuple[int, int]:
         return self.pattern.shape
+
+    def to_scipy(self) -> csr_array:
+        from scipy.sparse import csr_array
+
+        columns = self.pattern.columns
+        places = np.broadcast_to(self.pattern.strip_rows, columns.shape).ravel(), columns.ravel()
+        return csr_array((np.asarray(self.weights, float).ravel(), places), shape=self.shape)
 
     def __matmul__(self, vector: Float[Array, "*runs columns"]) -> Float[Array, "*runs rows"]:
         return primitive.apply(self.pattern, jnp.asarray(self.weights, vector.dtype), vector)

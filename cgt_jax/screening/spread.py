@@ -50,7 +50,8 @@ def start(keys: Key[Array, " runs"], epidemic: Epidemic) -> tuple[PyTree, State]
         return leaf.swapaxes(0, 1).reshape(-1, *leaf.shape[2:])
 
     drawn, uniform = jax.vmap(draw)(keys)
-    courses, (chance, luck) = jax.tree.map(flat, drawn), jnp.moveaxis(uniform, 0, -1)
+    courses = jax.tree.map(flat, drawn)
+    chance, luck = jnp.moveaxis(uniform, 0, -1)
     # An initial case needs no resistance, so that draw dates its infection.
     infected_at = jnp.where(chance < _column(epidemic.initial), -luck, jnp.inf)
     return courses, State(-jnp.log(luck), infected_at, _loads(epidemic, courses, -infected_at))
@@ -73,10 +74,22 @@ def advance(
     )
     # A course whose total falls has given a daily rate in its place. ``is_sound`` finds the NaN.
     today = jnp.where(after < before - _ROUNDING, jnp.nan, after - before)
-    hazard = exposure(epidemic, jnp.where(present & (age > 0), today, 0.0).T).T
+    hazard = exposure(epidemic, jnp.where(present & (age > 0), today, 0.0).T, day).T
     resistance = state.resistance - jnp.where(present, hazard, 0.0) - _column(epidemic.outside)
     infected_at = jnp.minimum(state.infected_at, jnp.where(resistance < 0, morning + 0.5, jnp.inf))
     return State(resistance, infected_at, _loads(epidemic, courses, morning + 1 - infected_at))
+
+
+def falling_ill(
+    epidemic: Epidemic, courses: PyTree, state: State, day: Int[Array, ""]
+) -> Array | None:
+    """Who has got symptoms since the last morning; ``None`` if the course has none."""
+    if (symptom_onset := getattr(epidemic.course, "symptom_onset", None)) is None:
+        return None
+    since = (
+        day.astype(float) - state.infected_at - symptom_onset(courses).reshape(state.loads.shape)
+    )
+    return (since >= 0) & (since < 1)
 
 
 def daily(last: State, days: int) -> Int[Array, "days runs"]:

@@ -29,3 +29,9 @@ def total(daily: Num[ArrayLike, "runs days"]) -> Estimate:
         )
     error = sums.std(ddof=1) / np.sqrt(sums.size)
     return Estimate(float(sums.mean()), float(stdtrit(sums.size - 1, 0.975) * error))
+
+
+def middle(daily: Num[ArrayLike, "runs days"]) -> tuple[float, float]:
+    """The 10th and 90th percentiles over runs of the sum over days."""
+    low, high = np.percentile(np.asarray(daily, float).sum(1), [10, 90]).tolist()
+    return low, high

@@ -206,3 +206,12 @@ GROUPS = cgt.Groups.from_labels({"home": [1, 1, 2], "class": [1, 2, 2]})
 def test_bad_input_is_named(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+def test_isolation_does_not_keep_out_infections_from_outside(key):
+    """Every test is falsely positive, so everybody is away from the first day."""
+    epidemic = Epidemic.from_groups(cgt.Community.from_sizes([4] * 6), 0.0, initial=0, outside=0.1)
+    daily = cgt.screening.Rota(1, cgt.adaptive.Individual())
+    outcome = run(key, epidemic, daily, cgt.Noise(0.0, 1.0), days=10, runs=64, isolation=30)
+    assert (outcome.isolated == 24).all()
+    assert outcome.infections.sum(1).mean() / 24 == pytest.approx(1 - np.exp(-1), abs=0.04)
