@@ -13,7 +13,7 @@ import typer
 
 from cgt_jax import __version__
 from cgt_jax.base.errors import UsageError, UsageTypeError
-from cgt_jax.cli.commands import check, decode, design, fit, plan, reproduce, screen, sweep
+from cgt_jax.cli.commands import check, decode, design, fit, plan, reproduce, screen, sweep, today
 from cgt_jax.cli.console import say
 
 app = typer.Typer(
@@ -27,6 +27,7 @@ app.command("design")(design.command)
 app.command("check")(check.command)
 app.command("decode")(decode.command)
 app.command("screen")(screen.command)
+app.command("today")(today.command)
 app.command("sweep")(sweep.sweep)
 app.command("plot")(sweep.plot)
 app.command("fit")(fit.command)

@@ -12,6 +12,8 @@ from cgt_jax.cli.console import say
 from cgt_jax.cli.gathering import gathering
 
 if TYPE_CHECKING:
+    import numpy as np
+
     import cgt_jax as cgt
 
 # Wide and forgiving, to suit an assay that we know nothing about.
@@ -53,9 +55,26 @@ class CtOptions:
             raise UsageError("--ct-cutoff needs --use-ct or --dilution")
         return replace(self, cutoff=cutoff)
 
-    def covering(self, highest: float) -> CtOptions:
-        """With no cutoff every Ct is positive, so the limit must be above the ``highest``."""
-        return replace(self, cutoff=self.cutoff or max(_LIMIT, highest))
+    def with_defaults(self, mean: float | None, sd: float | None) -> CtOptions:
+        """With fitted values for the options that were not given."""
+        mean = mean if self.ct_mean is None else self.ct_mean
+        return replace(self, ct_mean=mean, ct_sd=sd if self.ct_sd is None else self.ct_sd)
+
+    def readings(
+        self, outcomes: cgt.io.Results, cutoff: float | None
+    ) -> tuple[CtOptions, np.ndarray, np.ndarray]:
+        """These options with their cutoff, and the readings and mask to decode."""
+        import numpy as np
+
+        options = replace(self, cutoff=cutoff)
+        if not self.use_ct or outcomes.ct is None:
+            return options, outcomes.positive, outcomes.mask
+        mask = outcomes.mask & ~np.isnan(outcomes.ct)
+        if lost := int((outcomes.mask & ~mask).sum()):
+            say(f"warning: {lost} positive pools have no Ct value, so are no evidence")
+        highest = float(outcomes.ct.max(initial=0, where=np.isfinite(outcomes.ct)))
+        # With no cutoff every Ct is positive, so the limit must be above the highest.
+        return replace(self, cutoff=cutoff or max(_LIMIT, highest)), outcomes.ct, mask
 
     def build(self, sensitivity: float | None, specificity: float | None) -> cgt.CtAssay:
         """The assay. It says what it assumed."""

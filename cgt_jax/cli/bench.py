@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -10,7 +11,7 @@ import typer
 
 from cgt_jax.base.errors import UsageError
 from cgt_jax.cli import options
-from cgt_jax.cli.console import deliver, deliver_table, say
+from cgt_jax.cli.console import deliver_table, say, say_all
 from cgt_jax.cli.gathering import gathering
 
 if TYPE_CHECKING:
@@ -31,10 +32,10 @@ class Bench:
         float | None, typer.Option(help="Of each transfer; in microlitres for a robot [50].")
     ] = None
     plate: Annotated[
-        int | None, typer.Option(metavar="96|384", help="Wells of a plate of pools [96].")
+        int | None, typer.Option(metavar="WELLS", help="Of a plate of pools: 96 or 384 [96].")
     ] = None
     source_plate: Annotated[
-        int | None, typer.Option(metavar="96|384", help="Likewise, of samples.")
+        int | None, typer.Option(metavar="WELLS", help="Likewise, of samples; 24 is 4 by 6.")
     ] = None
     control_wells: Annotated[int, typer.Option(min=0, help="Left free on a plate of pools.")] = 2
 
@@ -54,13 +55,15 @@ class Bench:
             raise UsageError("a robot needs the --volume of each transfer, in microlitres")
         return ROBOTS[name]
 
-    def lay_out(self, sheet: Sheet, known: Places) -> PickList:
+    def lay_out(self, sheet: Sheet, known: Places, fresh_plate: bool = False) -> PickList:
         """The sheet on plates, with what a roster or an earlier round has fixed."""
         from cgt_jax.io import PickList
         from cgt_jax.io.lab.plates import smallest_plate
 
         plate = known.plate or smallest_plate(known.pools)
         source_plate = known.source_plate or smallest_plate(known.samples)
+        if self.source_plate is None and known.source_plate is None:
+            self._check_rack(known.samples)
         return PickList(
             sheet,
             (known.volume or _VOLUME) if self.volume is None else self.volume,
@@ -69,24 +72,45 @@ class Bench:
             self.control_wells,
             known.samples,
             known.pools,
+            fresh_plate,
         )
 
-    def write(self, picks: PickList, first_pool: int = 0) -> None:
+    def _check_rack(self, wells: Sequence[str]) -> None:
+        """A worklist has wells' numbers, which depend on the rows of the rack."""
+        from cgt_jax.io.lab.plates import SHAPES, fills_columns, fitting_rack
+
+        robot = self.chosen_robot()
+        size = fitting_rack(wells)
+        if robot is None or size is None:
+            return
+        rows, columns = SHAPES[size]
+        message = (
+            f"the samples' wells fit a rack of {rows} by {columns} as well as a plate of 96, and "
+            f"the robot would go to other tubes; pass --source-plate {size} or --source-plate 96"
+        )
+        if robot.suffix == ".gwl" and fills_columns(wells, size):
+            raise UsageError(message)
+        say(f"warning: {message}")
+
+    def write(self, picks: PickList, first_pool: int = 0, known: Places | None = None) -> None:
         """Write the transfers into the pools from this place on, if a file was named."""
         from cgt_jax.io.lab.picks import job_of, table_of
+        from cgt_jax.io.tables.files import write_atomically
 
         if self.pick_list is None:
             return
-        job = job_of(picks, first_pool)
+        job = job_of(picks, first_pool, known)
         if (robot := self.chosen_robot()) is None:
             deliver_table(table_of([(x, job.volume) for x in job.transfers]), self.pick_list)
             return
-        deliver(robot.text(job), self.pick_list)
+        write_atomically(self.pick_list, robot.content(job))
+        say(f"wrote {self.pick_list}")
         say(
             f"assuming: plates of {job.source_plate} wells for the samples (--source-plate) and of "
             f"{job.plate} for the pools (--plate); the robot goes to other wells if that is wrong"
         )
         say(robot.advice(job))
+        say_all("warning: ", robot.excesses(job))
 
 
 with_bench = gathering("bench", Bench)

@@ -1,32 +1,44 @@
-"""The options that say who can infect whom, for ``cgt screen``."""
+"""The options that say who can infect whom, for ``cgt screen`` and ``cgt today``."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
 from cgt_jax.base.errors import UsageError
 from cgt_jax.cli import options
-from cgt_jax.cli.console import say, say_all
+from cgt_jax.cli.console import say
+from cgt_jax.cli.contacts import ContactFile
 from cgt_jax.cli.reading import Reading
 
 if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
     import cgt_jax as cgt
 
 _TOTAL_HAZARD = 0.2  # from all of a typical person's contacts of one kind, were all infectious
+_MOST_HAZARD = 1e20
+
+
+class Population(NamedTuple):
+    epidemic: cgt.screening.Epidemic
+    people: Sequence[str]
+    homes: cgt.Community | None  # to pool
+    roster: cgt.io.Roster | None
 
 
 @dataclass(frozen=True)
 class Network:
-    roster: Annotated[Path | None, options.file("Each person's household, class and so on.")] = None
-    contacts: Annotated[
+    roster: Annotated[
         Path | None,
-        options.file("Pairs of people who meet. With it, a roster only sets the pools."),
+        options.file(
+            "Each person's household, class and so on. With --contacts it only sets the pools."
+        ),
     ] = None
     hazard: Annotated[
         list[str] | None,
@@ -42,31 +54,55 @@ class Network:
     ] = None
     initial: Annotated[float, options.rate("The share infected at the start.")] = 0.01
     outside: Annotated[float, options.rate("The daily hazard of infection from outside.")] = 0.0
+    course: Annotated[
+        str, typer.Option(metavar="linear|peaked", help="peaked has varied loads, and symptoms.")
+    ] = "linear"
+    r0: Annotated[float | None, typer.Option(min=0, help="Scale all hazards to give this R0.")] = (
+        None
+    )
+    contact_days: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[KIND=]DAYS", help="When a kind of contact meets, as in class=mon-fri."
+        ),
+    ] = None
 
-    def build(self, reading: Reading) -> tuple[cgt.screening.Epidemic, cgt.Community | None]:
-        """The epidemic, and any households to pool. It says what it assumed."""
+    def build(self, reading: Reading, contact_file: ContactFile) -> Population:
+        """It says what it assumed."""
         import cgt_jax as cgt
 
+        courses = {"linear": cgt.screening.LinearCourse, "peaked": cgt.screening.PeakedCourse}
+        if self.course not in courses:
+            raise UsageError(f"--course takes {' or '.join(courses)}; got {self.course!r}")
+        settings = {
+            "initial": self.initial,
+            "outside": self.outside,
+            "course": courses[self.course](),
+        }
         roster = reading.read_roster(self.roster, None)
-        if self.contacts is not None:
-            contacts = cgt.io.read_contacts(self.contacts, roster.samples if roster else None)
-            say_all("assuming: ", contacts.notes)
-            rates = self._rates({"contact": 2 * len(contacts.pairs) / len(contacts.people)})
-            hazards = contacts.hazards(rates["contact"])
-            epidemic = cgt.screening.Epidemic(hazards, self.initial, outside=self.outside)
+        if (contacts := contact_file.read(roster.samples if roster else None)) is not None:
+            people = contacts.people
+            days = _by_kind("--contact-days", "DAYS", self.contact_days, ["contact"])
+            hazards = self._hazards(contacts, contact_file.hazard_per_unit)
+            epidemic = cgt.screening.Epidemic(hazards, **settings, days=days.get("contact"))
         elif roster is not None:
-            kinds = _kinds(roster.community)
+            people = roster.samples
+            kinds = kinds_of(roster.community)
             rates = self._rates({kind: _mean_contacts(x) for kind, x in kinds.items()})
+            days = _by_kind("--contact-days", "DAYS", self.contact_days, [*kinds])
             epidemic = cgt.screening.Epidemic.from_groups(
                 roster.community,
                 rates if len(rates) > 1 else next(iter(rates.values())),
-                initial=self.initial,
-                outside=self.outside,
+                days=(days if len(rates) > 1 else next(iter(days.values()))) if days else None,
+                **settings,
             )
-            if len(kinds) == 1 and not self.outside:
+            if isinstance(roster.community, cgt.Community) and not self.outside:
                 say("warning: nothing spreads between the groups of one column; see --outside")
         else:
             raise UsageError("give --roster, --contacts or both")
+        if self.r0 is not None:
+            epidemic = epidemic.with_r0(self.r0)
+            say(f"assuming: those hazards times {float(epidemic.scale):.3g} (--r0)")  # type: ignore[arg-type]
         say(
             f"assuming: {100 * self.initial:.4g}% of {epidemic.n_people:,} people are infected at "
             f"the start (--initial); the daily hazard from outside is {self.outside:.4g} "
@@ -74,25 +110,22 @@ class Network:
         )
         if not self.outside and (empty := (1 - self.initial) ** epidemic.n_people) > 0.25:
             say(f"warning: {empty:.0%} of the runs will have no case; see --initial and --outside")
-        return epidemic, self._households(roster)
+        homes = self._households(roster)
+        say(f"assuming: {_describe_spread(epidemic, homes)}")
+        return Population(epidemic, people, homes, roster)
+
+    def _hazards(self, contacts: cgt.io.Contacts, per_unit: float | None) -> csr_array:
+        if per_unit is None:
+            rates = self._rates({"contact": 2 * len(contacts.pairs) / len(contacts.people)})
+            return contacts.hazards(rates["contact"])
+        if self.hazard:
+            raise UsageError("give --hazard or --hazard-per-unit, and not both")
+        say(f"assuming: a daily hazard of {per_unit:g} for each unit of an infectious contact")
+        return contacts.hazards(per_unit=per_unit)
 
     def _rates(self, mean_contacts: Mapping[str, float]) -> dict[str, float]:
-        given: dict[str, float] = {}
-        for option in self.hazard or ():
-            kind, _, number = option.rpartition("=")
-            kind = kind.strip().casefold()
-            if len(mean_contacts) == 1:
-                if kind:
-                    raise UsageError(
-                        f"with one kind of contact, --hazard takes a bare RATE; got {option!r}"
-                    )
-                (kind,) = mean_contacts
-            if kind not in mean_contacts:
-                forms = ", ".join(f"{name}=RATE" for name in mean_contacts)
-                raise UsageError(f"--hazard takes one of {forms}; got {option!r}")
-            if kind in given:
-                raise UsageError(f"--hazard is given twice for a {kind}")
-            given[kind] = _hazard(number)
+        texts = _by_kind("--hazard", "RATE", self.hazard, [*mean_contacts])
+        given = {kind: _hazard(text) for kind, text in texts.items()}
         rates = {
             kind: given.get(kind, _TOTAL_HAZARD / max(count, 1))
             for kind, count in mean_contacts.items()
@@ -110,36 +143,84 @@ class Network:
             if self.pool_by is not None:
                 raise UsageError("--pool-by names a column of --roster")
             return None
-        kinds = _kinds(roster.community)
+        kinds = kinds_of(roster.community)
         if len(kinds) == 1 and self.pool_by is None:
             say("assuming: the households to pool are the roster's groups")
-            return next(iter(kinds.values()))
+            return first_groups(next(iter(kinds.values())))
         if len(kinds) == 1:
             raise UsageError("the roster has one column of groups, so leave out --pool-by")
         kind = (self.pool_by or min(kinds, key=lambda x: _mean_contacts(kinds[x]))).casefold()
         if kind not in kinds:
             raise UsageError(f"--pool-by takes one of {', '.join(kinds)}; got {self.pool_by!r}")
         say(f"assuming: the households to pool are the groups under {kind!r} (--pool-by)")
-        return kinds[kind]
+        return first_groups(kinds[kind])
 
 
-def _kinds(groups: cgt.Community | cgt.Groups) -> dict[str, cgt.Community]:
-    """Each kind of a roster's groups, in which a person without one is alone."""
+def _by_kind(
+    flag: str, unit: str, given: Sequence[str] | None, kinds: Sequence[str]
+) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for option in given or ():
+        kind, _, value = option.rpartition("=")
+        kind = kind.strip().casefold()
+        if len(kinds) == 1:
+            if kind:
+                raise UsageError(
+                    f"with one kind of contact, {flag} takes a bare {unit}; got {option!r}"
+                )
+            (kind,) = kinds
+        if kind not in kinds:
+            forms = ", ".join(f"{name}={unit}" for name in kinds)
+            raise UsageError(f"{flag} takes one of {forms}; got {option!r}")
+        if kind in found:
+            raise UsageError(f"{flag} is given twice for a {kind}")
+        found[kind] = value
+    return found
+
+
+def kinds_of(groups: cgt.Community | cgt.Groups) -> dict[str, cgt.Community | cgt.Groups]:
+    """Each kind of a roster's groups."""
     import numpy as np
 
     import cgt_jax as cgt
 
     if isinstance(groups, cgt.Community):
         return {"group": groups}
-    alone = groups.n_families + np.arange(groups.n_members)
+    kinds = np.append(groups.kind, -1)[groups.labels]
     return {
-        kind: cgt.Community.from_labels(np.where(labels < groups.n_families, labels, alone))
-        for kind, labels in zip(groups.kinds, groups.labels, strict=True)
+        name: replace(groups, labels=np.where(kinds == k, groups.labels, groups.n_families))
+        for k, name in enumerate(groups.kinds)
     }
 
 
-def _mean_contacts(community: cgt.Community) -> float:
-    return float(community.sizes[community.labels].mean()) - 1
+def first_groups(groups: cgt.Community | cgt.Groups) -> cgt.Community:
+    """Each person's first group. A person without one is alone."""
+    import numpy as np
+
+    import cgt_jax as cgt
+
+    if isinstance(groups, cgt.Community):
+        return groups
+    first = groups.labels.min(0)
+    alone = groups.n_families + np.arange(groups.n_members)
+    return cgt.Community.from_labels(np.where(first < groups.n_families, first, alone))
+
+
+def _mean_contacts(groups: cgt.Community | cgt.Groups) -> float:
+    return float(groups.sizes @ (groups.sizes - 1)) / groups.n_members
+
+
+def _describe_spread(epidemic: cgt.screening.Epidemic, homes: cgt.Community | None) -> str:
+    from cgt_jax.screening.epidemic import transmission_of
+
+    transmission = transmission_of(epidemic)
+    scale = float(epidemic.scale)  # type: ignore[arg-type]
+    text = f"R0 is {transmission.r0(scale):.2f} (--r0)"
+    if homes is None or not (pairs := homes.sizes @ (homes.sizes - 1)):
+        return text
+    chances = transmission.chances(scale).tocoo()
+    within = chances.data[homes.labels[chances.row] == homes.labels[chances.col]].sum()
+    return f"{text}, and the attack rate within households is {within / pairs:.0%}"
 
 
 def _hazard(text: str) -> float:
@@ -149,4 +230,6 @@ def _hazard(text: str) -> float:
         rate = math.nan
     if not 0 <= rate < math.inf:
         raise UsageError(f"--hazard must be a number that is not negative, got {text!r}")
+    if rate > _MOST_HAZARD:
+        raise UsageError(f"--hazard {text} is too large: at 20 a day, infection is already certain")
     return rate

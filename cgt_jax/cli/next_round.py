@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,8 @@ from cgt_jax.cli.bench import Bench
 from cgt_jax.cli.console import deliver_table, say
 from cgt_jax.io.errors import some
 from cgt_jax.io.lab import plates, rounds
-from cgt_jax.io.lab.report import Report, retests_of
+from cgt_jax.io.lab.ids import on_plate
+from cgt_jax.io.lab.report import Report, triages_of
 from cgt_jax.io.lab.roster import Roster
 from cgt_jax.io.lab.sheet import Sheet
 from cgt_jax.io.tables.output import output_of
@@ -25,7 +27,7 @@ _CERTAIN = 1e-6  # the chance of a wrong call below which a run is over
 
 def sources_of(sheet: Sheet, roster: Roster | None, bench: Bench) -> Sequence[str]:
     """Where the samples are. A pick list needs that, and the pools' positions if they have any."""
-    sources = sheet.places.samples or (roster.wells if roster else ())
+    sources = sheet.places.samples or (roster.wells[: len(sheet.samples)] if roster else ())
     if bench.pick_list is not None:
         if not sources:
             raise UsageError(
@@ -46,36 +48,59 @@ def sources_of(sheet: Sheet, roster: Roster | None, bench: Bench) -> Sequence[st
 
 
 def write(
-    report: Report, path: Path, tests: int | None, max_pool_size: int | None, bench: Bench
+    report: Report,
+    sheet: Sheet,
+    path: Path,
+    tests: int | None,
+    max_pool_size: int | None,
+    bench: Bench,
+    fresh_plate: bool,
 ) -> None:
-    """Write the design with pools added for the samples that are listed for a retest."""
-    sheet, suspects = report.sheet, retests_of(report)[0]
-    chances = np.asarray(report.posterior.members[0])
+    """Write the ``sheet`` with pools added for those of its samples that need a retest.
+
+    The report may go on with people who gave no sample.
+    """
+    (triage,) = triages_of(report)
+    suspects = triage.retest[: len(sheet.samples)]
+    chances = triage.probabilities[: len(sheet.samples)]
     if not suspects.any() and np.minimum(chances, 1 - chances).max() <= _CERTAIN:
         say("next round: no call is in doubt, so no sheet was written")
         return
     cap = max_pool_size or max(1, int(sheet.design.pool_sizes.max()))
     pools = pools_for(suspects, chances, tests, cap)
     longer = sheet.extended(Design.from_pools(pools, len(sheet.samples))) if pools else sheet
-    places, sources = sheet.places, sources_of(sheet, report.roster, bench)
+    places = sheet.places
+    sources = sources_of(sheet, report.roster, bench)
     numbered = plates.are_numbers(sources) or plates.are_numbers(places.pools)
     if bench.pick_list is None and (numbered or not (sources and places.pools)):
         if places.pools:
             reason = plates.ASK_NUMBERING if numbered else "it does not say where the samples are"
             say(f"warning: the design's wells are not kept, so give results by pool; {reason}")
-        deliver_table(output_of(longer), path, longer.pools)
+        rounds.check_kept(path, longer)
+        deliver_table(rounds.with_rounds(output_of(longer), longer, "pool"), path, longer.pools)
     else:
-        picks = bench.lay_out(longer, places._replace(samples=sources))
-        picks = rounds.named_like(picks, sheet)
-        longer, added = picks.sheet, picks.pool_wells[len(sheet.pools) :]
+        known = places._replace(samples=sources)
+        if fresh_plate and not known.pools:  # the first round is where ``cgt design`` puts it
+            first_wells = (
+                replace(bench, robot=None, pick_list=None).lay_out(sheet, known).pool_wells
+            )
+            known = known._replace(pools=[on_plate(x.plate, x.name) for x in first_wells])
+        picks = rounds.named_like(bench.lay_out(longer, known, fresh_plate), sheet)
+        rounds.check_kept(path, picks.sheet)
+        rounds.check_kept(bench.pick_list if pools else None, picks.sheet)
+        longer = picks.sheet
+        added = picks.pool_wells[len(sheet.pools) :]
         if pools:
-            bench.write(picks, len(sheet.pools))
+            bench.write(picks, len(sheet.pools), known)
         deliver_table(rounds.record(picks, sheet), path, longer.pools)
         if added:
             ends = (f"{well.name} of {well.plate}" for well in (added[0], added[-1]))
             say(f"the new pools go in wells {' to '.join(ends)}")
         if len({well.plate for well in picks.pool_wells}) > 1:
-            say("the pools are on several plates, so results by well need a column of plates")
+            say(
+                "the pools are on several plates, so results by well need a column of plates, or "
+                "one file for each round's one plate, in their order"
+            )
     if not pools:
         if bench.pick_list is not None:
             say(f"warning: {bench.pick_list} was not written, as there is nothing to transfer")

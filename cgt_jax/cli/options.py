@@ -26,8 +26,16 @@ def _in_unit_range(value: Any) -> Any:
     return value
 
 
+def _share(text: str | float) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        hint = "; write a share and not a percentage, as 0.05 for 5%" * str(text).endswith("%")
+        raise typer.BadParameter(f"{text!r} is not a number{hint}") from None
+
+
 def rate(description: str) -> Any:
-    return typer.Option(help=description, callback=_in_unit_range, metavar="RATE")
+    return typer.Option(help=description, parser=_share, callback=_in_unit_range, metavar="RATE")
 
 
 def file(description: str) -> Any:
@@ -63,10 +71,13 @@ class Rates:
     sensitivity: Sensitivity = None
     specificity: Specificity = None
 
+    def assay(self, ct: CtOptions) -> cgt.Assay:
+        return (ct.build if ct.wanted else build_noise)(self.sensitivity, self.specificity)
+
     def build(self, n: int, community: Any, ct: CtOptions) -> tuple[cgt.Model, cgt.Assay]:
         """The model and the assay. It says what it assumed."""
         from cgt_jax import Community, Groups, io
-        from cgt_jax.learn.rates import NOISE, without_cases
+        from cgt_jax.learn.rates import NOISE, OF_ASSAY, without_cases
         from cgt_jax.models.catalogue import build_model
 
         accuracy = [self.sensitivity, self.specificity]
@@ -78,10 +89,12 @@ class Rates:
             fit = io.read_fit(self.model)
             say_all("warning: the fit could not identify ", fit.unidentified)
             say_all("warning: ", filter(None, [without_cases(fit)]))
-            rates = {name: rate for name, rate in fit.rates.items() if name not in NOISE}
+            rates = {name: rate for name, rate in fit.rates.items() if name not in OF_ASSAY}
             for k, name in enumerate(NOISE):
                 if accuracy[k] is None and name in fit.rates:
                     accuracy[k] = 1 - fit.rates[name]
+            if ct.wanted:
+                ct = ct.with_defaults(fit.rates.get("mean"), fit.rates.get("sd"))
         if "background" in rates and isinstance(community, Community):
             community = Groups.from_labels({"family": community.labels})
         model = build_model(community or n, rates)
@@ -107,7 +120,7 @@ class Rates:
         kinds = getattr(community, "kinds", ("family",))
         if {len(self.q), len(self.p)} - {1, len(kinds)}:
             raise UsageError(f"give --q and --p once, or once for each of: {', '.join(kinds)}")
-        if len(kinds) == 1 and self.background is None:
+        if not hasattr(community, "kinds") and self.background is None:
             return {"q": self.q[0], "p": self.p[0]}
         from cgt_jax.models.overlapping import rate_name
 

@@ -74,7 +74,8 @@ class Reading:
         int | None, typer.Option(min=0, max=1, help="Where numbered pools and samples start [1].")
     ] = None
     well_numbers: Annotated[
-        str | None, _option("How numbered wells run; add -384 for such plates.", "columns|rows")
+        str | None,
+        _option("How numbered wells run; add -384 or -24 for such plates.", "columns|rows"),
     ] = None
     group: Group = None
 
@@ -141,6 +142,7 @@ class Reading:
             columns=roles(self.roster_column),
             worksheet=self.roster_worksheet,
             well_numbers=self.well_numbers,
+            keep_absent=True,
         )
         _tell(people)
         return people

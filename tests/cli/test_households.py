@@ -10,10 +10,15 @@ import pytest
 import scipy.linalg
 
 import cgt_jax as cgt
-from cgt_jax.cli.method import Runs, describe
+from cgt_jax.decoders.inputs import check_inputs
+from cgt_jax.decoders.plan import Runs, describe
 from tests import plates, reference
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
+
+
+def runs_of(design, model, noise, readings):
+    return Runs.of(design, model, check_inputs(design, readings, model, noise, None).evidence)
 
 
 @pytest.fixture
@@ -61,10 +66,11 @@ def test_ct_values_do_not_clear_the_small_households_of_a_large_run(key):
     model = cgt.ProbabilisticModel(cgt.Community.from_labels(labels), 0.05, 0.6)
     readings = np.where(np.arange(60) == 39, 22.0, np.inf)[None].repeat(400, 0)
     readings[:, 39] += np.linspace(0, 1, 400)
-    runs = Runs(design, model, cgt.CtAssay(25.0, 6.0, 1.0), readings, np.ones((400, 60), bool))
+    assay = cgt.CtAssay(25.0, 6.0, 1.0)
+    runs = runs_of(design, model, assay, readings)
     plan = runs.plan("auto", None)
     assert [method.decoder.clamp for _, method in plan] == [2]
-    one = Runs(design, model, runs.noise, readings[:1], runs.mask[:1])
+    one = runs_of(design, model, assay, readings[:1])
     members = one.decode([(one.plan("auto", None)[0][0], plan[0][1])], None)[0].members[0, 351:360]
     likelihoods = reference.ct_likelihoods(np.ones((1, 9)), [22.0], 25.0, 6.0, 1.0)
     exact = reference.posterior_of_patterns(likelihoods, reference.one_hot(labels[:9]), 0.05, 0.6)
@@ -88,12 +94,14 @@ def test_each_part_gets_its_method_and_its_own_samples():
     model = cgt.ProbabilisticModel(cgt.Community.from_labels(labels), 0.2, 0.6)
     infected = model.sample(jax.random.key(0), 3)
     results = np.asarray(cgt.measure(jax.random.key(1), design, infected, noise))
-    runs = Runs(design, model, noise, results, np.ones_like(results))
+    runs = runs_of(design, model, noise, results)
     plan = runs.plan("auto", None)
     assert [line.split(", on ")[1] for line in describe(plan)] == [
         f"{n} samples" for n in (6, 12, 24)
     ]
     posterior, approximate = runs.decode(plan, None)
+    from_python = cgt.decode(design, results, model, noise, cgt.Auto())
+    np.testing.assert_array_equal(from_python.member_logits, posterior.member_logits)
     for run, members in zip(results, posterior.members, strict=True):
         own = np.split(run, np.cumsum([len(x) for x in blocks]))
         exact = [
@@ -109,7 +117,6 @@ def test_the_work_of_all_runs_is_weighed_together(key):
     design = cgt.encoders.doubly_regular(key, model, 48, 4)
     results = np.random.default_rng(0).random((500, 48)) < 0.2
     few, many = (
-        Runs(design, model, cgt.Noise(), x, np.ones_like(x)).plan("auto", None)
-        for x in (results[:2], results)
+        runs_of(design, model, cgt.Noise(), x).plan("auto", None) for x in (results[:2], results)
     )
     assert "MCMC" in describe(few)[0] and "too large to sample" in describe(many)[1]

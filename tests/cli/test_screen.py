@@ -41,7 +41,8 @@ def test_the_table_and_the_figure_are_those_of_the_library(
     status, table, notes = cgt_command(
         "screen", "--roster", roster, *flags.split(), "--out", out, "--plot", plot
     )
-    assert status == 0 and "a model's results" in table and plot.read_bytes()[1:4] == b"PNG"
+    assert status == 0, notes
+    assert "a model's results" in table and plot.read_bytes()[1:4] == b"PNG"
     assert "--hazard class=0.0286" in notes and "the groups under 'household'" in notes
 
     groups = cgt.io.read_roster(roster).community
@@ -81,6 +82,9 @@ def test_the_table_and_the_figure_are_those_of_the_library(
         ("--hazard class=0.1 --hazard class=0.2", "given twice for a class"),
         ("--group class --hazard class=0.1", "takes a bare RATE"),
         ("--hazard class=-1", "not negative"),
+        ("--initial 5%", "as 0.05 for 5%"),
+        ("--hazard class=1e35", "is too large"),
+        ("--test-days weekdays", "such as mon-fri"),
         ("--pool-by street", "--pool-by takes one of class, household"),
         ("--sensitivity 0.8 --ct-cutoff 30", "leave out --sensitivity"),
         ("--plot figure.doc", "cannot be saved as .doc"),
@@ -125,6 +129,46 @@ def test_a_real_workplace(cgt_command, real_data, tmp_path):
     status, _, notes = cgt_command(
         "screen", "--contacts", log, "--roster", roster, *flags.split(), "--out", out
     )
-    assert status == 0 and "of 232 people" in notes and "a log of times" in notes
+    assert status == 0 and "of 232 people" in notes and "times from '1'" in notes
     none, often, weekly, targeted_often, targeted = (float(x["infections"]) for x in rows_of(out))
     assert none > weekly > often and weekly > targeted > targeted_often
+
+
+@pytest.mark.slow
+def test_pooled_pcr_beside_antigen_tests(cgt_command, roster, tmp_path):
+    flags = (
+        "--course peaked --r0 1.5 --initial 0.1 --contact-days class=mon-fri --test-days mon-fri "
+        "--every 5 --policy network --pool-size 4 --antigen-days mon,thu --quarantine household "
+        "--price 30 --antigen-price 5 --days 14 --runs 8"
+    )
+    status, table, notes = cgt_command(
+        "screen", "--roster", roster, *flags.split(), "--out", tmp_path / "x.csv"
+    )
+    assert status == 0 and "R0 is 1.50 (--r0), and the attack rate within households is" in notes
+    _, pooled, antigen = rows_of(tmp_path / "x.csv")
+    assert 70 < float(antigen["tests"]) <= 96 and float(pooled["tests"]) < 30
+    for row, price in ((pooled, 30), (antigen, 5)):
+        assert float(row["cost"]) == pytest.approx(price * float(row["tests"]))
+        assert 0 < float(row["days_lost"]) < float(row["isolation_days"])
+        assert (
+            float(row["infections_p10"]) < float(row["infections"]) < float(row["infections_p90"])
+        )
+    assert "10th to 90th percentile" in table
+
+
+@pytest.mark.slow
+def test_a_sheet_and_calls_from_contacts_alone(cgt_command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "contacts.csv").write_text("i,j,minutes\na,c,600\nb,d,600\nc,d,1\n")
+    network = "--contacts", "contacts.csv", "--hazard-per-unit", 0.01, "--prevalence", 0.1
+    assert cgt_command("design", *network, "--max-pool-size", 2, "--out", "sheet.csv")[0] == 0
+    pools = {row["sample"]: row["pool"] for row in rows_of(tmp_path / "sheet.csv")}
+    assert pools["a"] == pools["c"] != pools["b"] == pools["d"]
+
+    (tmp_path / "design.csv").write_text("pool,sample\n1,a\n2,b\n")
+    (tmp_path / "results.csv").write_text("pool,result\n1,1\n2,0\n")
+    files = "--design", "design.csv", "--results", "results.csv", "--out", "calls.csv"
+    assert cgt_command("decode", *network, *files)[0] == 0
+    calls = rows_of(tmp_path / "calls.csv")
+    assert [row["status"] for row in calls] == ["positive", "negative", "not tested", "not tested"]
+    assert float(calls[2]["probability"]) > 0.99 and float(calls[3]["probability"]) < 0.01

@@ -10,7 +10,7 @@ import openpyxl
 import pytest
 
 import cgt_jax as cgt
-from cgt_jax.encoders.distinct import twins
+from cgt_jax.encoders.distinct import indistinguishable
 from cgt_jax.encoders.limits import Limits
 from cgt_jax.planner.forecast import make_design
 
@@ -85,7 +85,7 @@ def test_designs_have_no_twins_where_the_limits_allow(n, tests, limits, encoder)
 def test_a_seed_without_twins_keeps_its_design():
     drawn = cgt.encoders.doubly_regular(jax.random.key(1), 30, 20, 4)
     made = make_design(cgt.IndependentModel(30, 0.01), 20, Limits(), "doubly-regular", None, 1)
-    assert not twins(drawn) and (drawn.to_scipy() != made.to_scipy()).nnz == 0
+    assert not indistinguishable(drawn) and (drawn.to_scipy() != made.to_scipy()).nnz == 0
 
 
 @pytest.mark.usefixtures("quick_compile")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, cast
 
@@ -12,11 +11,13 @@ from cgt_jax.base.errors import UsageError
 from cgt_jax.cli import assay, options
 from cgt_jax.cli.bench import Bench, with_bench
 from cgt_jax.cli.console import deliver_table, progress_bar, say, say_all
+from cgt_jax.cli.contacts import ContactFile, with_contacts
 from cgt_jax.cli.reading import Reading, with_reading
 
 
 @with_reading()
 @with_bench
+@with_contacts
 @assay.with_ct_options
 @options.with_rates
 def command(
@@ -24,6 +25,7 @@ def command(
     rates: options.Rates,
     ct: assay.CtOptions,
     bench: Bench,
+    contact_file: ContactFile,
     design: Annotated[Path, options.file("Which samples are in which pools.")],
     results: Annotated[
         list[Path], options.file("Each pool's result or Ct; repeat for each round.")
@@ -50,46 +52,57 @@ def command(
     max_pool_size: Annotated[
         int | None, typer.Option(min=1, help="For that round [the design's largest].")
     ] = None,
+    fresh_plate: Annotated[
+        bool, typer.Option("--fresh-plate", help="Start that round on a new plate.")
+    ] = False,
 ) -> None:
-    """Turn pooled results into a probability and a call for each sample."""
-    import numpy as np
+    """Turn pooled results into a status, a probability and a call for each sample."""
 
     import cgt_jax as cgt
     from cgt_jax.cli import next_round as second
-    from cgt_jax.cli.method import Runs, describe
-    from cgt_jax.io.lab.sheet import is_written_sheet
+    from cgt_jax.decoders.inputs import check_inputs
+    from cgt_jax.decoders.plan import Runs, describe
+    from cgt_jax.io.lab.rounds import check_kept
     from cgt_jax.io.tables.files import check_outputs
     from cgt_jax.io.tables.output import output_of
 
     outputs = out, next_round, bench.pick_list
-    check_outputs(outputs, (design, *results, roster, rates.model), xlsx=True)
-    if next_round is None and bench != Bench():
+    check_outputs(
+        outputs, (design, *results, roster, rates.model, contact_file.contacts), xlsx=True
+    )
+    if next_round is None and (bench != Bench() or fresh_plate):
         raise UsageError("--pick-list and its options are for the round that --next-round adds")
     if next_round is not None and next_round.suffix.lower() == ".gwl":
         raise UsageError("--next-round writes a table of all rounds; --pick-list writes a .gwl")
     bench.chosen_robot()
-    if out is not None and is_written_sheet(out):
-        raise UsageError(
-            f"{out} is a pooling sheet, which calls would overwrite; name another file"
-        )
-    sheet, outcomes, listed = reading.read(design, results, roster, ct.use_ct)
+    check_kept(out, None)
+    pooled, outcomes, listed = reading.read(design, results, roster, ct.use_ct)
+    sheet = pooled.including(listed.samples) if listed else pooled
+    if (contacts := contact_file.read(listed.samples if listed else None)) is not None:
+        if 2 * len(set(sheet.samples) & set(contacts.people)) < len(sheet.samples):
+            raise UsageError(
+                f"most samples of the design, such as {sheet.samples[0]}, are not in the contacts, "
+                f"whose ids are like {contacts.people[0]}; a --roster may list those who have none"
+            )
+        sheet = sheet.including(contacts.people)
     if next_round is not None and len(outcomes.runs) > 1:
         raise UsageError("--next-round needs the results of a single run")
-    second.sources_of(sheet, listed, bench)  # refuses now what would fail after decoding
-    ct = replace(ct, cutoff=reading.ct_cutoff)
-    readings, mask = outcomes.positive, outcomes.mask
-    if ct.use_ct and outcomes.ct is not None:
-        readings, mask = outcomes.ct, mask & ~np.isnan(outcomes.ct)
-        if lost := int((outcomes.mask & ~mask).sum()):
-            say(f"warning: {lost} positive pools have no Ct value, so are no evidence")
-        ct = ct.covering(float(readings.max(initial=0, where=np.isfinite(readings))))
-    prior, noise = rates.build(len(sheet.samples), listed and listed.community, ct)
+    second.sources_of(pooled, listed, bench)  # refuses now what would fail after decoding
+    ct, readings, mask = ct.readings(outcomes, reading.ct_cutoff)
+    groups = listed.community if listed else None
+    if contacts is None:
+        prior, noise = rates.build(len(sheet.samples), groups, ct)
+    else:
+        prior = contact_file.model(contacts, sheet.samples, groups, rates)
+        noise = rates.assay(ct)
     if rates.sensitivity is None and isinstance(noise, cgt.Noise) and not noise.false_negative:
         say(
             "warning: no --sensitivity was given, so one negative pool clears a sample for "
             "certain, whatever its other pools read"
         )
-    runs = Runs(sheet.design, prior, noise, np.atleast_2d(readings), np.atleast_2d(mask))
+    runs = Runs.of(
+        sheet.design, prior, check_inputs(sheet.design, readings, prior, noise, mask).evidence
+    )
     plan = runs.plan(decoder, sweeps)
     say_all("", describe(plan))
     with progress_bar("parts") as progress:
@@ -111,4 +124,4 @@ def command(
     say_all("", report.summary())
     say_all("warning: ", report.warnings())
     if next_round is not None:
-        second.write(report, next_round, next_tests, max_pool_size, bench)
+        second.write(report, pooled, next_round, next_tests, max_pool_size, bench, fresh_plate)

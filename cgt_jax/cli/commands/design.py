@@ -12,6 +12,7 @@ from cgt_jax.base.errors import UsageError
 from cgt_jax.cli import assay, options
 from cgt_jax.cli.bench import Bench, with_bench
 from cgt_jax.cli.console import deliver_table, percent, say
+from cgt_jax.cli.contacts import ContactFile, with_contacts
 from cgt_jax.cli.people import People, before_testing, gather
 from cgt_jax.cli.reading import Reading
 
@@ -25,19 +26,22 @@ _TYPICAL_Q, _TYPICAL_P = 0.02, 0.5
 
 @before_testing
 @with_bench
+@with_contacts
 def command(
     people: People,
     rates: options.Rates,
     ct: assay.CtOptions,
     reading: Reading,
     bench: Bench,
+    contact_file: ContactFile,
     tests: Annotated[
         int | None, typer.Option(min=1, max=5_000_000, help="The number of pools.")
     ] = None,
     encoder: Annotated[
         str | None,
         typer.Option(
-            help="households, optimized, a name as in sweeps, or module:name [doubly-regular]."
+            help="households, partition, optimized, a name as in sweeps, or module:name "
+            "[doubly-regular; partition for --contacts without --tests]."
         ),
     ] = None,
     weight: Annotated[int | None, typer.Option(min=1, help="Pools for each sample.")] = None,
@@ -46,36 +50,55 @@ def command(
     plate_map: Annotated[Path | None, options.file("Draw the plates: .pdf, .png or .svg.")] = None,
 ) -> None:
     """Write a pooling sheet, and print the error rates to expect of it."""
+    import jax
     import numpy as np
 
     import cgt_jax as cgt
-    from cgt_jax.encoders.distinct import twins
+    from cgt_jax.encoders.distinct import indistinguishable
     from cgt_jax.encoders.limits import Limits
     from cgt_jax.experiments.run.user_modules import search_in
     from cgt_jax.io.lab.plates import Places, size_of
-    from cgt_jax.io.lab.sheet import describe_twins
+    from cgt_jax.io.lab.rounds import check_kept, stored_sheet
+    from cgt_jax.io.lab.sheet import describe_indistinguishable, rounds_of
     from cgt_jax.io.tables.files import check_outputs
     from cgt_jax.io.tables.output import Output, output_of
     from cgt_jax.planner.forecast import forecast, make_design
     from cgt_jax.planner.households import forecast_with_retests
 
     outputs = out, roster_out, bench.pick_list, plate_map
-    check_outputs(outputs, (people.roster, rates.model), xlsx=True)
+    check_outputs(outputs, (people.roster, rates.model, contact_file.contacts), xlsx=True)
     bench.chosen_robot()
     if roster_out is not None and people.sizes is None:
         raise UsageError("--roster-out writes the roster of --sizes, which is not given")
-    ids, community, wells = gather(people, reading)
+    only_contacts = contact_file.contacts and not (people.roster or people.sizes or people.samples)
+    ids, community, wells = ((), None, ()) if only_contacts else gather(people, reading)
+    ct = ct.for_planning(reading.ct_cutoff)
     given = rates.q, rates.p, rates.prevalence, rates.model
-    if community is not None and all(option is None for option in given):
-        say("warning: no --q and --p were given, so the forecast is for typical ones")
-        rates = replace(rates, q=[_TYPICAL_Q], p=[_TYPICAL_P])
-    prior, noise = rates.build(len(ids), community, ct.for_planning(reading.ct_cutoff))
+    prior: cgt.Model
+    if (contacts := contact_file.read(ids or None)) is not None:
+        ids = contacts.people
+        prior = contact_file.model(contacts, ids, community, rates)
+        noise = rates.assay(ct)
+        encoder = encoder or (None if tests else "partition")
+    else:
+        if community is not None and all(option is None for option in given):
+            say("warning: no --q and --p were given, so the forecast is for typical ones")
+            rates = replace(rates, q=[_TYPICAL_Q], p=[_TYPICAL_P])
+        prior, noise = rates.build(len(ids), community, ct)
     limits = Limits(people.max_pool_size, people.max_pools_per_sample)
     seed, roster = people.seed, people.roster
     pools = None
     if encoder == "households":
         pools = _household_pools(community, len(ids), people.max_pool_size, tests, weight)
         design = cgt.Design.from_pairs(pools, np.arange(len(ids)), int(pools.max()) + 1, len(ids))
+    elif encoder == "partition":
+        if people.max_pool_size is None or tests is not None or weight is not None:
+            raise UsageError(
+                "--encoder partition needs --max-pool-size, and takes no --tests or --weight"
+            )
+        design = cgt.encoders.partition(jax.random.key(seed), prior, people.max_pool_size)
+        of_pairs, members = design.pairs()
+        pools = of_pairs[np.argsort(members)]
     elif tests is None:
         raise UsageError("give --tests, or --encoder households, which takes as many as it needs")
     else:
@@ -83,7 +106,9 @@ def command(
             name = encoder or "doubly-regular"
             design = make_design(prior, tests, limits, name, weight, seed, noise)
     sheet = cgt.io.Sheet.of(design, ids)
-    deliver_table(output_of(sheet), out, ids)
+    for path in (out, bench.pick_list):
+        if (stored := stored_sheet(path)) is not None and rounds_of(stored).max() > 1:
+            check_kept(path, sheet)
     if bench.pick_list is not None or plate_map is not None:
         numbered_on = size_of(reading.well_numbers) if reading.well_numbers else None
         picks = bench.lay_out(sheet, Places(wells, source_plate=numbered_on))
@@ -98,9 +123,13 @@ def command(
             f"in the pick list's unit of volume, a sample gives up to {most[0]:g} and a pool holds "
             f"up to {most[1]:g}"
         )
-    if pools is None and (groups := twins(design)):
-        say(f"warning: {describe_twins(sheet, groups)}; more tests or more pools a sample would")
-    if roster_out is not None:
+    deliver_table(output_of(sheet), out, ids)
+    if pools is None and (groups := indistinguishable(design)):
+        say(
+            f"warning: {describe_indistinguishable(sheet, groups)}; more tests or more pools a "
+            "sample would"
+        )
+    if roster_out is not None and community is not None:
         families = (community.labels + 1).tolist()
         deliver_table(Output(("sample", "family"), [*zip(ids, families, strict=True)]), roster_out)
     most_pools = int(design.member_degrees.max())

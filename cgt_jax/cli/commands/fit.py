@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cgt_jax.base.errors import UsageError
-from cgt_jax.cli import options
+from cgt_jax.cli import assay, options
 from cgt_jax.cli.console import deliver, say, say_all
 from cgt_jax.cli.reading import Reading, roles, with_reading
 
@@ -18,8 +18,10 @@ if TYPE_CHECKING:
 
 
 @with_reading()
+@assay.with_ct_options
 def command(
     reading: Reading,
+    ct: assay.CtOptions,
     statuses: Annotated[
         Path | None, options.file("Known statuses, by sample or as counts.")
     ] = None,
@@ -33,7 +35,10 @@ def command(
     ] = None,
     firth: Annotated[bool, typer.Option("--firth", help="With --pools: Firth's estimate.")] = False,
     fit_noise: Annotated[
-        bool, typer.Option("--fit-noise", help="Fit sensitivity and specificity too.")
+        bool,
+        typer.Option(
+            "--fit-noise", help="Fit the test too: its error rates, or the Ct mean and sd."
+        ),
     ] = False,
     sensitivity: options.Sensitivity = None,
     specificity: options.Specificity = None,
@@ -46,6 +51,8 @@ def command(
     from cgt_jax.models.catalogue import first_guess
 
     check_outputs((out,), (statuses, design, *(results or ()), roster, pools))
+    if ct.wanted and (pools is not None or statuses is not None):
+        raise UsageError("--use-ct and --dilution are for --design and --results")
     if pools is not None and not (statuses or design or results or roster or fit_noise):
         _prevalence(pools, reading, options.build_noise(sensitivity, specificity), firth, out)
         return
@@ -56,16 +63,17 @@ def command(
         community, infected = cgt.io.read_statuses(statuses, groups=reading.group)
         fit = cgt.learn.fit_statuses(first_guess(community), infected)
     elif statuses is None and design is not None and results:
-        sheet, outcomes, people = reading.read(design, results, roster)
+        sheet, outcomes, people = reading.read(design, results, roster, ct.use_ct)
+        ct, readings, mask = ct.readings(outcomes, reading.ct_cutoff)
+        verb = "starting from" if fit_noise else "assuming"
+        accuracy = sensitivity, specificity
         fit = cgt.learn.fit_results(
             sheet.design,
-            outcomes.positive,
+            readings,
             first_guess(people.community if people else len(sheet.samples)),
-            options.build_noise(
-                sensitivity, specificity, "starting from" if fit_noise else "assuming"
-            ),
+            ct.build(*accuracy) if ct.wanted else options.build_noise(*accuracy, verb),
             fit_noise=fit_noise,
-            mask=outcomes.mask,
+            mask=mask,
         )
     else:
         raise UsageError("give either --statuses alone, or --design and --results, or --pools")
@@ -113,7 +121,8 @@ def _prevalence(
 
 
 def _describe(fit: cgt.learn.Fit, name: str) -> str:
-    rate, (low, high) = fit.rates[name], fit.intervals[name]
+    rate = fit.rates[name]
+    low, high = fit.intervals[name]
     if name in fit.unidentified:
         return f"{name} = {rate:#.4g} (not identified)"
     shown = "0" if low == 0 and rate < 1e-6 else f"{rate:#.4g}"

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NamedTuple
 
@@ -12,19 +13,22 @@ import typer
 
 from cgt_jax.base.errors import UsageError
 from cgt_jax.cli import options
-from cgt_jax.cli.console import deliver_table, markdown_table, progress_bar, say
+from cgt_jax.cli.console import deliver_table, markdown_table, say
+from cgt_jax.cli.contacts import ContactFile, with_contacts
 from cgt_jax.cli.gathering import gathering
-from cgt_jax.cli.network import Network
+from cgt_jax.cli.network import Network, Population, kinds_of
 from cgt_jax.cli.people import Seed
+from cgt_jax.cli.programme import Test, by_load
 from cgt_jax.cli.reading import Reading, with_reading
 
 if TYPE_CHECKING:
     import cgt_jax as cgt
     from cgt_jax.screening.summary import Estimate
 
-_POLICIES = "random", "households", "targeted"
-_CT_LIMIT, _CT_NOISE = 35.4, 0.04
-_NO_PCR = "It replaces the PCR by a yes-or-no test that responds to any load."
+_USUAL_POLICIES = "random", "households", "targeted"
+_POLICIES = (*_USUAL_POLICIES, "network", "antigen")
+_ANTIGEN_LIMIT = 1e6
+_CT_OF_UNIT_LOAD = 50
 
 Several = list[str] | None
 
@@ -40,27 +44,45 @@ class _Case(NamedTuple):
 
 
 @with_reading("group", "roster_column", "roster_worksheet")
+@with_contacts
+@gathering("test", Test)
 @gathering("network", Network)
 def command(
     network: Network,
+    contact_file: ContactFile,
+    test: Test,
     reading: Reading,
-    every: Annotated[Several, _several("Days between a person's tests [3,7].")] = None,
+    every: Annotated[Several, _several("Days of testing between a person's tests [3,7].")] = None,
     pool_size: Annotated[Several, _several("People in a pool; 1 tests each alone [10].")] = None,
-    policy: Annotated[Several, _several(f"Of {', '.join(_POLICIES)} [all that apply].")] = None,
+    policy: Annotated[
+        Several, _several(f"Of {', '.join(_POLICIES)} [those of the first three that apply].")
+    ] = None,
     days: Annotated[int, typer.Option(min=1, help="The length of the programme.")] = 100,
-    isolation: Annotated[
-        int, typer.Option(min=0, help="Days that a positive person is away.")
-    ] = 14,
-    delay: Annotated[int, typer.Option(min=0, help="Days until a result arrives.")] = 0,
-    sensitivity: Annotated[
-        float | None, options.rate(f"Chance that an infected pool reads positive. {_NO_PCR}")
+    delay: Annotated[int, typer.Option(min=0, help="Days until a PCR result arrives.")] = 0,
+    participation: Annotated[float, options.rate("The share of people who take part.")] = 1.0,
+    test_days: Annotated[
+        str, typer.Option(help="The days with tests; day 0 is a Monday.")
+    ] = "mon-sun",
+    antigen_limit: Annotated[
+        float | None,
+        typer.Option(
+            min=1, help=f"Add an antigen test, which detects this load [{_ANTIGEN_LIMIT:g}]."
+        ),
     ] = None,
-    specificity: Annotated[
-        float | None, options.rate(f"Chance that a clean pool reads negative. {_NO_PCR}")
+    antigen_days: Annotated[
+        str | None, typer.Option(help="When everybody takes it, as in mon,thu [as for PCR].")
     ] = None,
-    ct_cutoff: Annotated[
-        float | None, typer.Option(help=f"The highest Ct that is positive [{_CT_LIMIT}].")
+    quarantine: Annotated[
+        str | None, typer.Option(metavar="KIND", help="The groups that stay away with a case.")
     ] = None,
+    quarantine_days: Annotated[
+        int | None, typer.Option(min=0, help="For how long [--isolation].")
+    ] = None,
+    school_days: Annotated[str, typer.Option(help="Those that count as days lost.")] = "mon-fri",
+    price: Annotated[
+        float | None, typer.Option(min=0, help="Of a PCR test, pooled or not.")
+    ] = None,
+    antigen_price: Annotated[float | None, typer.Option(min=0, help="Of an antigen test.")] = None,
     runs: Annotated[int, typer.Option(min=2, help="Simulations of each policy.")] = 256,
     seed: Seed = 0,
     out: Annotated[Path | None, options.file("Also write the table here.")] = None,
@@ -74,44 +96,68 @@ def command(
     import cgt_jax as cgt
     from cgt_jax.io.tables.files import check_outputs
     from cgt_jax.plots.style import check_format
+    from cgt_jax.screening.week import checked_days
 
-    check_outputs([out, plot], [network.roster, network.contacts], xlsx=True)
+    check_outputs([out, plot], [network.roster, contact_file.contacts], xlsx=True)
     if plot is not None:
         check_format(plot)
-    gaps, sizes = (
-        _numbers("--every", every or ["3,7"]),
-        _numbers("--pool-size", pool_size or ["10"]),
-    )
-    epidemic, homes = network.build(reading)
-    assay = _assay(ct_cutoff, sensitivity, specificity)
-    cases = [_Case("none"), *_cases(_policies(policy, homes), gaps, sizes)]
-    _warn_of_small_shares(epidemic.n_people, gaps, sizes)
+    gaps = _numbers("--every", every or ["3,7"])
+    sizes = _numbers("--pool-size", pool_size or ["10"])
+    weeks = {"--test-days": test_days, "--antigen-days": antigen_days, "--school-days": school_days}
+    for flag, week in weeks.items():
+        checked_days(week or test_days, flag)
+    population = network.build(reading, contact_file)
+    pcr = test.assay()
+    limit = antigen_limit or _ANTIGEN_LIMIT
+    antigen = by_load(_CT_OF_UNIT_LOAD - math.log2(limit))
+    quarantined = _quarantined(quarantine, population)
+    names = _policies(policy, population.homes)
+    cases = [_Case("none"), *_cases([x for x in names if x != "antigen"], gaps, sizes)]
+    if "antigen" in names or antigen_limit or antigen_days:
+        say(f"assuming: the antigen test detects a load of {limit:g}, at once")
+        cases += [_Case("antigen", gap, 1) for gap in ([1] if antigen_days else gaps)]
+    _warn_of_small_shares(len(population.people), gaps, sizes)
 
-    outcomes = {}
-    with progress_bar("policies") as progress:
-        for done, case in enumerate(cases):
-            if progress is not None:
-                progress(done, len(cases))
-            outcomes[case] = jax.device_get(
-                cgt.screening.run(
-                    jax.random.key(seed),
-                    epidemic,
-                    _policy(case, epidemic, homes),
-                    assay,
-                    days=days,
-                    runs=runs,
-                    isolation=isolation,
-                    delay=delay,
-                )
-            )
-    _report(outcomes, out)
+    table = _Table(school_days, {False: price, True: antigen_price})
+    for case in cases:
+        is_antigen = case.policy == "antigen"
+        week = antigen_days if is_antigen and antigen_days else test_days
+        outcome = cgt.screening.run(
+            jax.random.key(seed),
+            population.epidemic,
+            _policy(case, population, participation, week),
+            antigen if is_antigen else pcr,
+            days=days,
+            runs=runs,
+            isolation=test.isolation,
+            delay=0 if is_antigen else delay,
+            quarantine=quarantined,
+            quarantine_days=quarantine_days,
+        )
+        table.add(case, jax.device_get(outcome))
+    if out is not None:
+        table.write(out)
     print(
         f"\nTotals over {days} days: the mean of {runs} runs, ± its 95% interval. Days of "
-        f"isolation: {isolation}. Days until a result: {delay}.\nThese are a model's results, "
-        "not a forecast. The intervals cover chance, and not errors in the assumed rates."
+        f"isolation: {test.isolation}. Days until a PCR result: {delay}. Days are lost on "
+        f"{school_days}.\nThese are a model's results, not a forecast. The intervals cover chance, "
+        "and not errors in the assumed rates."
     )
     if plot is not None:
-        _draw(outcomes, plot)
+        _draw(table.outcomes, plot)
+
+
+def _quarantined(kind: str | None, population: Population) -> cgt.Community | cgt.Groups | None:
+    if kind is None:
+        return None
+    if population.roster is None:
+        raise UsageError("--quarantine names a column of --roster")
+    kinds = kinds_of(population.roster.community)
+    if len(kinds) == 1:
+        return next(iter(kinds.values()))
+    if kind.casefold() not in kinds:
+        raise UsageError(f"--quarantine takes one of {', '.join(kinds)}; got {kind!r}")
+    return kinds[kind.casefold()]
 
 
 def _listed(values: Sequence[str]) -> list[str]:
@@ -127,7 +173,7 @@ def _numbers(flag: str, values: Sequence[str]) -> list[int]:
 
 def _policies(given: Several, homes: cgt.Community | None) -> list[str]:
     if not given:
-        return [name for name in _POLICIES if homes is not None or name != "households"]
+        return [name for name in _USUAL_POLICIES if homes is not None or name != "households"]
     for name in _listed(given):
         if name not in _POLICIES:
             raise UsageError(f"--policy takes {', '.join(_POLICIES)}; got {name!r}")
@@ -152,69 +198,88 @@ def _warn_of_small_shares(people: int, gaps: Sequence[int], sizes: Sequence[int]
 
 
 def _policy(
-    case: _Case, epidemic: cgt.screening.Epidemic, homes: cgt.Community | None
+    case: _Case, population: Population, participation: float, days: str
 ) -> cgt.screening.Policy | None:
     import cgt_jax as cgt
 
+    epidemic, homes = population.epidemic, population.homes
     if case.every is None or case.pool_size is None:
         return None
     if case.policy == "targeted":
         # Full pools would sample more people than the rota does, and on a small roster far more.
-        share = math.ceil(epidemic.n_people / case.every)
+        share = max(1, math.ceil(participation * epidemic.n_people / case.every))
         pools = math.ceil(share / case.pool_size)
         homes = homes or cgt.Community.from_sizes([1] * epidemic.n_people)
-        return cgt.screening.Targeted(homes, pools, math.ceil(share / pools), model=epidemic)
-    pooled = homes if case.policy == "households" else None
-    return cgt.screening.Rota(case.every, cgt.adaptive.Dorfman(case.pool_size, community=pooled))
-
-
-def _assay(cutoff: float | None, sensitivity: float | None, specificity: float | None) -> cgt.Assay:
-    import cgt_jax as cgt
-
-    if sensitivity is None and specificity is None:
-        limit = _CT_LIMIT if cutoff is None else cutoff
-        assay = cgt.CtAssay(noise=_CT_NOISE, limit=limit, failure=0.0)
-        say(
-            "assuming: the default course of load, and a PCR that detects a pool whose Ct is at "
-            f"most {limit:g} (--ct-cutoff)"
+        size = math.ceil(share / pools)
+        return cgt.screening.Targeted(
+            homes, pools, size, model=epidemic, participation=participation, days=days
         )
-        return assay
-    if cutoff is not None:
-        raise UsageError("--ct-cutoff is for PCR, so leave out --sensitivity and --specificity")
-    say(
-        "warning: with --sensitivity or --specificity, the test responds to any load, from the day "
-        "after infection and however diluted. That flatters screening, so do not compare these "
-        "results with those of the default PCR"
-    )
-    return options.build_noise(sensitivity, specificity)
+    pooled = homes if case.policy == "households" else None
+    if case.policy == "network":
+        pooled = _clusters(epidemic, case.pool_size)
+    strategy = cgt.adaptive.Dorfman(case.pool_size, community=pooled)
+    return cgt.screening.Rota(case.every, strategy, participation=participation, days=days)
 
 
-def _report(outcomes: dict[_Case, cgt.screening.Outcome], out: Path | None) -> None:
-    from cgt_jax.io.tables.output import Output
-    from cgt_jax.screening.summary import total
+@functools.lru_cache(maxsize=1)
+def _clusters(epidemic: cgt.screening.Epidemic, size: int) -> cgt.Community:
+    """The pools that suit small outbreaks on the epidemic's contacts."""
+    import jax
+    import numpy as np
 
-    untested = outcomes[_Case("none")].infections
-    totals: dict[_Case, dict[str, Estimate]] = {
-        case: {
+    import cgt_jax as cgt
+    from cgt_jax.screening.epidemic import transmission_of
+
+    chances = transmission_of(epidemic).chances(float(epidemic.scale))  # type: ignore[arg-type]
+    # So few first cases that full pools are the best.
+    model = cgt.ContactModel(chances, min(0.01, 0.2 / size**2), generations=1)
+    pools, members = cgt.encoders.partition(jax.random.key(0), model, size).pairs()
+    return cgt.Community.from_labels(pools[np.argsort(members)])
+
+
+class _Table:
+    """The comparison, which is printed a row at a time."""
+
+    def __init__(self, school_days: str, prices: Mapping[bool, float | None]) -> None:
+        self.school_days = school_days
+        self.prices = prices  # by whether the test is the antigen test
+        self.outcomes: dict[_Case, cgt.screening.Outcome] = {}
+        self.rows: list[dict[str, object]] = []
+
+    def add(self, case: _Case, outcome: cgt.screening.Outcome) -> None:
+        from cgt_jax.screening.summary import middle, total
+
+        self.outcomes[case] = outcome
+        untested = self.outcomes[_Case("none")].infections
+        estimates: dict[str, Estimate | None] = {
             "infections": total(outcome.infections),
             "prevented": total(untested - outcome.infections),  # run by run, as they share luck
             "tests": total(outcome.tests),
             "isolation_days": total(outcome.isolated),
+            "days_lost": total(outcome.days_lost(self.school_days)[:, None]),
         }
-        for case, outcome in outcomes.items()
-    }
-    rows = [
-        {name.replace("_", " "): x or "" for name, x in (case._asdict() | estimates).items()}
-        for case, estimates in totals.items()
-    ]
-    print(markdown_table(rows))
-    if out is not None:
-        names = [name + end for name in totals[_Case("none")] for end in ("", "_low", "_high")]
-        cells = [
-            [*case, *(x.mean + side * x.margin for x in estimates.values() for side in (0, -1, 1))]
-            for case, estimates in totals.items()
-        ]
-        deliver_table(Output([*_Case._fields, *names], cells), out)
+        if any(price is not None for price in self.prices.values()):
+            price = self.prices[case.policy == "antigen"]
+            estimates["cost"] = None if price is None else total(outcome.cost(price)[:, None])
+        low, high = middle(outcome.infections)
+        shown = (
+            case._asdict()
+            | estimates
+            | {"infections, 10th to 90th percentile": f"{low:,.0f} to {high:,.0f}"}
+        )
+        lines = markdown_table([{name.replace("_", " "): x or "" for name, x in shown.items()}])
+        print(lines.rpartition("\n")[2] if self.rows else lines, flush=True)
+        numbers = {
+            name + end: None if x is None else x.mean + side * x.margin
+            for name, x in estimates.items()
+            for end, side in (("", 0), ("_low", -1), ("_high", 1))
+        }
+        self.rows.append(case._asdict() | numbers | {"infections_p10": low, "infections_p90": high})
+
+    def write(self, path: Path) -> None:
+        from cgt_jax.io.tables.output import Output
+
+        deliver_table(Output([*self.rows[0]], [[*row.values()] for row in self.rows]), path)
 
 
 def _draw(outcomes: dict[_Case, cgt.screening.Outcome], path: Path) -> None:
@@ -224,6 +289,7 @@ def _draw(outcomes: dict[_Case, cgt.screening.Outcome], path: Path) -> None:
     curves: dict[str, dict[str, cgt.screening.Outcome]] = {}
     for (policy, every, pool_size), outcome in outcomes.items():
         name = "no testing" if every is None else f"{policy}, pools of {pool_size}"
+        name = policy if policy == "antigen" else name
         setting = {None: "", 1: "daily"}.get(every, f"every {every} days")
         curves.setdefault(name, {})[setting] = outcome
     save(cgt.plots.screening(curves), path)
