@@ -16,12 +16,12 @@ import numpy as np
 from jax.experimental import topologies
 
 import cgt_jax as cgt
-from benchmarks import workloads
+from benchmarks import ct, workloads
 from benchmarks.hlo import Program
 from benchmarks.sweep import noisy_sweep
 from benchmarks.timing import in_new_process, print_table, race
+from cgt_jax.decoders.catalogue import DECODERS
 from cgt_jax.decoders.inputs import Inputs, check_inputs
-from cgt_jax.decoders.passing.portable import over_lanes
 from cgt_jax.decoders.passing.propagation import prepare
 from cgt_jax.engine import batch
 from cgt_jax.experiments.run.compiled import Trace
@@ -31,6 +31,12 @@ from cgt_jax.experiments.spec.grid import expand
 from cgt_jax.models.base import prior_of
 
 POPULATIONS = 4096
+
+_CASES = [
+    ("lbp", "noisy"),
+    *(("family-bp", name) for name in ("families", "mixed", "blocks")),
+    ("lbp-fast", "Ct values"),
+]
 
 _A100 = """
 platform_name: "CUDA"
@@ -50,9 +56,8 @@ gpu_device_info {
 def program() -> None:
     """What belief propagation does on 4,096 populations, compiled for an A100."""
     if has_plugin():
-        cases = [(cgt.LBP, "noisy"), *((cgt.FamilyBP, x) for x in ("families", "mixed", "blocks"))]
-        columns = [in_new_process(_counts, *case) for case in cases]
-        header = ["count", *(f"{kind.__name__}, {name}" for kind, name in cases)]
+        columns = [in_new_process(_counts, *case) for case in _CASES]
+        header = ["count", *(f"{decoder}, {name}" for decoder, name in _CASES)]
         print_table(
             header, [[row[0][0], *(x[1] for x in row)] for row in zip(*columns, strict=True)]
         )
@@ -122,9 +127,12 @@ def compile_for(device: jax.sharding.Sharding, function: Callable[..., Any], *va
     return jax.jit(function).lower(*jax.tree.map(described, values)).compile()
 
 
-def _counts(kind: type[cgt.LBP | cgt.FamilyBP], name: str) -> list[list[str]]:
+def _counts(decoder_name: str, name: str) -> list[list[str]]:
     device = describe_a100()
-    work = workloads.build(name, POPULATIONS)
+    kind: Any = DECODERS[decoder_name]
+    work = (
+        ct.build(100, 3, POPULATIONS) if name == "Ct values" else workloads.build(name, POPULATIONS)
+    )
 
     def compiled(decoder: cgt.LBP | cgt.FamilyBP) -> Program:
         function = functools.partial(cgt.decode, decoder=decoder)
@@ -144,7 +152,7 @@ def _counts(kind: type[cgt.LBP | cgt.FamilyBP], name: str) -> list[list[str]]:
 
         def run(shared: Any, flat: Inputs) -> Any:
             algorithm, tile = (
-                propagation.algorithm("accelerator", shared, flat),
+                propagation.passes("accelerator", shared, flat),
                 jax.tree.map(jnp.transpose, flat),
             )
             factors = algorithm.factors(tile)
@@ -152,9 +160,7 @@ def _counts(kind: type[cgt.LBP | cgt.FamilyBP], name: str) -> list[list[str]]:
             def one_pass(k: jax.Array, state: Any) -> Any:
                 return algorithm.step(factors, state, k, tile.controls.weight(k))
 
-            return jax.lax.fori_loop(
-                0, count, one_pass, over_lanes(algorithm.init, POPULATIONS, factors)
-            )
+            return jax.lax.fori_loop(0, count, one_pass, algorithm.start(factors, POPULATIONS))
 
         return Program(
             compile_for(device, run, shared, batch.flatten(inputs, (POPULATIONS,))).as_text()

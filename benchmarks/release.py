@@ -19,7 +19,7 @@ from benchmarks.timing import Timing, print_table, race
 # This module is the first that a worker loads, so it must not import the package at its top.
 
 ROOT = Path(__file__).parents[1]
-_LAST_RELEASE = "d0d7880"
+_LAST_RELEASE = "bc9d044"
 _TURNS = 7
 _CASES = [
     *(("decode", name) for name in ("noisy", "threes", "twelves", "plate", "ragged")),

@@ -67,7 +67,7 @@ class Town(NamedTuple):
 
 
 def _run(epidemic: Epidemic, policy: Policy | None, **settings: int) -> Outcome:
-    return cgt.screening.run(jax.random.key(0), epidemic, policy, ASSAY, **settings)
+    return cgt.screening.run(jax.random.key(0), epidemic, policy, ASSAY, **settings)  # type: ignore[arg-type]
 
 
 def speed() -> None:
