@@ -46,7 +46,10 @@ nav:
   - Get started:
       - Overview: index.md
       - A tour: notebooks/1-tour.md
+      - models.md
+      - networks.md
       - decoding.md
+      - planner.md
   - Monte Carlo:
       - sweeps.md
       - A sweep and its plots: notebooks/2-sweep.md
@@ -73,6 +76,7 @@ nav:
       - development.md
   - Reference:
       - Overview: api.md
+      - upgrading.md
       - cgt_jax: reference/cgt_jax.md
       - encoders: reference/encoders.md
       - adaptive: reference/adaptive.md

@@ -38,9 +38,10 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-@pytest.mark.usefixtures("quick_compile")
 @pytest.mark.slow
 def test_python_examples(page, tmp_path, monkeypatch, request):
+    if page.name != "README.md":  # whose example is at a real size
+        request.getfixturevalue("quick_compile")
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     names = {"__name__": __name__}

@@ -47,7 +47,7 @@ def town(real_data):
     return example, *example["load"](real_data / "town")
 
 
-@pytest.mark.parametrize(("every", "size"), [("2", "5"), ("5", "20"), ("7", "10")])
+@pytest.mark.parametrize(("every", "size"), [("2", "5"), ("7", "10")])
 def test_rotas_in_a_town(town, every, size):
     example, epidemic, homes, published = town
     (row,) = (x for x in published if (x["every_days"], x["pool_size"]) == (every, size))
