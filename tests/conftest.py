@@ -106,12 +106,28 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listener)
 
 
+@contextlib.contextmanager
+def _without_optimisation():
+    jax.config.update("jax_disable_most_optimizations", True)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_disable_most_optimizations", False)
+
+
 @pytest.fixture
 def quick_compile():
     """For tests of logic on tiny inputs, whose time would all go into optimising code."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
+    with _without_optimisation():
+        yield
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """The docstrings' examples are tiny too, but this folder's fixtures do not reach them."""
+    is_example = isinstance(item, pytest.DoctestItem)
+    with _without_optimisation() if is_example else contextlib.nullcontext():
+        return (yield)
 
 
 @pytest.fixture(autouse=True, scope="module")

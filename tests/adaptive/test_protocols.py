@@ -174,7 +174,7 @@ def test_retest_gains_from_ct_values_in_run_and_in_a_session():
     infected, errors = model.sample(key, (256,)), []
     for quantitative in (False, True):
         assay = cgt.CtAssay(25.0, levels=12, quantitative=quantitative)
-        strategy = adaptive.Retest(model, (20, 6), assay)
+        strategy = adaptive.Retest(model, (20, 6), assay, decoder=cgt.LBP(blocks=1))
         errors.append((adaptive.run(key, strategy, infected, assay).calls != infected).mean())
     assert errors[1] < 0.7 * errors[0]
     with pytest.raises(ValueError, match="same kind of assay"):

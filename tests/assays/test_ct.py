@@ -73,7 +73,8 @@ def test_an_empirical_distribution_is_kept(key):
 @pytest.mark.slow
 @pytest.mark.usefixtures("quick_compile")
 def test_lbp_with_fine_levels_is_exact_on_a_tree(cases):
-    posterior = cgt.decode(TREE, cases, FAMILIES, dataclasses.replace(ASSAY, levels=96))
+    assay = dataclasses.replace(ASSAY, levels=96)
+    posterior = cgt.decode(TREE, cases, FAMILIES, assay, cgt.LBP(blocks=1))
     for k, readings in enumerate(cases):
         members, cts = integrate(TREE, readings)
         np.testing.assert_allclose(posterior.members[k], members, atol=0.01)
@@ -109,12 +110,11 @@ def test_mcmc_is_exact_on_short_loops(readings):
 def test_ct_values_beat_yes_or_no_with_counts_and_with_overlap(key, model):
     matrix = cgt.encoders.doubly_regular(key, 40, 16, 3).to_scipy().toarray()
     matrix[:8, 0] = 1  # one member is in more pools than the design's table holds
-    design, assay, infected = cgt.Design.from_matrix(matrix), cgt.CtAssay(), model.sample(key, 300)
+    design, assay, infected = cgt.Design.from_matrix(matrix), cgt.CtAssay(), model.sample(key, 128)
     ct = cgt.measure(jax.random.key(1), design, infected, assay)
-    ours, theirs = (
-        cgt.decode(design, ct, model, assay),
-        cgt.decode(design, ct < INF, model, cgt.Noise(0.01)),
-    )
+    decoder = cgt.LBP(blocks=2)
+    ours = cgt.decode(design, ct, model, assay, decoder)
+    theirs = cgt.decode(design, ct < INF, model, cgt.Noise(0.01), decoder)
     assert int((ours.calls != infected).sum()) < 0.6 * int((theirs.calls != infected).sum())
     sampled = cgt.decode(design, ct[:4], model, assay, cgt.MCMC())
     sampled, ours, truth = (

@@ -39,8 +39,8 @@ def integrated(design, readings, prevalence=0.3, mean=24.0, sd=4.0):
     ("readings", "decoder", "tolerance"),
     [
         (READINGS, None, 0.15),
-        pytest.param(READINGS < INF, None, 0.02, marks=pytest.mark.slow),
-        pytest.param(READINGS, cgt.FamilyBP(), 0.15, marks=pytest.mark.slow),
+        (READINGS < INF, cgt.LBP(200, 1e-5, blocks=1), 0.02),
+        (READINGS, cgt.FamilyBP(), 0.15),
     ],
 )
 @pytest.mark.slow

@@ -24,6 +24,7 @@ INITIAL = np.array([0.2, 0.05, 0.0, 0.1, 0.3, 0.1, 0.02])
 DESIGN = cgt.Design.from_pools([[0], [3, 5], [6], [4]], 7)  # with the contacts, a tree
 RESULTS = np.array([*itertools.product([False, True], repeat=4)])
 NOISE = cgt.Noise(0.1, 0.02)
+ONE_BLOCK = cgt.LBP(200, blocks=1)  # which compiles sooner
 
 
 def enumerated(generations=2, scale=1.0, initial=INITIAL):
@@ -48,7 +49,7 @@ def enumerated(generations=2, scale=1.0, initial=INITIAL):
 def test_a_tree_is_exact(key, generations):
     model = cgt.ContactModel(CHANCES, INITIAL, generations)
     _, members, marginals = enumerated(generations)
-    for decoder in (None, cgt.Exact()):
+    for decoder in (ONE_BLOCK if generations == 2 else None, cgt.Exact()):
         posterior = cgt.decode(DESIGN, RESULTS, model, NOISE, decoder)
         np.testing.assert_allclose(posterior.members, members, atol=2e-4)
         assert posterior.converged.all() and posterior.consistent.all()
@@ -65,8 +66,9 @@ def test_the_likelihood_and_both_kinds_of_gradient():
         return dataclasses.replace(model, chances=x[0] * model.chances, initial=x[1] * INITIAL)
 
     def values(x):
-        likelihood = cgt.log_likelihood(DESIGN, RESULTS, changed(x), NOISE, with_converged=True)[0]
-        return likelihood.sum(), cgt.decode(DESIGN, RESULTS, changed(x), NOISE).members.sum()
+        inputs = DESIGN, RESULTS, changed(x), NOISE, ONE_BLOCK
+        likelihood = cgt.log_likelihood(*inputs, with_converged=True)[0]
+        return likelihood.sum(), cgt.decode(*inputs).members.sum()
 
     def exact(x):
         chances, members, _ = enumerated(2, x[0], x[1] * INITIAL)
@@ -99,7 +101,7 @@ def test_ct_values_sweeps_and_retests_take_it(key):
     model = cgt.ContactModel(ring(24, 0.9), 0.03)
     evens = cgt.Design.from_pools([[k] for k in range(0, 24, 2)], 24)
     cts = np.where(np.arange(12) < 2, 20.0, np.inf)
-    calls = cgt.decode(evens, cts, model, cgt.CtAssay(outliers=1e-5)).calls
+    calls = cgt.decode(evens, cts, model, cgt.CtAssay(outliers=1e-5), ONE_BLOCK).calls
     assert np.flatnonzero(calls)[:3].tolist() == [0, 1, 2]  # the untested one between the two
     alone = {"design": "doubly-regular", "tests": 24, "weight": 1}
     strategies = [alone, {"algorithm": "retest", "tests": "12+12"}]

@@ -15,7 +15,9 @@ pytestmark = pytest.mark.slow
 def test_both_kernels_make_the_passes_of_float64(name):
     """70 populations refill the lanes. Without damping, the kernels make the very same passes."""
     work = workloads.build(name, 70)
-    cpu, portable = (cgt.FamilyBP(6, 0.0, damp_after=None, kernel=x) for x in ("cpu", "portable"))
+    cpu, portable = (
+        cgt.FamilyBP(6, 0.0, blocks=2, damp_after=None, kernel=x) for x in ("cpu", "portable")
+    )
     with jax.enable_x64():
         wanted = jax.device_get(work.decode(portable))
     assert wanted.member_logits.dtype == np.float64

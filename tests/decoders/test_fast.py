@@ -30,7 +30,8 @@ def test_one_explanation_a_reading_costs_little_accuracy(key, quantitative):
     for q in (0.04, 0.3):
         model = cgt.ProbabilisticModel(community, q, 0.7)
         work = workloads.simulate(cgt.Design.from_matrix(matrix), model, assay, 128)
-        assert_nearly_as_good(work, work.decode(cgt.LBP.fast()), work.decode(cgt.LBP()), 1.15)
+        usual = work.decode(cgt.LBP(blocks=2))
+        assert_nearly_as_good(work, work.decode(cgt.LBP.fast()), usual, 1.15)
 
 
 def assert_nearly_as_good(work, fast, usual, factor):

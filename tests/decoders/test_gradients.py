@@ -41,7 +41,7 @@ def test_the_gradient_in_every_rate_with_batched_inputs(kernel, passes, toleranc
         q, risk = rng.uniform(0.05, 0.4, (11, 9)), rng.uniform(0.3, 0.9, (11, 30))
         point = cgt.ProbabilisticModel(COMMUNITY, q, 0.8, risk), cgt.Noise(0.1, np.full(14, 0.03))
         weights = rng.normal(size=(11, 30))
-        decoder = cgt.LBP(passes, tolerance, tile=4, kernel=kernel)
+        decoder = cgt.LBP(passes, tolerance, blocks=2, tile=4, kernel=kernel)
 
         def loss(rates):
             posterior = cgt.decode(design, results, *rates, decoder)
@@ -79,14 +79,10 @@ def test_gradients_are_finite_at_saturated_and_noiseless_inputs(kernel):
 
     def loss(rates, soft):
         model, noise = cgt.ProbabilisticModel(community, *rates[:2]), cgt.Noise(*rates[2:])
-        hard = cgt.decode(design, results, model, noise, cgt.LBP(kernel=kernel))
-        graded = cgt.decode(
-            design,
-            cgt.SoftResults(soft),
-            cgt.IndependentModel(24, rates[0]),
-            None,
-            cgt.LBP(kernel=kernel),
-        )
+        decoder = cgt.LBP(blocks=2, kernel=kernel)
+        hard = cgt.decode(design, results, model, noise, decoder)
+        independent = cgt.IndependentModel(24, rates[0])
+        graded = cgt.decode(design, cgt.SoftResults(soft), independent, None, decoder)
         return sum(
             (x.member_logits + x.members).sum() + x.family_logits.sum() for x in (hard, graded)
         )
@@ -163,7 +159,7 @@ def test_float32_gradients_at_real_size_follow_float64(kernel):
             results,
             model,
             cgt.Noise(*rates[2:]),
-            cgt.LBP(14, 0.0, damp_after=None, kernel=kernel),
+            cgt.LBP(14, 0.0, blocks=2, damp_after=None, kernel=kernel),
         )
         return ((posterior.members - infected.astype(float)) ** 2).sum()
 

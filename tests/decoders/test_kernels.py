@@ -104,7 +104,7 @@ def test_values_and_gradients_agree_between_kernels(build):
     @jax.jit(static_argnums=0)
     @functools.partial(jax.value_and_grad, argnums=1, has_aux=True)
     def gradient(kernel, rates, mask):
-        decoder = cgt.LBP(5, 0.0, kernel=kernel)
+        decoder = cgt.LBP(5, 0.0, blocks=2, kernel=kernel)
         posterior = cgt.decode(
             work.design, cgt.SoftResults(rates[1]), rates[0], None, decoder, mask=mask
         )

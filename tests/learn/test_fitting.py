@@ -43,6 +43,7 @@ def test_standard_errors_match_the_spread_of_repeated_fits(key):
 @pytest.mark.slow
 def test_pooled_results_alone_recover_the_rates(fit_noise):
     work = workloads.build("noisy", 400)
+    work = workloads.simulate(work.design, work.model, cgt.Noise(0.15, 0.01), 400)
     start = dataclasses.replace(work.model, q=0.15, p=0.3)
     noise = cgt.Noise(0.05, 0.03) if fit_noise else work.noise
     fit = learn.fit_results(work.design, work.results, start, noise, fit_noise=fit_noise)
@@ -50,8 +51,21 @@ def test_pooled_results_alone_recover_the_rates(fit_noise):
     assert (fit.rates["q"], fit.rates["p"]) == pytest.approx((0.04, 0.8), rel=0.05)
     assert abs(fit.rates["p"] - 0.8) < 4 * fit.standard_errors["p"] < 0.05
     assert fit.noise(noise).false_negative == pytest.approx(0.15, rel=0.1)
+    assert fit.noise(noise).false_positive == pytest.approx(0.01, rel=0.25)
     fitted = work._replace(model=fit.model(start.community), noise=fit.noise(noise))
     assert work.error_rate(fitted.decode().calls) <= 1.05 * work.error_rate(work.decode().calls)
+
+
+@pytest.mark.slow
+def test_a_fit_finds_that_tests_give_no_false_positives():
+    work = workloads.build("plate", 64)
+    fit = learn.fit_results(
+        work.design, work.results, work.model, cgt.Noise(0.05, 0.03), fit_noise=True
+    )
+    low, high = fit.intervals["false_positive"]
+    clean_pools = int((cgt.sum_to_pools(work.design, work.infected) == 0).sum())
+    assert fit.converged and low == 0 and fit.rates["false_positive"] < 1 / clean_pools
+    assert high == pytest.approx(3 / clean_pools, rel=0.25)  # the rule of three
 
 
 @pytest.mark.slow
