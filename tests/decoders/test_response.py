@@ -86,3 +86,53 @@ def test_the_memory_of_a_gradient_does_not_grow_with_the_passes():
         return function.lower(RATES).compile().memory_analysis().temp_size_in_bytes
 
     assert scratch(5000) <= scratch(50)
+
+
+def with_ct_values(key):
+    model = cgt.ProbabilisticModel(cgt.Community.from_sizes([4] * 30), 0.06, 0.7)
+    return cgt.encoders.doubly_regular(key, model, 24, 3), model, cgt.CtAssay(levels=8)
+
+
+def with_counts(key):
+    model = cgt.IndependentModel(120, 0.1)
+    return cgt.encoders.doubly_regular(key, model, 36, 3), model, cgt.CountAssay(0.5)
+
+
+def with_pooled_homes_and_a_background(key):
+    homes = np.arange(120) // 4
+    matrix = cgt.encoders.doubly_regular(key, 30, 15, 3).to_scipy().toarray()[:, homes]
+    model = cgt.OverlappingModel(cgt.Groups.from_labels({"home": homes}), 0.08, 0.6, 0.005)
+    return cgt.Design.from_matrix(matrix), model, cgt.Noise(0.05, 0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.parametrize(
+    ("build", "decoder"),
+    [
+        (with_ct_values, cgt.LBP),
+        (with_counts, cgt.LBP),
+        (with_pooled_homes_and_a_background, cgt.FamilyBP),
+    ],
+)
+def test_other_assays_and_models_have_the_slope_of_their_fixed_point(key, build, decoder):
+    """Each population has a scale of its own for the model's rates, and the graph has loops."""
+    work = workloads.simulate(*build(key), 32)
+
+    def losses(scales, decoder):
+        model = jax.tree.map(lambda rate: rate * scales, work.model)
+        posterior = cgt.decode(work.design, work.results, model, work.noise, decoder)
+        return ((posterior.members - work.infected.astype(float)) ** 2).sum(1), posterior.converged
+
+    ones = np.ones((32, 1), np.float32)
+
+    def total(scales):
+        each, converged = losses(scales, decoder(blocks=2))
+        return each.sum(), converged
+
+    found, converged = jax.device_get(jax.jit(jax.grad(total, has_aux=True))(ones))
+    # A longer step can reach another fixed point.
+    low, high = (losses(ones + step, decoder(500, 1e-5, blocks=2))[0] for step in (-1e-3, 1e-3))
+    slopes = np.asarray(high - low) / 2e-3
+    assert converged.mean() > 0.9
+    assert distance(found[converged, 0], slopes[converged]) < 0.02

@@ -14,6 +14,10 @@ from cgt_jax.base.pytree import library_for
 
 NEVER = np.iinfo(np.int32).max
 
+_QUICK_PASSES = 5
+_LOOSEST_TOLERANCE = 0.005  # of adjoints
+_TIGHTEST_TOLERANCE = 100  # times the precision
+
 
 class Controls(NamedTuple):
     """Each may differ between populations. The methods are for a tile, and give one row."""
@@ -72,6 +76,15 @@ class Controls(NamedTuple):
         if slowing:
             weight = 1 - (1 - weight) * jnp.clip(20 / (passes + 1).astype(float), 0.1, 1.0)
         return jnp.where(passes >= self.damp_after[0], weight, 0.0)
+
+    def adjoint_tolerance(self, passes: Int[Array, " lanes"]) -> Float[Array, " lanes"]:
+        """The relative change at which a gradient's adjoints stop, if messages took ``passes``.
+
+        Where messages converged slowly, so do the adjoints, and a small change hides a large error.
+        """
+        strictness = jnp.clip((_QUICK_PASSES / passes.astype(float)) ** 2, 0.05, 1.0)
+        tolerance = strictness * jnp.minimum(self.tolerance[0], _LOOSEST_TOLERANCE)
+        return jnp.maximum(tolerance, _TIGHTEST_TOLERANCE * float(jnp.finfo(tolerance.dtype).eps))
 
 
 def is_damping(weight: Array) -> Array:

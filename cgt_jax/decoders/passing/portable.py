@@ -86,7 +86,7 @@ def _converge(
 
     def advance(loop: _PassLoop) -> _PassLoop:
         def one_pass(count: Array, state: State) -> State:
-            return _step(algorithm, factors, controls, state, count)
+            return step(algorithm, factors, controls, state, count)
 
         count = loop.passes + stride
         state, before = with_last_start(one_pass, algorithm.watched, loop.state, loop.passes, count)
@@ -137,7 +137,6 @@ def replay(
     flat: Inputs,
     read: Reader,
     iterations: Int[Array, " populations"],
-    first_reversed: Int[Array, " populations"] | None = None,
 ) -> PyTree:
     """The values of ``run`` again, given its pass counts, in loops that JAX can reverse.
 
@@ -145,15 +144,11 @@ def replay(
     grow with the square root of the passes, and not with the batch.
     """
     schedule = algorithm.schedule
-    total = batch.count(flat)
     # The passes' numbers, as a square of segments by passes in a segment.
     length = math.isqrt(schedule.capacity - 1) + 1
     counts = jnp.arange(-(-schedule.capacity // length) * length, dtype=jnp.int32)
     counts = counts.reshape(-1, length)
-    lanes = total
-    if isinstance(total, int):
-        lanes = min(schedule.lanes, batch.most_lanes(2 * length * algorithm.lane_bytes, platform))
-        lanes = min(lanes, max(_MIN_LANES, -(-total // _REPLAY_TILES)))
+    lanes = replay_lanes(algorithm, platform, batch.count(flat), 2 * length)
 
     def tile(populations: Array) -> PyTree:
         inputs = batch.take(flat, populations)
@@ -162,10 +157,7 @@ def replay(
 
         def one_pass(state: State, count: Array) -> tuple[State, None]:
             def advance(state: State) -> State:
-                if first_reversed is not None:
-                    held = count == first_reversed[populations]
-                    state = where_lanes(held & (count > 0), lax.stop_gradient(state), state)
-                new = _step(algorithm, factors, inputs.controls, state, count)
+                new = step(algorithm, factors, inputs.controls, state, count)
                 return where_lanes(count < wanted, new, state)
 
             return lax.cond(count < wanted.max(), advance, lambda state: state, state), None
@@ -181,6 +173,14 @@ def replay(
         return over_lanes(read, lanes, factors, state, inputs)
 
     return map_sorted(_checkpoint(tile), iterations, lanes)
+
+
+def replay_lanes(algorithm: Passes, platform: str, populations: int, copies: int) -> int:
+    """The width of a derivative's tiles, if it keeps so many ``copies`` of the messages."""
+    if not isinstance(populations, int):
+        return populations
+    fitting = batch.most_lanes(copies * algorithm.lane_bytes, platform)
+    return min(algorithm.schedule.lanes, fitting, max(_MIN_LANES, -(-populations // _REPLAY_TILES)))
 
 
 def map_sorted(
@@ -215,7 +215,7 @@ def as_tile(function: Callable[..., PyTree], *single: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x[..., 0], function(*tiles))
 
 
-def _step(
+def step(
     algorithm: Passes, factors: Factors, controls: Controls, state: State, count: Array
 ) -> State:
     return algorithm.step(factors, state, count, controls.weight(count, algorithm.schedule.slowing))
@@ -223,6 +223,11 @@ def _step(
 
 def _lanes(tile: PyTree, chosen: Array) -> PyTree:
     return jax.tree.map(lambda x: x if x.shape[-1] == 1 else rows.gather(x, (..., chosen)), tile)
+
+
+def in_lanes(tile: PyTree, lanes: int) -> PyTree:
+    """With a copy in every lane of what the lanes share."""
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], lanes)), tile)
 
 
 def where_lanes(lanes: Array, new: PyTree, old: PyTree) -> PyTree:

@@ -20,7 +20,7 @@ from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import OPTIONAL, STATIC, assign, is_traced
 from cgt_jax.decoders.consistency import possible
 from cgt_jax.decoders.inputs import Inputs
-from cgt_jax.decoders.passing import portable, response
+from cgt_jax.decoders.passing import implicit, portable, response
 from cgt_jax.decoders.passing.algorithm import (
     Algorithm,
     Factors,
@@ -309,26 +309,22 @@ class Propagation(BatchFunction):
         cotangents: list[Array],
         wanted: tuple[bool, ...],
     ) -> list[Array]:
-        """``pull_back`` through the passes that ran; see ``Schedule.first_reversed``."""
-        truncating = replace(self, schedule=self.schedule._replace(truncating=True))
-        function = self if in_damping(flat, wanted) else truncating
-        return BatchFunction.pull_back(function, platform, shared, flat, record, cotangents, wanted)
+        """``pull_back`` without residuals: at the fixed point, or else through all the passes."""
+        # The passes with nodes keep odds, and stop while those still move by large factors.
+        at_fixed_point = self.schedule.to_fixed_point and self.schedule.explaining is False
+        if not at_fixed_point or in_damping(flat, wanted):
+            return super().pull_back(platform, shared, flat, record, cotangents, wanted)
+        algorithm = self.algorithm(platform, shared, flat)
+        iterations = Verdict.of(record, flat).iterations
+        return implicit.pull_back(algorithm, platform, flat, iterations, cotangents, wanted)
 
     def replay(self, platform: str, shared: Shared, flat: Inputs, record: Record) -> Posterior:
         if self.schedule.explaining is None:
             return self._by_spread(flat, lambda one: one.replay(platform, shared, flat, record))
         algorithm = self.passes(platform, shared, flat)
         verdict = Verdict.of(record, flat)
-        first = None
-        if self.schedule.truncating:
-            first = self.schedule.first_reversed(verdict.converged, verdict.iterations)
         values = portable.replay(
-            algorithm,
-            platform,
-            flat,
-            lambda *x: algorithm.marginals(*x[:2]),
-            verdict.iterations,
-            first,
+            algorithm, platform, flat, lambda *x: algorithm.marginals(*x[:2]), verdict.iterations
         )
         return self._posterior(values, verdict)
 

@@ -40,9 +40,6 @@ Rows = Float[Array, "rows lanes"]
 BlockRows = Float[Array, "blocks rows lanes"]
 
 _UNDAMPED_PASSES = 4
-_QUICK_PASSES = 5
-_LOOSEST_TOLERANCE = 0.005
-_TIGHTEST_TOLERANCE = 100  # times the precision
 _ROUNDING = 8  # times the precision: a smaller part of a pool's weight is lost in its subtraction
 
 
@@ -195,10 +192,10 @@ def pull_back(
         inputs, messages, seeds = batch.take((flat, residuals, cotangents), populations)
         function, leaves = as_function_of(model.parameters, inputs, wanted)
         parameters, to_leaves = jax.vjp(
-            lambda some: _in_lanes(function(some), lanes), _in_lanes(leaves, lanes)
+            lambda some: portable.in_lanes(function(some), lanes), portable.in_lanes(leaves, lanes)
         )
         linear, ratios, family_logits = model.linearise(parameters, messages)
-        members, families = model.seeds(*_in_lanes(seeds, lanes))
+        members, families = model.seeds(*portable.in_lanes(seeds, lanes))
         families = jnp.where(jnp.abs(family_logits) < MAX_FAMILY_LOGIT, families, 0.0)
         totals, of_families, of_members = _solve(
             linear, Seeds(members, families), inputs.controls, iterations[populations]
@@ -217,10 +214,6 @@ def pull_back(
         return to_leaves(Parameters(-ratios * totals, of_families, of_members))[0]
 
     return portable.map_sorted(tile, iterations, lanes)
-
-
-def _in_lanes(tile: PyTree, lanes: int) -> PyTree:
-    return jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], lanes)), tile)
 
 
 class _Adjoints(NamedTuple):
@@ -249,10 +242,7 @@ def _solve(
     Where the messages are at no stable fixed point, the adjoints grow without bound. So each lane
     gives those of the pass that changed them least.
     """
-    # Where messages converged slowly, so do the adjoints, and a small change hides a large error.
-    strictness = jnp.clip((_QUICK_PASSES / message_passes.astype(float)) ** 2, 0.05, 1.0)
-    tolerance = strictness * jnp.minimum(controls.tolerance[0], _LOOSEST_TOLERANCE)
-    tolerance = jnp.maximum(tolerance, _TIGHTEST_TOLERANCE * float(jnp.finfo(tolerance.dtype).eps))
+    tolerance = controls.adjoint_tolerance(message_passes)
     members = linear.inner.members
     of_members = seeds.members * members.free
     sums = lax.map(
