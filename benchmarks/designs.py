@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -152,3 +153,34 @@ def _build(name: str) -> tuple[str, int]:
     case, start = _standard(name), time.perf_counter()
     case.optimized()
     return f"{time.perf_counter() - start:.1f}", round(peak_megabytes())
+
+
+def search() -> None:
+    """24 designs on 512 populations of noisy, in a new process: sizes as data, and as constants."""
+    (ours, errors), (theirs, their_errors) = (in_new_process(_search, x) for x in (True, False))
+    rows = [
+        ["one program", f"{ours:.1f}", f"{errors:.2%}"],
+        ["a program for each design", f"{theirs:.1f}", f"{their_errors:.2%}"],
+    ]
+    print_table(["search", "seconds", "members called wrongly, over the grid"], rows)
+
+
+def _search(traced: bool) -> tuple[float, float]:
+    model, _, noise = _standard("noisy")
+    keys = jax.random.split(jax.random.key(0), 3)
+    infected = model.sample(keys[0], 512).block_until_ready()
+    grid = [x.ravel() for x in np.meshgrid(np.arange(100, 220, 20), np.arange(2, 6))]
+    bounds = {"max_tests": 200, "max_weight": 5} if traced else {}
+
+    def share_wrong(sizes: Sequence[int]) -> jax.Array:
+        tests, weight = sizes
+        design = cgt.encoders.constant_column_weight(keys[1], model, tests, weight, **bounds)
+        results = cgt.measure(keys[2], design, infected, noise)
+        return (cgt.decode(design, results, model, noise, cgt.LBP()).calls != infected).mean()
+
+    start = time.perf_counter()
+    if traced:
+        shares = np.asarray(jax.jit(lambda grid: jax.lax.map(share_wrong, grid))(grid))
+    else:
+        shares = np.array([share_wrong(sizes) for sizes in np.transpose(grid).tolist()])
+    return time.perf_counter() - start, float(shares.mean())

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import os
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -14,8 +15,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 import cgt_jax as cgt
-from benchmarks import gpu, screening_baseline
+from benchmarks import gpu, release, screening_baseline
 from benchmarks.hlo import Program
+from benchmarks.study import command_seconds
 from benchmarks.timing import FIGURES, in_new_process, peak_megabytes, print_table, race
 from cgt_jax.adaptive import Dorfman
 from cgt_jax.engine import batch
@@ -122,6 +124,32 @@ def _peak(runs: int) -> float:
     town = Town.random(10_000)
     jax.block_until_ready(_run(Epidemic(town.hazards), town.rota(5), runs=runs))
     return peak_megabytes()
+
+
+def morning() -> None:
+    """``cgt today`` from an empty cache, after a year in which 2,000 people were pooled daily."""
+    people = np.arange(2000)
+    pools = people // 10
+    random = np.random.default_rng(0)
+    rows = ["date,pool,sample,result"]
+    for date in np.arange("2026-01-01", "2027-01-01", dtype="datetime64[D]"):
+        cases = random.random(people.size) < 0.001
+        positive = np.isin(pools, pools[cases])
+        results = np.where(positive, "27.5", "negative")
+        rows += [f"{date},{pools[k]},s{k},{results[k]}" for k in people]
+        own_results = np.where(cases, "24.2", "negative")
+        rows += [f"{date},retest {k},s{k},{own_results[k]}" for k in people[positive]]
+    roster = ["sample,household,class", *(f"s{k},h{k // 4},c{k % 80}" for k in people)]
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        (folder / "history.csv").write_text("\n".join(rows))
+        (folder / "roster.csv").write_text("\n".join(roster))
+        command = (
+            "today --roster roster.csv --history history.csv --date 2027-01-01 --course peaked "
+            "--r0 1.5 --pools 40 --pool-size 10 --out sheet.csv --risk risk.csv"
+        )
+        seconds = command_seconds(release.ROOT, folder, command.split())
+    print_table(["rows of history", "seconds"], [[f"{len(rows) - 1:,}", f"{seconds:.0f}"]])
 
 
 def gpu_program() -> None:

@@ -22,10 +22,14 @@ size = 4\n[model]\nq = 0.015\np = 0.7\n[noise]\nfalse_negative = 0.05\nfalse_pos
 [[strategy]]\ndesign = "doubly-regular"\nweight = 3\niterations = [10, 50]
 tolerance = [0.001, 0.05]\ntests = [36, 48, 60, 72, 84, 96]""",
 }
-_PLAN = "plan --sizes 200x5 --q 0.04 --p 0.8 --sensitivity 0.85 --budget 200"
+_PLANS = {
+    "cgt plan": "plan --sizes 100x4 --q 0.04 --p 0.8 --sensitivity 0.85 --budget 100",
+    "cgt plan --dilution": "plan --sizes 100x4 --q 0.04 --p 0.8 --dilution --target-error 0.001",
+}
 
 
-def _seconds(package: Path, folder: Path, arguments: list[str]) -> float:
+def command_seconds(package: Path, folder: Path, arguments: list[str]) -> float:
+    """The time of this package's command, from an empty cache."""
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"PYTHONPATH": str(package), "JAX_COMPILATION_CACHE_DIR": cache}
         start, command = time.perf_counter(), [sys.executable, "-m", "cgt_jax", *arguments]
@@ -37,11 +41,12 @@ def compare() -> None:
     """Seconds for a command from an empty cache, and for that of the commit in BASELINE."""
     rows = []
     with tempfile.TemporaryDirectory() as name, release.baseline() as old:
-        folder, commands = Path(name), {"cgt plan": _PLAN.split()}
+        folder = Path(name)
+        commands = {task: command.split() for task, command in _PLANS.items()}
         for k, (grid, text) in enumerate(GRIDS.items()):
             (folder / f"{k}.toml").write_text(text)
             commands[grid] = ["sweep", f"{k}.toml"]
         for task, arguments in commands.items():
-            ours, theirs = (_seconds(x, folder, arguments) for x in (release.ROOT, old))
+            ours, theirs = (command_seconds(x, folder, arguments) for x in (release.ROOT, old))
             rows.append([task, f"{ours:.1f}", f"{theirs:.1f}", f"{theirs / ours:.1f}"])
     print_table(["task", "seconds", "baseline's", "ratio"], rows)
