@@ -48,8 +48,7 @@ def possible(platform: str, design: Design, flat: Inputs) -> Array:
     def tile(inputs: Inputs) -> Array:
         evidence, prior = inputs.evidence, inputs.prior
         if_clean, if_hit = evidence.likelihoods()
-        # A member of a pool that is certainly clean is healthy, whatever the prior says.
-        cleared = into_members(design, if_hit == 0)
+        cleared = cleared_members(design, if_hit)
         background = prior.background_rates()
         exposed = background > 0
         contradiction = (cleared & (background == 1)).any(0)
@@ -69,6 +68,14 @@ def possible(platform: str, design: Design, flat: Inputs) -> Array:
 
     lane_bytes = (entry_count(design) + 3 * design.n_members) * (1 if flat.prior.factorised else 16)
     return batch.map_tiles(tile, flat, batch.tile_width(batch.count(flat), lane_bytes, 1, platform))
+
+
+def cleared_members(
+    design: Design, if_hit: Float[Array, "tests lanes"]
+) -> Bool[Array, "members lanes"]:
+    """The members of pools that are certainly clean. They are healthy, whatever the prior says."""
+    # Fused with the choice of each likelihood, a tile of 32 lanes takes LLVM 10 s to compile.
+    return into_members(design, rows.stored(if_hit) == 0)
 
 
 def explained(

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from cgt_jax.assays.evidence import Evidence
+from cgt_jax.decoders.consistency import cleared_members
 from cgt_jax.decoders.family.graph import FamilyBlock, FamilyLayout
 from cgt_jax.decoders.family.levels import StrongestLevel
 from cgt_jax.decoders.family.messages import SubsetRule, any_state
@@ -27,7 +28,7 @@ from cgt_jax.engine import rows
 from cgt_jax.engine.segments import Segments
 from cgt_jax.models.prior import Prior
 from cgt_jax.pooling.bounds import LOG_ZERO, MAX_FAMILY_LOGIT
-from cgt_jax.pooling.design import Design, into_members
+from cgt_jax.pooling.design import Design
 
 
 class Rates(NamedTuple):
@@ -94,10 +95,8 @@ class Conditioned(NamedTuple):
         rule: SubsetRule
         if evidence.traits.hit_or_clean:
             rule = YesOrNoSubsetRule.of(evidence, self.copies)
-            surely_clean = evidence.likelihoods()[1] == 0
-            cleared = layout.arrange(
-                into_members(self.design, surely_clean).astype(float) * LOG_ZERO
-            )
+            healthy = cleared_members(self.design, evidence.likelihoods()[1])
+            cleared = layout.arrange(healthy.astype(float) * LOG_ZERO)
         else:
             rule = StrongestLevel(evidence.family_rule(self.schedule.coarse, self.copies))
             cleared = jnp.zeros((*layout.members.shape, 1))

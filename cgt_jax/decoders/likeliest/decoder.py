@@ -14,7 +14,7 @@ from cgt_jax.assays.evidence import Evidence, Traits
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import assign, is_traced
-from cgt_jax.decoders.consistency import possible
+from cgt_jax.decoders.consistency import cleared_members, possible
 from cgt_jax.decoders.default import default_decoder
 from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.decoders.lbp.decoder import LBP
@@ -120,7 +120,7 @@ class _Likeliest(Wrapper):
         """Fix the sure members and the likeliest other, until under half a case is left."""
         design = shared.design
         total = batch.count(flat)
-        uncleared = ~into_members(design, (flat.evidence.likelihoods()[1] == 0).T).T
+        uncleared = ~cleared_members(design, flat.evidence.likelihoods()[1].T).T
 
         def one_round(last: _Decimation) -> _Decimation:
             given = _given(design, flat, last.fixed, last.running)

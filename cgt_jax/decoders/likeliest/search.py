@@ -22,6 +22,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from cgt_jax.base.numerics import safe_log
+from cgt_jax.decoders.consistency import cleared_members
 from cgt_jax.decoders.inputs import Inputs
 from cgt_jax.engine import rows
 from cgt_jax.pooling.design import Design, into_members, into_pools
@@ -61,7 +62,7 @@ class Objective(NamedTuple):
         # A pool that must be hit outweighs the cost of any one member.
         needed = 2 * (_SUREST - families.min(0, keepdims=True))
         ratios = jnp.where(if_clean > 0, safe_log(if_hit) - safe_log(if_clean), needed)
-        cleared = into_members(design, if_hit == 0) | (prior.marginals() == 0)
+        cleared = cleared_members(design, if_hit) | (prior.marginals() == 0)
         return cls(design, labels, members, jnp.where(if_hit > 0, ratios, 0.0), families, cleared)
 
     def changes(self, chosen: Chosen) -> Float[Array, "members lanes"]:
