@@ -1,5 +1,6 @@
 """The portable kernel and the CPU kernel agree with each other and with the reference."""
 
+import dataclasses
 import functools
 import re
 
@@ -74,6 +75,22 @@ def test_the_accelerators_program_matches_the_reference(name):
     members, families = reference.in_turns(work.design, results, labels, *rates, 6)
     np.testing.assert_allclose(posterior.members[2], members, atol=5e-4)
     np.testing.assert_allclose(posterior.families[2], families, atol=5e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_compile")
+def test_unrolled_turns_give_ct_values_the_same_messages(key):
+    """After three passes, which is too few for another order of turns to reach the same answer."""
+    work = overlapping_and_ragged(2)
+    assay = cgt.CtAssay()
+    many = np.random.default_rng(0).random(work.infected.shape) < 0.08
+    work = work._replace(noise=assay, results=cgt.measure(key, work.design, many, assay))
+    decoder = dataclasses.replace(cgt.LBP.fast(3), blocks=2)
+    in_a_loop = work.decode(decoder)
+    unrolled = as_on_an_accelerator(work, decoder)
+    assert (abs(in_a_loop.members - 0.5) < 0.4).sum() > 20
+    np.testing.assert_allclose(unrolled.members, in_a_loop.members, atol=1e-4)
+    np.testing.assert_allclose(unrolled.families, in_a_loop.families, atol=1e-4)
 
 
 @pytest.mark.slow

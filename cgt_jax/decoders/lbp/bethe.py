@@ -40,15 +40,18 @@ def log_likelihood(
         value = _pool_terms(graph, state, evidence)
     else:
         value = _pool_terms_by_rule(graph, state, cast("FamilyRule", factors.rule))
+    totals = state.totals()
+    sums = passes.evidence(graph, state)
     for k, block in enumerate(state.blocks):
-        from_pools = passes.evidence(graph, state, k, block.edges.from_pools)
-        from_pools, _ = messages.over_levels(factors.rule, from_pools)
-        from_families = hold(passes.from_families(graph, factors, state, k, block.to_families))
+        from_pools, _ = messages.over_levels(factors.rule, sums[k])
+        from_families = hold(
+            passes.from_families(graph.families[k], factors, totals, block.to_families)
+        )
         routes = messages.routes(from_families, factors.p[k], factors.background[k])
         infected, healthy = messages.either(routes)
         value += jnp.logaddexp(safe_log(healthy), safe_log(infected) + from_pools).sum()
         value -= messages.log_overlap(from_families, block.to_families).sum()
-    return value + messages.log_overlap(factors.family_logits, passes.family_totals(state)).sum()
+    return value + messages.log_overlap(factors.family_logits, passes.family_totals(totals)).sum()
 
 
 def _pool_terms(graph: LBPGraph, state: LBPState, evidence: Evidence) -> Float[Array, ""]:

@@ -80,9 +80,7 @@ class AlongContacts(NamedTuple):
     ) -> Float[Array, " members"]:
         """What the pools say of each member, in the members' own order."""
         graph = self.pools.graph
-        sums = (
-            passes.evidence(graph, state, k, x.edges.from_pools) for k, x in enumerate(state.blocks)
-        )
+        sums = passes.evidence(graph, state)
         ratios = jnp.concatenate([messages.over_levels(factors.rule, x)[0] for x in sums])
         return jnp.clip(ratios, _RULED_OUT, -_RULED_OUT / 2)[graph.layout.positions]
 

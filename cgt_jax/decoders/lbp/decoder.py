@@ -26,6 +26,7 @@ from cgt_jax.decoders.lbp.cpu import families, gradient, kernel
 from cgt_jax.decoders.lbp.cpu.blocks import cut
 from cgt_jax.decoders.lbp.explaining import Explaining
 from cgt_jax.decoders.lbp.graph import LBPGraph
+from cgt_jax.decoders.lbp.links import CentredLinks, GradualLinks
 from cgt_jax.decoders.passing.algorithm import Algorithm, Marginals, Probabilities
 from cgt_jax.decoders.passing.portable import Answers
 from cgt_jax.decoders.passing.propagation import (
@@ -175,7 +176,7 @@ class _EitherKernel(Propagation):
         graph = LBPGraph.of(shared.design, flat.prior, schedule.blocks, platform)
         size = loopy.lane_bytes(shared.design, flat.evidence)
         traits = flat.evidence.traits
-        gradual = passes.CentredLinks() if traits.counts_cases else passes.GradualLinks()
+        gradual = CentredLinks() if traits.counts_cases else GradualLinks()
         links = gradual if traits.sharp else passes.Links()
         return loopy.Loopy(schedule, graph, size, flat.prior.overlapping, links)
 

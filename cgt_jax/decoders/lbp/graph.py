@@ -70,6 +70,7 @@ class LBPGraph(NamedTuple):
     pools: tuple[Segments, ...]
     families: tuple[Segments, ...]
     overflow: Overflow | None
+    unroll: bool  # the blocks' turns, which saves an accelerator the launches that slice the state
 
     @classmethod
     def of(cls, design: Design, prior: Prior, blocks: int, platform: str) -> LBPGraph:
@@ -91,4 +92,5 @@ class LBPGraph(NamedTuple):
             tuple(Segments.of(ids, tests, size, platform) for ids in layout.slots),
             tuple(Segments.of(ids, prior.n_families, largest, platform) for ids in layout.labels),
             overflow,
+            unroll=platform != "cpu",
         )

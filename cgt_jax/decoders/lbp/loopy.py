@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from cgt_jax.decoders.lbp.graph import LBPGraph, MemberLayout
 from cgt_jax.decoders.lbp.passes import LBPFactors, LBPState
 from cgt_jax.decoders.passing.algorithm import Marginals, Probabilities
 from cgt_jax.decoders.passing.convergence import Watched
-from cgt_jax.decoders.passing.portable import over_lanes
+from cgt_jax.decoders.passing.portable import as_tile, over_lanes
 from cgt_jax.decoders.passing.schedule import Schedule
 from cgt_jax.models.prior import Prior
 from cgt_jax.pooling.design import (
@@ -47,11 +48,7 @@ class Loopy(NamedTuple):
         return over_lanes(lambda one: passes.init(self.graph, one), lanes, factors)
 
     def step(self, factors: LBPFactors, state: LBPState, count: Array, damping: Array) -> LBPState:
-        def one(factors: LBPFactors, state: LBPState, damping: Array) -> LBPState:
-            graph, links = self.graph, self.links
-            return passes.step(self.schedule, graph, links, factors, state, count, damping)
-
-        return over_lanes(one, state.blocks[0].beliefs.shape[-1], factors, state, damping)
+        return passes.step(self.schedule, self.graph, self.links, factors, state, count, damping)
 
     def watched(self, state: LBPState) -> Watched:
         beliefs = jnp.concatenate([block.beliefs for block in state.blocks])
@@ -76,14 +73,17 @@ class Loopy(NamedTuple):
 
     def probabilities(self, factors: LBPFactors, state: LBPState) -> Probabilities:
         members, groups = map(jax.nn.sigmoid, passes.marginals(self.graph, factors, state))
-        totals, ratios = passes.pool_totals(state), factors.rule.ratios  # type: ignore[attr-defined]
+        totals = passes.pool_totals(state.totals(), state.overflow)
+        ratios = factors.rule.ratios  # type: ignore[attr-defined]
         hit = -jnp.expm1(-totals)
         pools = jnp.where(ratios > 0, hit / (hit + ratios * jnp.exp(-totals) + TINY), 0.0)
         if not self.overlapping:
             return Probabilities(members, groups, pools)
         routes = [
             messages.routes(
-                passes.from_families(self.graph, factors, state, k, block.to_families),
+                passes.from_families(
+                    self.graph.families[k], factors, state.totals(), block.to_families
+                ),
                 factors.p[k],
                 factors.background[k],
             )
@@ -96,7 +96,7 @@ class Loopy(NamedTuple):
     def log_likelihood(
         self, factors: LBPFactors, state: LBPState, evidence: Evidence, hold_messages: bool
     ) -> Array:
-        factors, state = self.links.prepared(self.graph, factors, state)
+        factors, state = as_tile(partial(self.links.prepared, self.graph), factors, state)
         return bethe.log_likelihood(self.graph, factors, state, evidence, hold_messages)
 
 

@@ -1,37 +1,32 @@
-"""Belief propagation on one population: ``init``, ``step`` and ``marginals``.
+"""Belief propagation: ``init``, ``step`` and ``marginals``.
 
 ``step`` is one pass, in which each block of members takes a turn. In its turn a block hears from
 its pools, exchanges messages with its families, and sends its new beliefs back to the pools.
+``step`` takes a tile of populations, and everything that it calls is written for one.
 """
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple, cast
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 
-from cgt_jax.assays.counts.rule import CountRule
 from cgt_jax.assays.terms import EdgeRule, Edges, Pools
 from cgt_jax.decoders.lbp import messages
 from cgt_jax.decoders.lbp.graph import LBPGraph
 from cgt_jax.decoders.lbp.messages import Families, Members, Memberships
+from cgt_jax.decoders.lbp.turns import Totals, Turn, take_turns
 from cgt_jax.decoders.passing.controls import damped
+from cgt_jax.decoders.passing.portable import over_lanes
 from cgt_jax.decoders.passing.schedule import Schedule
 from cgt_jax.engine.segments import Segments
-from cgt_jax.pooling.bounds import MAX_BELIEF, MAX_FAMILY_LOGIT, MAX_PRODUCT, MAX_RATIO
-
-_FIRST_MESSAGE = 2.0  # for ``GradualLinks``, which then allows 4.4, 7.3, 10.7 and so on
-_GROWTH = 1.2
-_MOST_SHIFT = 128.0  # for ``CentredLinks``
-_HALVINGS = 24
-_DENSE = 4.0
-_DENSE_DAMPING = 0.75
-_RIDGE = 0.01  # cases for each unit of shift; it leaves beliefs that are all certain unshifted
-_MOST_MESSAGE = math.log(MAX_RATIO)
+from cgt_jax.pooling.bounds import MAX_BELIEF, MAX_FAMILY_LOGIT, MAX_PRODUCT
 
 
 class LBPFactors(NamedTuple):
@@ -66,10 +61,30 @@ class BlockState(NamedTuple):
         """The log-odds of each state of infection against healthy."""
         return self.beliefs if self.levels is None else self.beliefs[None] + self.levels
 
+    def totals(self) -> Totals:
+        return Totals(self.edges.totals, self.families)
+
 
 class LBPState(NamedTuple):
     blocks: tuple[BlockState, ...]
     overflow: EdgeState | None
+
+    @property
+    def lanes(self) -> int:
+        """Of a tile."""
+        return self.blocks[0].beliefs.shape[-1]
+
+    def totals(self) -> list[Totals]:
+        return [block.totals() for block in self.blocks]
+
+
+class _Given(NamedTuple):
+    """What is fixed throughout a pass, for one block, or for all with blocks first."""
+
+    p: Memberships
+    background: Members
+    from_overflow: Members | None  # the sum of the messages along each member's overflow edges
+    last_evidence: Members | None  # that of all its messages from pools, in the last pass
 
 
 class Links:
@@ -78,82 +93,20 @@ class Links:
     def prepared(
         self, graph: LBPGraph, factors: LBPFactors, state: LBPState
     ) -> tuple[LBPFactors, LBPState]:
-        """As a pass begins."""
+        """For a tile, as a pass begins."""
         return factors, state
 
     def limited(self, new: Edges, old: Edges) -> Edges:
         """The pools' messages as their members take them."""
         return new
 
-    def steadied(self, graph: LBPGraph, k: int, new: Members, old: Members) -> Members:
+    def steadied(self, graph: LBPGraph, k: Int[Array, ""], new: Members, old: Members) -> Members:
         """The beliefs of block ``k``, before any damping."""
         return new
 
     def lagging(self, state: LBPState) -> Edges | None:
         """For a tile: the ``messages`` of ``Watched``."""
         return None
-
-
-class GradualLinks(Links):
-    """For a rule whose messages may be of any size. Each can grow only so far in one pass.
-
-    Else the first guesses make every member certain, and certainty confirms itself. The limit on
-    growth moves no fixed point. The bound keeps a message below the bound on a belief, from which
-    it is taken out again.
-    """
-
-    def limited(self, new: Edges, old: Edges) -> Edges:
-        lowest = jnp.maximum(_GROWTH * jnp.minimum(old, 0) - _FIRST_MESSAGE, -_MOST_MESSAGE)
-        highest = jnp.minimum(_GROWTH * jnp.maximum(old, 0) + _FIRST_MESSAGE, _MOST_MESSAGE)
-        return jnp.clip(new, lowest, highest)
-
-    def lagging(self, state: LBPState) -> Edges:
-        """Two opposed messages can grow together, and leave a belief still."""
-        sets = [block.edges for block in state.blocks] + (
-            [state.overflow] if state.overflow else []
-        )
-        messages = [x.from_pools.reshape(-1, x.from_pools.shape[-1]) for x in sets]
-        return jnp.abs(jnp.concatenate(messages)) - 2 * _MOST_MESSAGE  # to grow is to approach 0
-
-
-class CentredLinks(GradualLinks):
-    """For a ``CountRule``, whose weights depend on where each pool's count now is."""
-
-    def prepared(
-        self, graph: LBPGraph, factors: LBPFactors, state: LBPState
-    ) -> tuple[LBPFactors, LBPState]:
-        sets = pool_edges(graph, state)
-        rule = cast("CountRule", factors.rule).centred([(edges, x) for edges, x, _ in sets])
-        sent = [
-            EdgeState(heard, edges.sum(rule.weights(edges, x)), None) for edges, x, heard in sets
-        ]
-        blocks = tuple(
-            block._replace(edges=x) for block, x in zip(state.blocks, sent, strict=False)
-        )
-        return factors._replace(rule=rule), LBPState(blocks, sent[-1] if state.overflow else None)
-
-    def steadied(self, graph: LBPGraph, k: int, new: Members, old: Members) -> Members:
-        """Take only a part of the step that all of the block's members have in common.
-
-        Every pool that lacks a case asks each of its members to supply it. So in a dense design
-        that step overshoots, by about a member's pools over the number of blocks. Such a design
-        is also damped from the first pass.
-        """
-        degrees = graph.pools[k].used.sum(0).astype(float)
-        if overflow := graph.overflow:
-            more = overflow.positions.sum(overflow.pools.used.astype(float))
-            degrees += more[k * degrees.size : (k + 1) * degrees.size]
-        overshoot = degrees.mean() / len(graph.pools)
-        direction = degrees / jnp.maximum(degrees.mean(), 1.0)
-        proposed, cases = jax.lax.stop_gradient((new, jax.nn.sigmoid(old).sum()))
-
-        def halve(step: Array, shift: Array) -> Array:
-            excess = jax.nn.sigmoid(proposed - shift * direction).sum() - cases - _RIDGE * shift
-            return shift + jnp.sign(excess) * _MOST_SHIFT * 0.5 ** (step + 1).astype(float)
-
-        common = jax.lax.fori_loop(jnp.int32(0), jnp.int32(_HALVINGS), halve, jnp.zeros(()))
-        new -= (1 - 1 / jnp.maximum(overshoot, 1.0)) * common * direction
-        return damped(new, old, jnp.where(overshoot > _DENSE, _DENSE_DAMPING, 0.0))
 
 
 def init(graph: LBPGraph, factors: LBPFactors) -> LBPState:
@@ -183,72 +136,92 @@ def step(
     factors: LBPFactors,
     state: LBPState,
     passes: Int[Array, ""],
-    damping: Float[Array, ""],
+    damping: Float[Array, " lanes"],
 ) -> LBPState:
     """One more pass after ``passes``. Overflow edges hear before the turns, and send after them."""
-    factors, state = links.prepared(graph, factors, state)
-    last = state
-    if graph.overflow and state.overflow:
-        beliefs = _overflow_beliefs(graph, state)
-        heard = _hear(factors.rule, graph.overflow.pools, state, beliefs, state.overflow)
-        heard = links.limited(heard, state.overflow.from_pools)
-        state = state._replace(overflow=state.overflow._replace(from_pools=heard))
-    for k in range(len(state.blocks)):
-        state = _turn(schedule, graph, links, factors, state, last, passes, damping, k)
-    if graph.overflow:
-        sent = _send(factors.rule, graph.overflow.pools, _overflow_beliefs(graph, state), heard)
-        state = state._replace(overflow=sent)
-    return state
+    lanes = state.lanes
+    factors, last = links.prepared(graph, factors, state)
+    overflow = over_lanes(partial(_hear_overflow, graph, links), lanes, factors.rule, last)
+    from_overflow = over_lanes(partial(_from_overflow, graph), lanes, overflow)
+    last_evidence = None
+    if schedule.flooding:  # it updates all factors at once, so each reads the last pass
+        last_evidence = over_lanes(lambda last: jnp.stack(evidence(graph, last)), lanes, last)
+
+    def renew(turn: Turn, given: _Given, old: BlockState) -> BlockState:
+        def one(totals: Sequence[Totals], *rest: PyTree) -> BlockState:
+            return _renewed(schedule, graph, links, passes, turn._replace(totals=totals), *rest)
+
+        new: BlockState = over_lanes(
+            one, lanes, turn.totals, factors, given, old, overflow, damping
+        )
+        return new
+
+    given = _Given(factors.p, factors.background, from_overflow, last_evidence)
+    blocks = take_turns(graph, renew, given, last.blocks, BlockState.totals)
+    state = LBPState(blocks, overflow)
+    return LBPState(blocks, over_lanes(partial(_send_overflow, graph), lanes, factors.rule, state))
 
 
-def _turn(
+def _renewed(
     schedule: Schedule,
     graph: LBPGraph,
     links: Links,
-    factors: LBPFactors,
-    state: LBPState,
-    last: LBPState,
     passes: Int[Array, ""],
+    turn: Turn,
+    factors: LBPFactors,
+    given: _Given,
+    old: BlockState,
+    overflow: EdgeState | None,
     damping: Float[Array, ""],
-    k: int,
-) -> LBPState:
-    """The turn of block ``k``, in the pass that began with the state ``last``."""
-    old = state.blocks[k]
-    rates = (factors.p[k], factors.background[k])
-    heard = _hear(factors.rule, graph.pools[k], state, old.states[..., None, :], old.edges)
+) -> BlockState:
+    """A block's state after its turn."""
+    number, pools, families, totals = turn
+    rates = (given.p, given.background)
+    in_pools = pool_totals(totals, overflow)
+    heard = _hear(factors.rule, pools, in_pools, old.states[..., None, :], old.edges)
     heard = links.limited(heard, old.edges.from_pools)
-    from_pools = jax.lax.optimization_barrier(evidence(graph, state, k, heard))  # summed only once
+    from_pools = jax.lax.optimization_barrier(_summed(heard, given.from_overflow))  # only once
     from_pools, levels = messages.over_levels(factors.rule, from_pools)
 
-    # Flooding updates all factors at once, so each reads the messages of the last pass.
-    read = evidence(graph, last, k, old.edges.from_pools) if schedule.flooding else from_pools
-    before = from_families(graph, factors, state, k, old.to_families)
+    read = from_pools if given.last_evidence is None else given.last_evidence
+    before = from_families(families, factors, totals, old.to_families)
     to_families = messages.to_families(read, before, *rates)
-    state = _update(state, k, to_families=to_families, families=graph.families[k].sum(to_families))
+    in_families = families.sum(to_families)
     if schedule.flooding:
         after = jnp.where(passes == 0, 0.0, before)  # the paper starts from [0.5, 0.5]
     else:
-        after = from_families(graph, factors, state, k, to_families)
+        after = from_families(families, factors, turn.totals_with(in_families), to_families)
 
     beliefs = jnp.minimum(from_pools, math.log(MAX_PRODUCT)) + messages.to_members(after, *rates)
-    beliefs = links.steadied(graph, k, beliefs, old.beliefs)
+    beliefs = links.steadied(graph, number, beliefs, old.beliefs)
     beliefs = jnp.clip(beliefs, -math.log(MAX_PRODUCT), math.log(MAX_BELIEF))
-    state = _update(state, k, beliefs=damped(beliefs, old.beliefs, damping), levels=levels)
-    sent = _send(factors.rule, graph.pools[k], state.blocks[k].states[..., None, :], heard)
-    return _update(state, k, edges=sent)
+    beliefs = damped(beliefs, old.beliefs, damping)
+    new = BlockState(old.edges, beliefs, levels, to_families, in_families)
+    return new._replace(edges=_send(factors.rule, pools, new.states[..., None, :], heard))
 
 
-def _update(state: LBPState, k: int, **fields: Array | EdgeState | None) -> LBPState:
-    block = state.blocks[k]._replace(**fields)  # type: ignore[arg-type]
-    return state._replace(blocks=(*state.blocks[:k], block, *state.blocks[k + 1 :]))
+def _hear_overflow(
+    graph: LBPGraph, links: Links, rule: EdgeRule, state: LBPState
+) -> EdgeState | None:
+    if not (graph.overflow and state.overflow):
+        return None
+    old = state.overflow
+    totals = pool_totals(state.totals(), old)
+    heard = _hear(rule, graph.overflow.pools, totals, _overflow_beliefs(graph, state), old)
+    return old._replace(from_pools=links.limited(heard, old.from_pools))
 
 
-def _hear(
-    rule: EdgeRule, edges: Segments, state: LBPState, beliefs: Array, old: EdgeState
-) -> Edges:
+def _send_overflow(graph: LBPGraph, rule: EdgeRule, state: LBPState) -> EdgeState | None:
+    if not (graph.overflow and state.overflow):
+        return None
+    beliefs = _overflow_beliefs(graph, state)
+    return _send(rule, graph.overflow.pools, beliefs, state.overflow.from_pools)
+
+
+def _hear(rule: EdgeRule, edges: Segments, totals: Pools, beliefs: Array, old: EdgeState) -> Edges:
     """The pools' new messages. Without levels, working weights out again beats storing them."""
     weights = rule.weights(edges, beliefs - old.from_pools) if old.weights is None else old.weights
-    return rule.messages(edges, pool_totals(state), weights)
+    return rule.messages(edges, totals, weights)
 
 
 def _send(rule: EdgeRule, edges: Segments, beliefs: Array, from_pools: Edges) -> EdgeState:
@@ -259,33 +232,45 @@ def _send(rule: EdgeRule, edges: Segments, beliefs: Array, from_pools: Edges) ->
     )
 
 
-def pool_totals(state: LBPState) -> Pools:
+def pool_totals(totals: Sequence[Totals], overflow: EdgeState | None) -> Pools:
     """The sum of the weights of all of each pool's members."""
-    parts = [block.edges for block in state.blocks] + ([state.overflow] if state.overflow else [])
-    return sum((part.totals for part in parts[1:]), parts[0].totals)
+    parts = [part.pools for part in totals] + ([overflow.totals] if overflow else [])
+    return sum(parts[1:], parts[0])
 
 
-def family_totals(state: LBPState) -> Families:
+def family_totals(blocks: Sequence[Totals | BlockState]) -> Families:
     """The sum of the members' messages into each family."""
-    return sum((block.families for block in state.blocks[1:]), state.blocks[0].families)
+    return sum((block.families for block in blocks[1:]), blocks[0].families)
 
 
-def evidence(graph: LBPGraph, state: LBPState, k: int, from_pools: Edges) -> Members:
-    """The sum of the pools' messages into each member of block ``k``."""
+def evidence(graph: LBPGraph, state: LBPState) -> list[Members]:
+    """For each block, the sum of the pools' messages into each member."""
+    more = _from_overflow(graph, state.overflow)
+    return [
+        _summed(block.edges.from_pools, None if more is None else more[k])
+        for k, block in enumerate(state.blocks)
+    ]
+
+
+def _summed(from_pools: Edges, from_overflow: Members | None) -> Members:
     total = from_pools.sum(-2)
-    if graph.overflow and state.overflow:
-        size = total.shape[-1]
-        more = graph.overflow.positions.sum(state.overflow.from_pools)
-        total += more[..., k * size : (k + 1) * size]
-    return total
+    return total if from_overflow is None else total + from_overflow
+
+
+def _from_overflow(
+    graph: LBPGraph, overflow: EdgeState | None
+) -> Float[Array, "blocks *levels size"] | None:
+    if not (graph.overflow and overflow):
+        return None
+    sums = graph.overflow.positions.sum(overflow.from_pools)
+    return jnp.moveaxis(sums.reshape(*sums.shape[:-1], *graph.layout.members.shape), -2, 0)
 
 
 def from_families(
-    graph: LBPGraph, factors: LBPFactors, state: LBPState, k: int, to_families: Memberships
+    edges: Segments, factors: LBPFactors, totals: Sequence[Totals], to_families: Memberships
 ) -> Memberships:
-    """Each family's belief, less what it heard from this member of block ``k``."""
-    edges = graph.families[k]
-    return edges.spread(family_totals(state)) - to_families + edges.spread(factors.family_logits)
+    """Each family's belief, less what it heard from the member at each of a block's ``edges``."""
+    return edges.spread(family_totals(totals)) - to_families + edges.spread(factors.family_logits)
 
 
 def pool_edges(graph: LBPGraph, state: LBPState) -> list[tuple[Segments, Edges, Edges]]:
@@ -308,7 +293,7 @@ def _overflow_beliefs(graph: LBPGraph, state: LBPState) -> Edges:
 def marginals(graph: LBPGraph, factors: LBPFactors, state: LBPState) -> tuple[Members, Array]:
     """The posterior log-odds of members, in their own order, and of families."""
     members = jnp.concatenate([block.beliefs for block in state.blocks])[graph.layout.positions]
-    families = factors.family_logits + family_totals(state)
+    families = factors.family_logits + family_totals(state.blocks)
     return members, jnp.clip(families, -MAX_FAMILY_LOGIT, MAX_FAMILY_LOGIT)
 
 
