@@ -138,7 +138,7 @@ class _Bethe(Wrapper):
     def replay(
         self, platform: str, shared: Shared, flat: Inputs, record: Record
     ) -> tuple[Array, Verdict]:
-        algorithm = self.function.algorithm(platform, shared, flat)
+        algorithm = self.function.differentiated().algorithm(platform, shared, flat)
         flags = Verdict.of(record, flat)
         value = portable.replay(
             algorithm, platform, flat, lambda *x: _value(algorithm, *x), flags.iterations

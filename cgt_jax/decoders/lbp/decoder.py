@@ -173,7 +173,7 @@ class _EitherKernel(Propagation):
 
     def algorithm(self, platform: str, shared: Shared, flat: Inputs) -> Algorithm:
         schedule = self._resolve(platform, shared.design, flat)
-        graph = LBPGraph.of(shared.design, flat.prior, schedule.blocks, platform)
+        graph = LBPGraph.of(shared.design, flat.prior, schedule, platform)
         size = loopy.lane_bytes(shared.design, flat.evidence)
         traits = flat.evidence.traits
         gradual = CentredLinks() if traits.counts_cases else GradualLinks()
@@ -184,7 +184,7 @@ class _EitherKernel(Propagation):
         size = NODE_COPIES * loopy.lane_bytes(shared.design, flat.evidence)
         size //= 2 * flat.evidence.traits.states - 1
         schedule = self.schedule.for_batch(platform, batch.count(flat), size, one_lane=False)
-        graph = LBPGraph.of(shared.design, flat.prior, schedule.blocks, platform)
+        graph = LBPGraph.of(shared.design, flat.prior, schedule, platform)
         return Explaining(schedule, graph, size)
 
     def within_bounds(

@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from cgt_jax.base.numerics import opaque
+from cgt_jax.decoders.passing.schedule import Schedule
 from cgt_jax.engine import rows
 from cgt_jax.engine.segments import Segments
 from cgt_jax.models.groups import extent_of, tables_of
@@ -70,11 +71,13 @@ class LBPGraph(NamedTuple):
     pools: tuple[Segments, ...]
     families: tuple[Segments, ...]
     overflow: Overflow | None
-    unroll: bool  # the blocks' turns, which saves an accelerator the launches that slice the state
+    unroll: bool
+    """The blocks' turns. A loop compiles sooner, but costs an accelerator more launches, and makes
+    a derivative 1.6 times as slow."""
 
     @classmethod
-    def of(cls, design: Design, prior: Prior, blocks: int, platform: str) -> LBPGraph:
-        layout = MemberLayout.of(design, prior, blocks)
+    def of(cls, design: Design, prior: Prior, schedule: Schedule, platform: str) -> LBPGraph:
+        layout = MemberLayout.of(design, prior, schedule.blocks)
         tests = design.n_tests
         size = layout.members.shape[1]
         overflow = None
@@ -92,5 +95,5 @@ class LBPGraph(NamedTuple):
             tuple(Segments.of(ids, tests, size, platform) for ids in layout.slots),
             tuple(Segments.of(ids, prior.n_families, largest, platform) for ids in layout.labels),
             overflow,
-            unroll=platform != "cpu",
+            unroll=platform != "cpu" or schedule.differentiated,
         )

@@ -178,6 +178,10 @@ class Propagation(BatchFunction):
             self, schedule=self.schedule._replace(most_passes=None, to_fixed_point=False)
         )
 
+    def differentiated(self) -> Propagation:
+        """In the form whose passes have the fastest derivative."""
+        return replace(self, schedule=self.schedule._replace(differentiated=True))
+
     def slowing(self) -> Propagation:
         """With damping that grows, so that nearly all populations converge."""
         return replace(self, schedule=self.schedule._replace(slowing=True))
@@ -314,14 +318,14 @@ class Propagation(BatchFunction):
         at_fixed_point = self.schedule.to_fixed_point and self.schedule.explaining is False
         if not at_fixed_point or in_damping(flat, wanted):
             return super().pull_back(platform, shared, flat, record, cotangents, wanted)
-        algorithm = self.algorithm(platform, shared, flat)
+        algorithm = self.differentiated().algorithm(platform, shared, flat)
         iterations = Verdict.of(record, flat).iterations
         return implicit.pull_back(algorithm, platform, flat, iterations, cotangents, wanted)
 
     def replay(self, platform: str, shared: Shared, flat: Inputs, record: Record) -> Posterior:
         if self.schedule.explaining is None:
             return self._by_spread(flat, lambda one: one.replay(platform, shared, flat, record))
-        algorithm = self.passes(platform, shared, flat)
+        algorithm = self.differentiated().passes(platform, shared, flat)
         verdict = Verdict.of(record, flat)
         values = portable.replay(
             algorithm, platform, flat, lambda *x: algorithm.marginals(*x[:2]), verdict.iterations

@@ -37,6 +37,8 @@ class Schedule(NamedTuple):
     for traced values, or differs between populations."""
     flooding: bool = False
     slowing: bool = False  # see ``Controls.weight``
+    differentiated: bool = False
+    """Whether JAX takes the derivative of these very passes."""
 
     @property
     def capacity(self) -> int:
