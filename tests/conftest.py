@@ -13,6 +13,7 @@ from cgt_jax.cli.app import run
 from tests import signatures
 
 _CACHE_SECONDS = 14 * 24 * 3600  # by then, most entries are of code that has changed
+_CACHE_FOLDERS = pytest.StashKey()
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -35,7 +36,7 @@ def pytest_configure(config):
     """Keep compiled programs between runs, in pytest's cache. ``--cache-clear`` empties it.
 
     JAX can read an entry that another process has half written. So every process works in a folder
-    of its own, which starts with links to the kept entries, and hands its new ones back at the end.
+    of its own, and exchanges finished entries with the others after each module.
     """
     if not hasattr(config, "cache"):  # -p no:cacheprovider
         return
@@ -46,15 +47,11 @@ def pytest_configure(config):
         with contextlib.suppress(FileNotFoundError):  # another process has just removed it
             if time.time() - entry.stat().st_mtime > _CACHE_SECONDS:
                 entry.unlink()
-            else:
-                os.link(entry, own / entry.name)
 
-    def hand_back():
-        for entry in own.glob("*-cache"):
-            entry.replace(kept / entry.name)
-        folder.cleanup()
-
-    config.add_cleanup(hand_back)
+    config.stash[_CACHE_FOLDERS] = kept, own
+    _exchange_compiled_programs(config)
+    config.add_cleanup(folder.cleanup)
+    config.add_cleanup(lambda: _exchange_compiled_programs(config))  # which runs first
     jax.config.update("jax_compilation_cache_dir", folder.name)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     # Those caches are for a GPU, and would put the folder's name into each entry's key.
@@ -130,8 +127,23 @@ def pytest_runtest_protocol(item):
         return (yield)
 
 
+def _link_missing_entries(source, target):
+    for name in set(os.listdir(source)) - set(os.listdir(target)):
+        if name.endswith("-cache"):
+            # Another process may have just added the entry, or removed it.
+            with contextlib.suppress(FileExistsError, FileNotFoundError):
+                os.link(source / name, target / name)
+
+
+def _exchange_compiled_programs(config):
+    if _CACHE_FOLDERS in config.stash:
+        kept, own = config.stash[_CACHE_FOLDERS]
+        _link_missing_entries(own, kept)
+        _link_missing_entries(kept, own)
+
+
 @pytest.fixture(autouse=True, scope="module")
-def _release_compiled_code():
-    """A process can map only so many executables."""
+def _share_and_release_compiled_code(pytestconfig):
     yield
-    jax.clear_caches()
+    _exchange_compiled_programs(pytestconfig)
+    jax.clear_caches()  # a process can map only so many executables
