@@ -95,7 +95,7 @@ def test_a_plan_keeps_to_a_limit_on_rounds_and_meets_a_target():
 
 @pytest.mark.slow
 def test_dilution_makes_pools_smaller(key):
-    model = cgt.IndependentModel(64, 0.01)
+    model = cgt.IndependentModel(96, 0.01)
     weak = cgt.CtAssay(34.5, 0.5, quantitative=False, levels=6)
-    plain, diluted = (cgt.encoders.optimized(key, model, 16, x) for x in (cgt.Noise(0.01), weak))
+    plain, diluted = (cgt.encoders.optimized(key, model, 24, x) for x in (cgt.Noise(0.01), weak))
     assert diluted.pool_sizes.max() <= 11 < plain.pool_sizes.max()

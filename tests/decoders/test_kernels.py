@@ -109,9 +109,14 @@ def test_narrowing_the_tile_changes_no_populations_answer():
     assert work.error_rate(alone.calls) == pytest.approx(work.error_rate(cpu.calls), rel=0.05)
 
 
+@pytest.mark.parametrize(
+    "build",
+    [lambda: workloads.build("noisy", 6), lambda: overlapping_and_ragged(6)],
+    ids=["noisy", "overlapping"],
+)
 @pytest.mark.slow
-def test_values_and_gradients_agree_between_kernels():
-    work = overlapping_and_ragged(6)
+def test_values_and_gradients_agree_between_kernels(build):
+    work = build()
 
     @jax.jit(static_argnums=0)
     @functools.partial(jax.value_and_grad, argnums=1, has_aux=True)

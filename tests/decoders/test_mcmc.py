@@ -51,7 +51,9 @@ def test_the_plates_reference_is_enumeration():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("layout", "size"), [("array", 1), ("duplicated array", 3), ("random", 1)])
+@pytest.mark.parametrize(
+    ("layout", "size"), [("array", 1), ("array", 3), ("duplicated array", 3), ("random", 1)]
+)
 def test_plates_with_short_loops(key, layout, size):
     matrix = {
         "array": plates.array(7, 9),

@@ -133,7 +133,7 @@ def with_everything_traced(function, matrices, results):
         ("noisy", "background", eagerly),
         ("noisy", "classes", mapped),
         ("ct", "classes", as_an_argument),
-        ("dilution", "families", as_an_argument),
+        ("dilution", "families", with_everything_traced),
         ("dilution", "independent", mapped),
     ],
 )

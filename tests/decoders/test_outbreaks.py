@@ -29,7 +29,7 @@ def runs(pools, size):
 
 @pytest.mark.parametrize(
     ("n", "size"),
-    [(200, 1), (200, 5)],
+    [(30, 1), (200, 1), (200, 5)],
 )
 @pytest.mark.parametrize("decoder", [cgt.MCMC(), cgt.FamilyBP()], ids=["MCMC", "FamilyBP"])
 @pytest.mark.slow

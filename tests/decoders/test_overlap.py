@@ -83,7 +83,7 @@ def test_fitting_recovers_each_kinds_rates(key):
         groups, {"home": 0.1, "class": 0.15}, {"home": 0.7, "class": 0.4}, 0.02
     )
     fit = cgt.learn.fit_statuses(
-        cgt.OverlappingModel(groups, 0.3, 0.5, 0.1), truth.sample(key, (200,))
+        cgt.OverlappingModel(groups, 0.3, 0.5, 0.1), truth.sample(key, (400,))
     )
     expected = {
         "background": 0.02,

@@ -58,7 +58,7 @@ def test_pooled_results_alone_recover_the_rates(fit_noise):
 
 @pytest.mark.slow
 def test_a_fit_finds_that_tests_give_no_false_positives():
-    work = workloads.build("plate", 32)
+    work = workloads.build("plate", 64)
     fit = learn.fit_results(
         work.design, work.results, work.model, cgt.Noise(0.05, 0.03), fit_noise=True
     )
