@@ -20,14 +20,14 @@ from benchmarks import ct, workloads
 from benchmarks.hlo import Program
 from benchmarks.sweep import noisy_sweep
 from benchmarks.timing import in_new_process, print_table, race
+from cgt_jax.base import batch
+from cgt_jax.bp.inputs import Inputs, check_inputs
+from cgt_jax.bp.propagation import prepare
 from cgt_jax.decoders.catalogue import DECODERS
-from cgt_jax.decoders.inputs import Inputs, check_inputs
-from cgt_jax.decoders.passing.propagation import prepare
-from cgt_jax.engine import batch
-from cgt_jax.experiments.run.compiled import Trace
-from cgt_jax.experiments.run.program import Program as Step
-from cgt_jax.experiments.run.steps import steps_of
-from cgt_jax.experiments.spec.grid import expand
+from cgt_jax.experiments.cell import steps_of
+from cgt_jax.experiments.compiled import Trace
+from cgt_jax.experiments.grid import expand
+from cgt_jax.experiments.program import Program as Step
 from cgt_jax.models.base import prior_of
 
 POPULATIONS = 4096

@@ -20,10 +20,10 @@ from benchmarks.hlo import Program
 from benchmarks.study import command_seconds
 from benchmarks.timing import FIGURES, in_new_process, peak_megabytes, print_table, race
 from cgt_jax.adaptive import Dorfman
-from cgt_jax.engine import batch
+from cgt_jax.base import batch
 from cgt_jax.plots.style import save
 from cgt_jax.screening import Epidemic, LinearCourse, Outcome, Policy, Rota, Targeted
-from cgt_jax.screening.summary import total
+from cgt_jax.screening.simulate import total
 
 ASSAY = cgt.CtAssay(noise=0.04, limit=35.4, failure=0.0)
 _HOUSEHOLD_SIZES = 0.27, 0.35, 0.15, 0.14, 0.06, 0.02, 0.01  # the shares of sizes 1 to 7

@@ -5,6 +5,6 @@ Those of ``__init__.pyi`` load on first use, so that ``cgt --help`` need not imp
 
 import lazy_loader
 
-from cgt_jax.base.version import VERSION as __version__  # noqa: F401
+__version__ = "0.6.0"
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -12,14 +13,41 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int
 
-from cgt_jax.adaptive.packing import pack
 from cgt_jax.adaptive.protocol import EachAlone, Pools, Stage, Stages, Strategy, check_items
 from cgt_jax.assays.binary import Noise
 from cgt_jax.base import checks
+from cgt_jax.base.foreign import has_users_code
 from cgt_jax.base.pytree import STATIC, assign, pytree
-from cgt_jax.engine.foreign import has_users_code
 from cgt_jax.models.groups import Community, check_community
 from cgt_jax.theory.protocols import checked_sizes, error_rates, nested
+
+Members = Int[np.ndarray, " members"]
+
+
+def pack(families: Members, size: int, within: Members) -> tuple[Members, Members]:
+    """Cut each pool of ``within`` into pools of at most ``size``, by best fit in decreasing order.
+
+    Only a family that is larger than a pool is split. Returns each member's pool and place in it.
+    """
+    groups: dict[tuple[int, int], list[int]] = defaultdict(list)
+    for member, group in enumerate(zip(within.tolist(), families.tolist(), strict=True)):
+        groups[group].append(member)
+    pieces = [
+        (parent, members[k : k + size])
+        for (parent, _), members in groups.items()
+        for k in range(0, len(members), size)
+    ]
+    pools, places = np.zeros((2, families.size), np.int32)
+    filled: Counter[int] = Counter()
+    by_room: dict[tuple[int, int], list[int]] = defaultdict(list)
+    for parent, members in sorted(pieces, key=lambda piece: (piece[0], -len(piece[1]))):
+        fitting = (by_room.get((parent, room)) for room in range(len(members), size))
+        pool = next(filter(None, fitting), [len(filled)]).pop()
+        pools[members], places[members] = pool, filled[pool] + np.arange(len(members))
+        filled[pool] += len(members)
+        by_room[parent, size - filled[pool]].append(pool)
+    return pools, places
+
 
 Shares = Int[np.ndarray, "turns slots"]
 """The members of each share of a population, padded with the population's size."""
@@ -55,7 +83,7 @@ class Individual:
         return self
 
 
-class _Layer(NamedTuple):
+class _PoolLayer(NamedTuple):
     """The disjoint pools of one size."""
 
     pool: Int[Array, " members"]
@@ -86,7 +114,9 @@ class FixedProtocol(abc.ABC):
             return self
         return OnShare(self, self.community, np.asarray(shares), turn)
 
-    def _packed(self, community: Community, shares: Shares, turn: Array | int) -> Iterator[_Layer]:
+    def _packed(
+        self, community: Community, shares: Shares, turn: Array | int
+    ) -> Iterator[_PoolLayer]:
         """The layers of one share of the members. All shares are packed, as ``turn`` is traced."""
         parents = np.zeros(shares.shape, np.int32)
         for size in self._pool_sizes:
@@ -95,10 +125,12 @@ class FixedProtocol(abc.ABC):
                 filled = share < community.n_members
                 families = community.labels[share[filled]]
                 pools[k, filled], places[k, filled] = pack(families, size, parents[k, filled])
-            yield _Layer(jnp.asarray(pools)[turn], jnp.asarray(places)[turn], int(pools.max()) + 1)
+            yield _PoolLayer(
+                jnp.asarray(pools)[turn], jnp.asarray(places)[turn], int(pools.max()) + 1
+            )
             parents = pools
 
-    def _follow(self, key: Array, active: Array, layers: Iterator[_Layer]) -> Stages:
+    def _follow(self, key: Array, active: Array, layers: Iterator[_PoolLayer]) -> Stages:
         """Test nested pools. One that has the same members as its parent is not tested again."""
         suspect = active
         before = jnp.full(active.size, active.size + 1)
@@ -134,7 +166,7 @@ def on_share(strategy: Strategy, shares: Shares, turn: Int[Array, ""]) -> Strate
     return None if narrow is None or has_users_code(strategy) else narrow(shares, turn)
 
 
-def _consecutive(active: Array, sizes: Sequence[int]) -> Iterator[_Layer]:
+def _consecutive(active: Array, sizes: Sequence[int]) -> Iterator[_PoolLayer]:
     pool = jnp.zeros((), int)
     place = jnp.cumsum(active) - 1
     count = 1
@@ -145,7 +177,7 @@ def _consecutive(active: Array, sizes: Sequence[int]) -> Iterator[_Layer]:
         place = place % size
         count = count * parts
         room = min(room, size)
-        yield _Layer(pool, place, count)
+        yield _PoolLayer(pool, place, count)
 
 
 def _pooled(key: Array, members: Array, pool: Array, count: int) -> Stage:
@@ -269,7 +301,7 @@ class ArrayTesting(FixedProtocol):
     def _pool_sizes(self) -> Sequence[int]:
         return [self.columns]
 
-    def _follow(self, key: Array, active: Array, layers: Iterator[_Layer]) -> Stages:
+    def _follow(self, key: Array, active: Array, layers: Iterator[_PoolLayer]) -> Stages:
         ((row, place, count),) = layers
         arrays = -(-count // self.rows)
         array = row // self.rows

@@ -17,13 +17,7 @@ from jaxtyping import ArrayLike, Int
 from cgt_jax.adaptive import bits
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError, UsageTypeError
-from cgt_jax.pooling.design import (
-    Design,
-    from_slots,
-    into_pools,
-    overflow_size,
-    slots_of,
-)
+from cgt_jax.pooling.design import Design, from_slots, into_pools, overflow_size, slots_of
 
 
 class Pools(NamedTuple):

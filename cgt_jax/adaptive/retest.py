@@ -12,14 +12,13 @@ from jax import Array, lax
 
 from cgt_jax.adaptive.protocol import Pools, check_items
 from cgt_jax.assays.base import Assay
-from cgt_jax.assays.dispatch import check_kind
-from cgt_jax.assays.rounds import gives_numbers, recorded, unread
+from cgt_jax.assays.dispatch import check_kind, gives_numbers, recorded, unread
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import STATIC, assign, pytree
 from cgt_jax.base.types import Rate
+from cgt_jax.bp.decoder import LBP
 from cgt_jax.decoders.decode import Decoder, decode
-from cgt_jax.decoders.lbp.decoder import LBP
 from cgt_jax.encoders import doubly_regular
 from cgt_jax.models.base import Model, check_model, population_size
 from cgt_jax.pooling.design import Design, from_slots, slots_of, without_members

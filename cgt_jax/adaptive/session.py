@@ -13,8 +13,7 @@ from jax import Array
 from cgt_jax.adaptive.protocol import Stage, Staged, Strategy, check_strategy, results_for
 from cgt_jax.adaptive.simulate import population_keys
 from cgt_jax.assays.base import Assay
-from cgt_jax.assays.dispatch import check_assay
-from cgt_jax.assays.rounds import gives_numbers, positives
+from cgt_jax.assays.dispatch import check_assay, gives_numbers, positives
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.types import Setting

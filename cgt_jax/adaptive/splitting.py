@@ -16,7 +16,7 @@ from cgt_jax.base.pytree import STATIC, assign, is_traced, pytree
 from cgt_jax.base.types import Counts
 
 
-class _Search(NamedTuple):
+class _Bisection(NamedTuple):
     """Positions are ranks in ``queue``, which holds the items not found to be infected."""
 
     active: Array
@@ -33,25 +33,25 @@ class _Splitting(abc.ABC):
     drop_cleared: bool
 
     @abc.abstractmethod
-    def _group(self, state: _Search, left: Array) -> Array:
+    def _group(self, state: _Bisection, left: Array) -> Array:
         """How many of the ``left`` items to test next; 0 to stop."""
 
-    def start(self, key: Array, active: Array) -> tuple[_Search, Array]:
+    def start(self, key: Array, active: Array) -> tuple[_Bisection, Array]:
         zero = jnp.int32(0)
         queue = bits.Queue.of(active)
         # The empty array carries the number of items, which a state cannot hold as a constant.
-        return _Search(queue.words, queue, zero, zero, zero, zero), jnp.zeros((0, active.size))
+        return _Bisection(queue.words, queue, zero, zero, zero, zero), jnp.zeros((0, active.size))
 
-    def done(self, state: tuple[_Search, Array]) -> Array:
+    def done(self, state: tuple[_Bisection, Array]) -> Array:
         low, stop = self._next(state[0])
         return stop == low
 
-    def propose(self, state: tuple[_Search, Array]) -> OnePool:
+    def propose(self, state: tuple[_Bisection, Array]) -> OnePool:
         queue = state[0].queue
         start, stop = (queue.item(rank) for rank in self._next(state[0]))
         return OnePool(queue.words & bits.span(queue.words, start, stop))
 
-    def update(self, state: tuple[_Search, Array], results: Array) -> tuple[_Search, Array]:
+    def update(self, state: tuple[_Bisection, Array], results: Array) -> tuple[_Bisection, Array]:
         old = state[0]
         positive = results[0]
         start, stop = self._next(old)
@@ -63,12 +63,12 @@ class _Splitting(abc.ABC):
         first = jnp.where(self.drop_cleared | (low == high), low, old.first)
         queue = old.queue.drop(item, found)
         count = found.astype(jnp.int32)
-        return _Search(old.active, queue, first, low, high - count, old.found + count), state[1]
+        return _Bisection(old.active, queue, first, low, high - count, old.found + count), state[1]
 
-    def calls(self, state: tuple[_Search, Array]) -> Array:
+    def calls(self, state: tuple[_Bisection, Array]) -> Array:
         return bits.unpack(state[0].active & ~state[0].queue.words, state[1].shape[1])
 
-    def _next(self, state: _Search) -> tuple[Array, Array]:
+    def _next(self, state: _Bisection) -> tuple[Array, Array]:
         """The ranks that the next pool starts and stops at."""
         searching = state.high > state.low
         group = self._group(state, state.queue.size - state.first)
@@ -91,7 +91,7 @@ class BinarySplitting(_Splitting):
 
     drop_cleared: bool = field(default=False, metadata=STATIC)
 
-    def _group(self, state: _Search, left: Array) -> Array:
+    def _group(self, state: _Bisection, left: Array) -> Array:
         return left
 
 
@@ -117,7 +117,7 @@ class Hwang(_Splitting):
         if not is_traced(self.count):
             assign(self, count=checks.integer("count", self.count))
 
-    def _group(self, state: _Search, left: Array) -> Array:
+    def _group(self, state: _Bisection, left: Array) -> Array:
         missing = jnp.int32(self.count) - state.found
         ratio = jnp.maximum((left - missing + 1) // jnp.maximum(missing, 1), 1)
         group = jnp.minimum(1 << (31 - lax.clz(ratio)), left)

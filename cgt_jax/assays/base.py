@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Protocol, Self, runtime_checkable
 
 import jax
@@ -14,9 +15,8 @@ from jaxtyping import Bool, Float, PRNGKeyArray, Shaped
 
 from cgt_jax.assays.evidence import Evidence, Traits
 from cgt_jax.assays.scored import PoolRule, Scored, ScoredWithRule
-from cgt_jax.base import checks, validity
+from cgt_jax.base import batch, checks
 from cgt_jax.base.errors import UsageError
-from cgt_jax.engine import batch
 from cgt_jax.pooling.design import Design
 
 
@@ -95,11 +95,11 @@ class AssayBase(abc.ABC):
         return None
 
     def _observe(
-        self, design: Design, readings: Array, mask: Array, flags: validity.Flags
+        self, design: Design, readings: Array, mask: Array, flags: checks.Flags
     ) -> Evidence:
         """Raise on bad concrete readings, and add bad traced ones to the ``flags``."""
-        checks.every("results", readings, validity.is_number, "numbers")
-        readings = validity.screen(jnp.asarray(readings), validity.is_number, 0, flags)
+        checks.every("results", readings, checks.is_number, "numbers")
+        readings = checks.screen(jnp.asarray(readings), checks.is_number, 0, flags)
         if_clean, if_hit = self._checked_scores(design, readings, mask, flags)
         positive = readings if readings.dtype == bool else if_hit > if_clean
         scored = positive, mask, readings, if_clean, if_hit
@@ -109,7 +109,7 @@ class AssayBase(abc.ABC):
         return ScoredWithRule(*scored, rule, self._traits.name)
 
     def _checked_scores(
-        self, design: Design, readings: Array, mask: Array, flags: validity.Flags
+        self, design: Design, readings: Array, mask: Array, flags: checks.Flags
     ) -> list[Array]:
         name = f"{self._traits.name}.log_likelihoods"
         scores = self.log_likelihoods(design, readings)
@@ -121,7 +121,7 @@ class AssayBase(abc.ABC):
             score, run, _ = jnp.broadcast_arrays(score, mask, readings)
             score = jnp.where(run, score, 0.0)
             checks.every(name, score, _is_log, "a number or -inf")
-            checked.append(validity.screen(score, _is_log, 0, flags))
+            checked.append(checks.screen(score, _is_log, 0, flags))
         return checked
 
     def _checked_rule(self, design: Design, readings: Array) -> PoolRule:
@@ -134,7 +134,7 @@ class AssayBase(abc.ABC):
             )
         return jax.tree.map(lambda leaf: _per_test(name, leaf, design, readings), rule)
 
-    def _checked(self, n_tests: int, flags: validity.Flags | None) -> Self:
+    def _checked(self, n_tests: int, flags: checks.Flags | None) -> Self:
         """Likewise for the settings, whose checks are skipped when JAX rebuilds a pytree."""
         return self
 
@@ -164,3 +164,31 @@ def _is_log(x: Array) -> Array:
 def unit_ct_of(assay: object) -> Float[Array, ""] | None:
     """``AssayBase._unit_ct``, for any assay."""
     return getattr(assay, "_unit_ct", None)
+
+
+@dataclass(frozen=True)
+class External(AssayBase):
+    """Only its public methods count, even if it is a subclass of a built-in assay."""
+
+    assay: Assay
+
+    @property
+    def _traits(self) -> Traits:
+        return traits_of_class(type(self.assay))
+
+    def simulate(self, key: Array, design: Design, infected: Array) -> Array:
+        readings = self.assay.simulate(key, design, jnp.asarray(infected))
+        readings = jnp.asarray(checks.numbers("the readings of an assay", readings))
+        wanted = (*infected.shape[:-1], design.n_tests)
+        if readings.shape[-len(wanted) :] != wanted:
+            raise UsageError(
+                f"{self._traits.name}.simulate must give a reading for each population and test, "
+                f"shape {wanted}, but gave shape {readings.shape}"
+            )
+        return readings
+
+    def log_likelihoods(self, design: Design, readings: Array) -> tuple[Array, Array]:
+        return self.assay.log_likelihoods(design, readings)
+
+    def pool_rule(self, design: Design, readings: Array) -> PoolRule | None:
+        return self.assay.pool_rule(design, readings) if isinstance(self.assay, AssayBase) else None

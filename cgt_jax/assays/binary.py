@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray
 
 from cgt_jax.assays.base import AssayBase
 from cgt_jax.assays.evidence import Evidence, Traits
-from cgt_jax.base import checks, draws, validity
+from cgt_jax.base import checks, draws
 from cgt_jax.base.pytree import assign, pytree
 from cgt_jax.base.types import Rate, Readings
 from cgt_jax.pooling.design import Design
@@ -67,15 +67,15 @@ class Noise(AssayBase):
         return _TRAITS
 
     def _observe(
-        self, design: Design, readings: Array, mask: Array, flags: validity.Flags
+        self, design: Design, readings: Array, mask: Array, flags: checks.Flags
     ) -> Evidence:
         return YesOrNoResults(checks.screened_binary("results", readings, flags), mask, self)
 
-    def _checked(self, n_tests: int, flags: validity.Flags | None) -> Noise:
+    def _checked(self, n_tests: int, flags: checks.Flags | None) -> Noise:
         for name in NOISE_RATES:
             checks.last_axis(name, getattr(self, name), n_tests, "test")
         noise = checks.rates(self)
-        return noise if flags is None else validity.screen(noise, validity.is_rate, 0.5, flags)
+        return noise if flags is None else checks.screen(noise, checks.is_rate, 0.5, flags)
 
 
 @pytree

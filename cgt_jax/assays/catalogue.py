@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from cgt_jax.assays.binary import Noise
-from cgt_jax.assays.counts.assays import CountAssay, ThresholdAssay
+from cgt_jax.assays.counts import CountAssay, ThresholdAssay
 from cgt_jax.assays.ct.assay import CtAssay
 
 ASSAYS: list[type] = [Noise, ThresholdAssay, CountAssay, CtAssay]

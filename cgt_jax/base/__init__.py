@@ -1,1 +1,1 @@
-"""Errors, checks and numerical helpers, which know nothing of group testing."""
+"""Errors, checks, numerical helpers, and running independent populations on any device."""

@@ -4,18 +4,63 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Bool
 
-from cgt_jax.base import validity
 from cgt_jax.base.errors import UsageError, UsageTypeError
 from cgt_jax.base.pytree import is_traced
 
+# Bad values that a check cannot raise on, because they are traced.
+#
+# Each is replaced by a harmless value, and its population is flagged.
+
 T = TypeVar("T")
+Flags = list[Bool[Array, "..."]]
+"""Arrays over batch axes, which are all true for a population whose inputs are valid."""
+
+
+def is_rate(x: Array) -> Array:
+    return (x >= 0) & (x <= 1)
+
+
+def is_binary(x: Array) -> Array:
+    return x == x if x.dtype == bool else (x == 0) | (x == 1)
+
+
+def is_number(x: Array) -> Array:
+    return x == x
+
+
+def screen(tree: T, good: Callable[[Array], Array], instead: float, flags: Flags) -> T:
+    """Put ``instead`` for each traced value that is not ``good``, and add to the ``flags``."""
+
+    def leaf(x: Array) -> Array:
+        if not is_traced(x) or x.dtype == bool:
+            return x
+        x, valid = _screen(good, instead, x)
+        flags.append(valid)
+        return x
+
+    return jax.tree.map(leaf, tree)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _screen(good: Callable[[Array], Array], instead: float, x: Array) -> tuple[Array, Array]:
+    valid = good(x)
+    return jnp.where(valid, x, jnp.asarray(instead, x.dtype)), valid.all(-1) if x.ndim else valid
+
+
+def all_of(first: Bool[Array, "..."], flags: Sequence[Bool[Array, "..."]]) -> Bool[Array, "..."]:
+    """``first``, which has the batch's shape, and all the ``flags``."""
+    for flag in flags:
+        first = first & flag.reshape((1,) * (first.ndim - flag.ndim) + flag.shape)
+    return first
 
 
 def numbers(name: str, value: Any) -> Any:
@@ -70,7 +115,7 @@ def rate(name: str, value: Any, length: int | None = None, unit: str = "") -> An
     array = numbers(name, value)
     if length is not None:
         last_axis(name, array, length, unit)
-    return real(name, array, validity.is_rate, "in [0, 1]")
+    return real(name, array, is_rate, "in [0, 1]")
 
 
 def real(name: str, value: Any, good: Callable[[Any], Any], expected: str) -> Any:
@@ -116,7 +161,7 @@ def binary(name: str, value: Any) -> Any:
     array = numbers(name, value)
     if array.dtype == bool:
         return array
-    every(name, array, validity.is_binary, "binary (0 or 1)")
+    every(name, array, is_binary, "binary (0 or 1)")
     if is_traced(array):
         return nonzero(name, array)
     with jax.ensure_compile_time_eval():
@@ -140,9 +185,9 @@ def _refuse(name: str, primals: tuple[jax.Array], tangents: Any) -> Any:
     )
 
 
-def screened_binary(name: str, array: Any, flags: validity.Flags) -> Any:
+def screened_binary(name: str, array: Any, flags: Flags) -> Any:
     """``binary``, which adds traced numbers other than 0 and 1 to the ``flags``."""
-    return binary(name, validity.screen(array, validity.is_binary, 0, flags))
+    return binary(name, screen(array, is_binary, 0, flags))
 
 
 def integer(name: str, value: Any, low: int = 0, high: int | None = None) -> int:

@@ -13,7 +13,7 @@ import typer
 
 from cgt_jax import __version__
 from cgt_jax.base.errors import UsageError, UsageTypeError
-from cgt_jax.cli.commands import check, decode, design, fit, plan, reproduce, screen, sweep, today
+from cgt_jax.cli import decode, design, fit, screen, sweep
 from cgt_jax.cli.console import say
 
 app = typer.Typer(
@@ -22,16 +22,16 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-app.command("plan")(plan.command)
-app.command("design")(design.command)
-app.command("check")(check.command)
-app.command("decode")(decode.command)
-app.command("screen")(screen.command)
-app.command("today")(today.command)
+app.command("plan")(design.plan)
+app.command("design")(design.design)
+app.command("check")(decode.check)
+app.command("decode")(decode.decode)
+app.command("screen")(screen.screen)
+app.command("today")(screen.today)
 app.command("sweep")(sweep.sweep)
 app.command("plot")(sweep.plot)
-app.command("fit")(fit.command)
-app.command("reproduce")(reproduce.command)
+app.command("fit")(fit.fit)
+app.command("reproduce")(sweep.reproduce)
 
 
 def _show_version(wanted: bool) -> None:

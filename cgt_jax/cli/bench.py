@@ -11,13 +11,12 @@ import typer
 
 from cgt_jax.base.errors import UsageError
 from cgt_jax.cli import options
-from cgt_jax.cli.console import deliver_table, say, say_all
-from cgt_jax.cli.gathering import gathering
+from cgt_jax.cli.console import deliver_table, gathering, say, say_all
 
 if TYPE_CHECKING:
     from cgt_jax.io import PickList, Sheet
-    from cgt_jax.io.lab.plates import Places
-    from cgt_jax.io.lab.robots import Robot
+    from cgt_jax.io.picks import Robot
+    from cgt_jax.io.plates import Places
 
 _VOLUME = 50
 
@@ -41,7 +40,7 @@ class Bench:
 
     def chosen_robot(self) -> Robot | None:
         """The robot that is named, or that the file's suffix implies. Mistakes are refused."""
-        from cgt_jax.io.lab.robots import ROBOTS
+        from cgt_jax.io.picks import ROBOTS
 
         suffix = self.pick_list.suffix.lower() if self.pick_list else None
         name = self.robot.casefold() if self.robot else "tecan" if suffix == ".gwl" else None
@@ -58,7 +57,7 @@ class Bench:
     def lay_out(self, sheet: Sheet, known: Places, fresh_plate: bool = False) -> PickList:
         """The sheet on plates, with what a roster or an earlier round has fixed."""
         from cgt_jax.io import PickList
-        from cgt_jax.io.lab.plates import smallest_plate
+        from cgt_jax.io.plates import smallest_plate
 
         plate = known.plate or smallest_plate(known.pools)
         source_plate = known.source_plate or smallest_plate(known.samples)
@@ -77,7 +76,7 @@ class Bench:
 
     def _check_rack(self, wells: Sequence[str]) -> None:
         """A worklist has wells' numbers, which depend on the rows of the rack."""
-        from cgt_jax.io.lab.plates import SHAPES, fills_columns, fitting_rack
+        from cgt_jax.io.plates import SHAPES, fills_columns, fitting_rack
 
         robot = self.chosen_robot()
         size = fitting_rack(wells)
@@ -94,8 +93,8 @@ class Bench:
 
     def write(self, picks: PickList, first_pool: int = 0, known: Places | None = None) -> None:
         """Write the transfers into the pools from this place on, if a file was named."""
-        from cgt_jax.io.lab.picks import job_of, table_of
-        from cgt_jax.io.tables.files import write_atomically
+        from cgt_jax.io.picks import job_of, table_of
+        from cgt_jax.tables.files import write_atomically
 
         if self.pick_list is None:
             return

@@ -1,15 +1,18 @@
-"""Printing: tables go to standard output, and everything else to standard error."""
+"""What all commands share: printing, and options that a dataclass declares once."""
 
 from __future__ import annotations
 
 import contextlib
+import dataclasses
+import functools
+import inspect
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_type_hints
 
 if TYPE_CHECKING:
-    from cgt_jax.io.tables.output import Output
+    from cgt_jax.tables.output import Output
 
 
 def say(line: str) -> None:
@@ -26,7 +29,7 @@ def deliver(text: str, out: Path | None) -> None:
     if out is None:
         sys.stdout.write(text)
     else:
-        from cgt_jax.io.tables.files import write_atomically
+        from cgt_jax.tables.files import write_atomically
 
         write_atomically(out, text)
         say(f"wrote {out}")
@@ -34,8 +37,8 @@ def deliver(text: str, out: Path | None) -> None:
 
 def deliver_table(table: Output, out: Path | None, ids: Iterable[str] = ()) -> None:
     """``deliver``, as a workbook if ``out`` names one. It warns if CSV puts ``ids`` at risk."""
-    from cgt_jax.io.errors import some
-    from cgt_jax.io.tables.output import is_workbook, retyped
+    from cgt_jax.tables.files import some
+    from cgt_jax.tables.output import is_workbook, retyped
 
     if out is None:
         sys.stdout.write(table.to_csv())
@@ -90,3 +93,36 @@ def percent(row: Mapping[str, Any], metric: str) -> str:
     digits = 4 if 0 < row[f"{metric}_high"] < 5e-4 else 2
     rate, low, high = (f"{row[metric + end]:.{digits}%}" for end in ("", "_low", "_high"))
     return f"{rate} ({low} to {high})"
+
+
+Command = Callable[..., None]
+Decorator = Callable[[Command], Command]
+
+
+def gathering(argument: str, kind: type, names: Collection[str] = ()) -> Decorator:
+    """Put options for these fields of ``kind``, or for all, in place of a command's ``argument``.
+
+    Typer reads a command's signature, so that is what changes.
+    """
+    hints = get_type_hints(kind, include_extras=True)
+    shared = [
+        inspect.Parameter(field.name, inspect.Parameter.KEYWORD_ONLY, default=field.default)
+        for field in dataclasses.fields(kind)
+        if field.name in names or not names
+    ]
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def gathered(**values: object) -> None:
+            given = {option.name: values.pop(option.name) for option in shared}
+            command(**{argument: kind(**given)}, **values)
+
+        types = hints | get_type_hints(command, include_extras=True)
+        declared = inspect.signature(command).parameters.values()
+        options = [*(x for x in declared if x.name != argument), *shared]
+        options = [option.replace(annotation=types[option.name]) for option in options]
+        gathered.__signature__ = inspect.Signature(options)  # type: ignore[attr-defined]
+        gathered.__annotations__ = {option.name: option.annotation for option in options}
+        return gathered
+
+    return decorate

@@ -11,8 +11,7 @@ import typer
 
 from cgt_jax.base.errors import UsageError
 from cgt_jax.cli import options
-from cgt_jax.cli.console import say, say_all
-from cgt_jax.cli.gathering import gathering
+from cgt_jax.cli.console import gathering, say, say_all
 from cgt_jax.cli.reading import Names, roles
 
 if TYPE_CHECKING:
@@ -65,7 +64,7 @@ class ContactFile:
         contacts: cgt.io.Contacts,
         people: Sequence[str],
         groups: cgt.Community | cgt.Groups | None,
-        rates: options.Rates,
+        rates: options.RateOptions,
     ) -> cgt.ContactModel:
         """For ``people``, who include those of the contacts. It says what it assumed."""
         import numpy as np

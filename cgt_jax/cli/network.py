@@ -1,4 +1,4 @@
-"""The options that say who can infect whom, for ``cgt screen`` and ``cgt today``."""
+"""The options that describe an epidemic and its testing, for ``cgt screen`` and ``cgt today``."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from cgt_jax.base.errors import UsageError
 from cgt_jax.cli import options
 from cgt_jax.cli.console import say
 from cgt_jax.cli.contacts import ContactFile
-from cgt_jax.cli.reading import Reading
+from cgt_jax.cli.reading import ReadingOptions
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -25,7 +25,7 @@ _TOTAL_HAZARD = 0.2  # from all of a typical person's contacts of one kind, were
 _MOST_HAZARD = 1e20
 
 
-class Population(NamedTuple):
+class Cohort(NamedTuple):
     epidemic: cgt.screening.Epidemic
     people: Sequence[str]
     homes: cgt.Community | None  # to pool
@@ -33,7 +33,7 @@ class Population(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Network:
+class EpidemicOptions:
     roster: Annotated[
         Path | None,
         options.file(
@@ -67,7 +67,7 @@ class Network:
         ),
     ] = None
 
-    def build(self, reading: Reading, contact_file: ContactFile) -> Population:
+    def build(self, reading: ReadingOptions, contact_file: ContactFile) -> Cohort:
         """It says what it assumed."""
         import cgt_jax as cgt
 
@@ -112,7 +112,7 @@ class Network:
             say(f"warning: {empty:.0%} of the runs will have no case; see --initial and --outside")
         homes = self._households(roster)
         say(f"assuming: {_describe_spread(epidemic, homes)}")
-        return Population(epidemic, people, homes, roster)
+        return Cohort(epidemic, people, homes, roster)
 
     def _hazards(self, contacts: cgt.io.Contacts, per_unit: float | None) -> csr_array:
         if per_unit is None:
@@ -233,3 +233,47 @@ def _hazard(text: str) -> float:
     if rate > _MOST_HAZARD:
         raise UsageError(f"--hazard {text} is too large: at 20 a day, infection is already certain")
     return rate
+
+
+if TYPE_CHECKING:
+    import cgt_jax as cgt
+
+CT_LIMIT = 35.4
+_CT_NOISE = 0.04
+_NO_PCR = "It replaces the PCR by a yes-or-no test that responds to any load."
+
+
+@dataclass(frozen=True)
+class Test:
+    sensitivity: Annotated[
+        float | None, options.rate(f"Chance that an infected pool reads positive. {_NO_PCR}")
+    ] = None
+    specificity: Annotated[
+        float | None, options.rate(f"Chance that a clean pool reads negative. {_NO_PCR}")
+    ] = None
+    ct_cutoff: Annotated[
+        float | None, typer.Option(help=f"The highest Ct that is positive [{CT_LIMIT}].")
+    ] = None
+    isolation: Annotated[int, typer.Option(min=0, help="Days that a positive person is away.")] = 14
+
+    def assay(self) -> cgt.Assay:
+        """It says what it assumed."""
+        if self.sensitivity is None and self.specificity is None:
+            limit = CT_LIMIT if self.ct_cutoff is None else self.ct_cutoff
+            say(f"assuming: a PCR that detects a pool whose Ct is at most {limit:g} (--ct-cutoff)")
+            return by_load(limit)
+        if self.ct_cutoff is not None:
+            raise UsageError("--ct-cutoff is for PCR, so leave out --sensitivity and --specificity")
+        say(
+            "warning: with --sensitivity or --specificity, the test responds to any load, however "
+            "early and however diluted. That flatters screening, so do not compare these results "
+            "with those of the default PCR"
+        )
+        return options.build_noise(self.sensitivity, self.specificity)
+
+
+def by_load(limit: float) -> cgt.CtAssay:
+    """A test that is positive up to a Ct, and never fails."""
+    import cgt_jax as cgt
+
+    return cgt.CtAssay(min(18.0, limit), noise=_CT_NOISE, limit=limit, failure=0.0)

@@ -1,26 +1,272 @@
-"""The decoder that chooses a method for each part of a run."""
+"""For ``Auto`` and ``cgt decode``: the best method that is quick, for each part of a run.
+
+The choice depends on sizes and never on a clock, so that it is the same on any machine.
+"""
 
 from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass
-from typing import TypeVar
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Int
 
-from cgt_jax.assays.evidence import Evidence
+from cgt_jax.assays.evidence import Evidence, Traits
+from cgt_jax.base import checks
+from cgt_jax.base.batch import batch_shape, cores, flatten, inside_jit, unflatten
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import is_traced
-from cgt_jax.decoders.plan import Runs
-from cgt_jax.decoders.support import BuiltInDecoder
-from cgt_jax.engine import batch
-from cgt_jax.engine.dispatch import inside_jit
-from cgt_jax.models.base import Model
-from cgt_jax.pooling.design import Design
+from cgt_jax.bp.decoder import LBP
+from cgt_jax.bp.family.decoder import FamilyBP
+from cgt_jax.bp.inputs import BuiltInDecoder, require, supports
+from cgt_jax.decoders.default import needs_family_bp
+from cgt_jax.decoders.exact import Exact
+from cgt_jax.decoders.mcmc import MCMC, WARM_UP_SWEEPS
+from cgt_jax.decoders.metropolis import sweep_cost
+from cgt_jax.decoders.parts import Batch, Parts
+from cgt_jax.models.base import Model, prior_of
+from cgt_jax.pooling.design import Design, entry_count
 from cgt_jax.pooling.posterior import Posterior
+
+NAMES = "auto", "exact", "mcmc", "lbp", "family-bp"
+
+_MAX_BITS = 18
+_BUDGET = 3.3e6  # for one part of one run, in the units of ``sweep_cost``
+_TOTAL_BUDGET = 4e7  # for all of them
+_MIN_SWEEPS, _MAX_SWEEPS = 200, 20_000
+_ENUMERATED, _SAMPLED = 12, 2  # the most batches of each kind, since each is compiled
+_PASSES = 200, 1e-4
+_CLAMPED = 2  # families, in a part that is too large to sample
+_CLAMPING_BUDGET = 2e6  # its edges times its levels and its distinct runs
+
+
+class Method(NamedTuple):
+    decoder: Exact | FamilyBP | LBP | MCMC
+    description: str
+    approximate: bool = False
+    warning: str | None = None
+
+
+class _DistinctBatch(NamedTuple):
+    """A batch with its distinct results. Parts that read alike are decoded once."""
+
+    batch: Batch
+    evidence: Evidence  # flat, with a row for each of the distinct
+    positions: Int[np.ndarray, "runs parts"]  # among the distinct
+
+    @property
+    def distinct(self) -> int:
+        return len(self.evidence.results)
+
+
+@dataclass(frozen=True)
+class Runs:
+    """The results of some runs of one design."""
+
+    design: Design
+    model: Model
+    """With one set of rates."""
+    evidence: Evidence
+    """Flat, with a row of ``results`` for each run."""
+
+    @classmethod
+    def of(cls, design: Design, model: Model, evidence: Evidence) -> Runs:
+        """From evidence with any batch axes."""
+        shape = batch_shape(evidence)
+        flat = jax.tree.map(np.asarray, flatten(evidence, shape))
+        every = np.broadcast_to(flat.results, (math.prod(shape), design.n_tests))
+        return cls(design, model, replace(flat, results=every))
+
+    def plan(self, name: str, sweeps: int | None) -> list[tuple[_DistinctBatch, Method]]:
+        if name not in NAMES:
+            raise UsageError(f"the decoder must be one of {', '.join(NAMES)}; got {name!r}")
+        if sweeps is not None and name not in ("auto", "mcmc"):
+            raise UsageError(f"--sweeps is for mcmc, and has no effect on {name}")
+        n = self.design.n_members
+        name = "mcmc" if sweeps else name
+        indices = (
+            np.arange(size)[None] for size in (n, self.design.n_tests, self.model.n_families)
+        )
+        whole = self._job(Batch(self.design, self.model, *indices))
+        if name in ("lbp", "family-bp"):
+            return [(whole, self._propagate(whole, name))]
+        if name != "mcmc" and self._enumerable(self.model):
+            return [(whole, _EXACT)]
+        if not prior_of(self.model).factorised:  # counts and contacts tie all parts together
+            return [(whole, _EXACT if name == "exact" else self._sample(whole, name, sweeps, 1))]
+        parts = Parts(self.design, self.model)
+        plan = []
+        left = np.arange(parts.count)
+        # Under an assay that weighs loads, FamilyBP is approximate even without loops.
+        if name != "mcmc" and self._traits.hit_or_clean and (free := parts.loop_free()).any():
+            plan.append((self._job(parts.batch(left[free].tolist(), merged=True)), _LOOP_FREE))
+            left = left[~free]
+        large: list[list[int]] = []
+        for group in parts.alike(left):
+            small = name == "auto" and len(plan) < _ENUMERATED
+            batch = parts.batch(group, merged=False) if small or name == "exact" else None
+            if batch is not None and (name == "exact" or self._enumerable(batch.model)):
+                plan.append((self._job(batch), _EXACT))
+            else:
+                large.append(group)
+        batches = [parts.batch(group, merged=False) for group in large[:_SAMPLED]]
+        if len(large) > _SAMPLED:
+            rest = [part for group in large[_SAMPLED - 1 :] for part in group]
+            batches[-1] = parts.batch(rest, merged=True)
+        jobs = [self._job(batch) for batch in batches]
+        return plan + [(job, self._sample(job, name, sweeps, len(jobs))) for job in jobs]
+
+    def decode(
+        self, plan: list[tuple[_DistinctBatch, Method]], progress: Callable[[int, int], None] | None
+    ) -> tuple[Posterior, Bool[np.ndarray, " members"]]:
+        """The posterior of all runs, and the members for whom it is an approximation."""
+        runs = len(self.evidence.results)
+        n = self.design.n_members
+        tell = progress or (lambda *_: None)
+        sampled = any(isinstance(method.decoder, MCMC) for _, method in plan)
+        members, errors, cts = np.zeros((3, runs, n), np.float32)
+        families = np.zeros((runs, self.model.n_families), np.float32)
+        converged = np.ones(runs, bool)
+        iterations = np.zeros(runs, np.int32)
+        consistent = self._empty_pools_fit()
+        approximate = np.zeros(n, bool)
+        done = 0
+        total = sum(job.distinct for job, _ in plan)
+        for job, method in plan:
+            require(method.decoder, self._traits, prior_of(job.batch.model))
+            chunks = []
+            size = job.distinct
+            step = (
+                min(size, cores())
+                if isinstance(method.decoder, MCMC) or self._traits.cost > 1
+                else size
+            )
+            for start in range(0, size, step):
+                tell(done + start, total)
+                rows = np.minimum(np.arange(start, start + step), size - 1)  # one shape for all
+                evidence = _rows(job.evidence, rows)
+                model = checks.rates(job.batch.model)
+                chunks.append(jax.device_get(method.decoder(job.batch.design, evidence, model)))
+            decoded = jax.tree.map(
+                lambda *x, positions=job.positions: np.concatenate(x)[positions], *chunks
+            )
+            for whole, part in zip(
+                (members, errors, cts),
+                (decoded.member_logits, decoded.standard_errors, decoded.ct),
+                strict=True,
+            ):
+                whole[:, job.batch.members] = 0 if part is None else part
+            families[:, job.batch.families] = decoded.family_logits
+            converged &= decoded.converged.all(1)
+            consistent &= decoded.consistent.all(1)
+            iterations = np.maximum(iterations, decoded.iterations.max(1))
+            approximate[job.batch.members] = method.approximate
+            done = done + size
+        extras = errors if sampled else None, cts if self._traits.reports_ct else None
+        return Posterior(members, families, converged, consistent, iterations, *extras), approximate  # type: ignore[arg-type]
+
+    @property
+    def _traits(self) -> Traits:
+        return self.evidence.traits
+
+    def _enumerable(self, model: Model) -> bool:
+        prior = prior_of(model)
+        return supports(Exact(), self._traits, prior) and prior.enumerated_bits <= _MAX_BITS
+
+    def _empty_pools_fit(self) -> Bool[np.ndarray, " runs"]:
+        """An empty pool is in no part, and may read only what a clean pool can."""
+        empty = np.asarray(self.design.pool_sizes) == 0
+        fits = np.ones(len(self.evidence.results), bool)
+        if not empty.any():
+            return fits
+        return fits & ~(empty & (np.asarray(self.evidence.likelihoods()[0]) == 0)).any(1)
+
+    def _job(self, batch: Batch) -> _DistinctBatch:
+        runs, tests = self.evidence.results.shape
+        parts = len(batch.pools)
+        # A part with no pool has a design of one empty pool, which was not run.
+        pools = batch.pools if batch.pools.size else np.zeros((parts, 1), int)
+        mask = np.broadcast_to(self.evidence.mask, (runs, tests)) & bool(batch.pools.size)
+
+        def by_part(leaf: np.ndarray) -> np.ndarray:
+            if leaf.shape == (1, 1) and runs * tests > 1:
+                return leaf
+            if leaf.shape[1] < tests:
+                return np.repeat(leaf, parts, 0)
+            return np.broadcast_to(leaf, (runs, tests))[:, pools].reshape(runs * parts, -1)
+
+        evidence = jax.tree.map(by_part, replace(self.evidence, mask=mask))
+        varying = [leaf for leaf in jax.tree.leaves(evidence) if len(leaf) == runs * parts]
+        numbers: dict[bytes, int] = {}
+        keys = (row.tobytes() for row in np.concatenate(varying, 1, dtype=float))
+        positions = np.array([numbers.setdefault(key, len(numbers)) for key in keys])
+        distinct = _rows(evidence, np.unique(positions, return_index=True)[1])
+        return _DistinctBatch(batch, distinct, positions.reshape(runs, parts))
+
+    def _sample(self, job: _DistinctBatch, name: str, sweeps: int | None, jobs: int) -> Method:
+        if name != "mcmc" and not supports(MCMC(), self._traits, prior_of(job.batch.model)):
+            return self._propagate(job, name)
+        require(MCMC(), self._traits, prior_of(job.batch.model))
+        budget = min(_BUDGET, _TOTAL_BUDGET / jobs / job.distinct)
+        cost = sweep_cost(job.batch.design, prior_of(job.batch.model), self._traits)
+        affordable = min(int(budget / cost) - WARM_UP_SWEEPS, _MAX_SWEEPS)
+        if name == "mcmc" or affordable >= _MIN_SWEEPS:
+            most = sweeps or max(affordable // 50 * 50, _MIN_SWEEPS)
+            return Method(MCMC(most), f"sampling by MCMC, for up to {most:,} sweeps (--sweeps)")
+        method = self._propagate(job, name)
+        warning = (
+            "this is too large to sample in seconds, so belief propagation was used, which can be "
+            "too sure of itself; --decoder mcmc samples however long it takes"
+        )
+        return method._replace(
+            warning=f"{warning}. {method.warning}" if method.warning else warning
+        )
+
+    def _propagate(self, job: _DistinctBatch, name: str) -> Method:
+        design = job.batch.design
+        prior = prior_of(job.batch.model)
+        needed = needs_family_bp(design, prior) and not prior.own_messages
+        supported = supports(FamilyBP(), self._traits, prior)
+        work = entry_count(design) * self._traits.states * job.distinct
+        clamp = _CLAMPED if name == "auto" and work <= _CLAMPING_BUDGET else 0
+        if name == "family-bp" or (name == "auto" and supported and (needed or clamp)):
+            description = "belief propagation by family, which is approximate"
+            return Method(FamilyBP(*_PASSES, clamp=clamp), description, True)
+        warning = (
+            "relatives are pooled together here, or pools are repeated, so LBP can miss a positive "
+            f"household; --decoder {'family-bp' if supported else 'mcmc'} does not"
+        )
+        description = "belief propagation, which is approximate"
+        return Method(LBP(*_PASSES), description, True, warning if needed else None)
+
+
+def _rows(evidence: Evidence, rows: Int[np.ndarray, " some"]) -> Evidence:
+    """Those populations of flat evidence."""
+    chosen = jax.tree.map(lambda leaf: leaf if len(leaf) == 1 else leaf[rows], evidence)
+    every = np.broadcast_to(chosen.results, (rows.size, chosen.results.shape[1]))
+    return replace(chosen, results=every)
+
+
+_EXACT = Method(Exact(), "exact enumeration")
+_LOOP_FREE = Method(FamilyBP(1000, 1e-6), "belief propagation by family, which is exact here")
+
+
+def describe(plan: list[tuple[_DistinctBatch, Method]]) -> list[str]:
+    """A line for each method, with its samples if there are several; and any warnings."""
+    samples: dict[str, int] = {}
+    for job, method in plan:
+        samples[method.description] = samples.get(method.description, 0) + job.batch.members.size
+    lines = [
+        f"method: {text}" + f", on {count:,} samples" * (len(samples) > 1)
+        for text, count in samples.items()
+    ]
+    return [*lines, *dict.fromkeys(f"warning: {x.warning}" for _, x in plan if x.warning)]
+
 
 T = TypeVar("T")
 
@@ -49,13 +295,13 @@ class Auto(BuiltInDecoder):
                 "Auto looks at the design and the results to choose its methods, so it does not "
                 "work under jit, vmap or grad; use the default decoder there"
             )
-        shape = batch.batch_shape((evidence, model))
-        if math.prod(batch.batch_shape(model)) == 1:
-            parts = [_decode(design, evidence, _population(batch.flatten(model, ()), 0))]
+        shape = batch_shape((evidence, model))
+        if math.prod(batch_shape(model)) == 1:
+            parts = [_decode(design, evidence, _population(flatten(model, ()), 0))]
         else:  # the parts depend on the rates
-            flat = batch.flatten((evidence, model), shape)
+            flat = flatten((evidence, model), shape)
             parts = [_decode(design, *_population(flat, k)) for k in range(math.prod(shape))]
-        return batch.unflatten(jax.tree.map(lambda *x: jnp.concatenate(x), *parts), shape)
+        return unflatten(jax.tree.map(lambda *x: jnp.concatenate(x), *parts), shape)
 
 
 def _population(flat: T, k: int) -> T:

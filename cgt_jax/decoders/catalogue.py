@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from cgt_jax.bp.decoder import LBP
+from cgt_jax.bp.family.decoder import FamilyBP
 from cgt_jax.decoders.auto import Auto
 from cgt_jax.decoders.classic import COMP, DD, SCOMP
 from cgt_jax.decoders.exact import Exact
-from cgt_jax.decoders.family.decoder import FamilyBP
-from cgt_jax.decoders.lbp.decoder import LBP
-from cgt_jax.decoders.likeliest.decoder import MAP
-from cgt_jax.decoders.mcmc.decoder import MCMC
-from cgt_jax.pooling.decoder_name import NAMES
+from cgt_jax.decoders.likeliest import MAP
+from cgt_jax.decoders.mcmc import MCMC
+from cgt_jax.pooling.posterior import NAMES
 
 DECODERS: dict[str, Callable[..., object]] = {
     "lbp": LBP,

@@ -10,18 +10,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cgt_jax.assays.evidence import Evidence
-from cgt_jax.decoders.consistency import possible
-from cgt_jax.decoders.inputs import Inputs
-from cgt_jax.decoders.launch import launch
-from cgt_jax.decoders.support import BuiltInDecoder
-from cgt_jax.engine import batch, primitive
+from cgt_jax.base import batch, primitive
+from cgt_jax.bp.consistency import possible
+from cgt_jax.bp.inputs import BuiltInDecoder, Inputs, launch
 from cgt_jax.models.base import Model
-from cgt_jax.pooling.design import (
-    Design,
-    entry_count,
-    into_members,
-    into_pools,
-)
+from cgt_jax.pooling.design import Design, entry_count, into_members, into_pools
 from cgt_jax.pooling.posterior import Posterior, posterior_shapes
 
 

@@ -10,22 +10,19 @@ import jax.numpy as jnp
 
 from cgt_jax.assays.base import Assay
 from cgt_jax.assays.evidence import Evidence
-from cgt_jax.assays.soft import SoftResults
-from cgt_jax.base import checks, validity
+from cgt_jax.assays.scored import SoftResults
+from cgt_jax.base import batch, checks
 from cgt_jax.base.errors import UsageTypeError
 from cgt_jax.base.types import Readings
+from cgt_jax.bp.consistency import consistent
+from cgt_jax.bp.decoder import LBP
+from cgt_jax.bp.family.decoder import FamilyBP
+from cgt_jax.bp.inputs import BuiltInDecoder, Inputs, check_inputs, require
 from cgt_jax.decoders.catalogue import ALTERNATIVES, DECODERS, name_of
-from cgt_jax.decoders.consistency import consistent
 from cgt_jax.decoders.default import by_rule, default_decoder
-from cgt_jax.decoders.family.decoder import FamilyBP
-from cgt_jax.decoders.inputs import Inputs, check_inputs
-from cgt_jax.decoders.lbp.decoder import LBP
-from cgt_jax.decoders.support import BuiltInDecoder, require
-from cgt_jax.engine import batch
 from cgt_jax.models.base import Model, prior_of
-from cgt_jax.pooling.decoder_name import DecoderName
 from cgt_jax.pooling.design import Design
-from cgt_jax.pooling.posterior import Posterior
+from cgt_jax.pooling.posterior import DecoderName, Posterior
 
 
 @runtime_checkable
@@ -86,7 +83,7 @@ def _by_rule(design: Design, evidence: Evidence, model: Model, /) -> Posterior:
 
 
 def run_decoder(
-    decoder: Decoder, design: Design, evidence: Evidence, model: Model, flags: validity.Flags
+    decoder: Decoder, design: Design, evidence: Evidence, model: Model, flags: checks.Flags
 ) -> Posterior:
     """``decode``, once its inputs are checked."""
     if isinstance(decoder, type) or not callable(decoder):
@@ -118,4 +115,4 @@ def run_decoder(
     if name is not None:
         ran = DecoderName.like(posterior.iterations, name)
         posterior = dataclasses.replace(posterior, decoder=ran)
-    return dataclasses.replace(posterior, consistent=validity.all_of(posterior.consistent, flags))
+    return dataclasses.replace(posterior, consistent=checks.all_of(posterior.consistent, flags))

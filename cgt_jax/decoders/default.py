@@ -15,15 +15,13 @@ from jax import Array, lax
 from jaxtyping import Bool, PyTree
 
 from cgt_jax.assays.evidence import Traits
-from cgt_jax.decoders.family import sharing
-from cgt_jax.decoders.family.decoder import FamilyBP
-from cgt_jax.decoders.family.graph import is_concrete
-from cgt_jax.decoders.inputs import Inputs
-from cgt_jax.decoders.launch import launch_if_traced
-from cgt_jax.decoders.lbp.decoder import LBP
-from cgt_jax.decoders.passing.propagation import Propagation, Shared, prepare
-from cgt_jax.decoders.support import supports
-from cgt_jax.engine.primitive import BatchFunction, Record
+from cgt_jax.base.primitive import BatchFunction, Record
+from cgt_jax.bp.decoder import LBP
+from cgt_jax.bp.family import sharing
+from cgt_jax.bp.family.decoder import FamilyBP
+from cgt_jax.bp.family.graph import is_concrete
+from cgt_jax.bp.inputs import Inputs, launch_if_traced, supports
+from cgt_jax.bp.propagation import Propagation, Shared, prepare
 from cgt_jax.models.groups import Structure
 from cgt_jax.models.prior import Prior
 from cgt_jax.pooling.design import Design

@@ -11,11 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cgt_jax.assays.evidence import Evidence, Traits
+from cgt_jax.base import batch, primitive
 from cgt_jax.base.numerics import IMPOSSIBLE, patterns, product, safe_log
-from cgt_jax.decoders.inputs import Inputs
-from cgt_jax.decoders.launch import launch
-from cgt_jax.decoders.support import BuiltInDecoder, require
-from cgt_jax.engine import batch, primitive
+from cgt_jax.bp.inputs import BuiltInDecoder, Inputs, launch, require
 from cgt_jax.models.base import Model
 from cgt_jax.models.prior import Prior
 from cgt_jax.pooling.design import Design, into_pools

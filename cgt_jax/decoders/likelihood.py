@@ -11,20 +11,20 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from cgt_jax.assays.base import Assay
-from cgt_jax.assays.soft import SoftResults
-from cgt_jax.base import checks, validity
+from cgt_jax.assays.scored import SoftResults
+from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
+from cgt_jax.base.primitive import BatchFunction, Record, Wrapper
 from cgt_jax.base.pytree import as_function_of, is_traced
 from cgt_jax.base.types import Readings
-from cgt_jax.decoders.consistency import possible
+from cgt_jax.bp import portable
+from cgt_jax.bp.consistency import possible
+from cgt_jax.bp.decoder import LBP
+from cgt_jax.bp.family.decoder import FamilyBP
+from cgt_jax.bp.inputs import Inputs, check_inputs
+from cgt_jax.bp.portable import Algorithm, Factors, State
+from cgt_jax.bp.propagation import Propagation, Shared, Verdict, prepare
 from cgt_jax.decoders.default import by_rule, default_decoder
-from cgt_jax.decoders.family.decoder import FamilyBP
-from cgt_jax.decoders.inputs import Inputs, check_inputs
-from cgt_jax.decoders.lbp.decoder import LBP
-from cgt_jax.decoders.passing import portable
-from cgt_jax.decoders.passing.algorithm import Algorithm, Factors, State
-from cgt_jax.decoders.passing.propagation import Propagation, Shared, Verdict, prepare
-from cgt_jax.engine.primitive import BatchFunction, Record, Wrapper
 from cgt_jax.models.base import Model, prior_of
 from cgt_jax.pooling.design import Design
 
@@ -93,7 +93,7 @@ def log_likelihood(
         value, record = by_rule(design, inputs, decoders, _function_of)
     else:
         value, record = _with(decoder, design, inputs)
-    value = jnp.where(validity.all_of(record.consistent, flags), value, -jnp.inf)
+    value = jnp.where(checks.all_of(record.consistent, flags), value, -jnp.inf)
     converged = record.converged | ~record.consistent  # -inf is exact
     if with_converged:
         return value, converged

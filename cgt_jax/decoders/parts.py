@@ -10,8 +10,8 @@ from jaxtyping import Bool, Int
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from cgt_jax.decoders.family import graph
-from cgt_jax.decoders.family.sharing import partitions
+from cgt_jax.bp.family import graph
+from cgt_jax.bp.family.sharing import partitions
 from cgt_jax.models.base import Model, prior_of
 from cgt_jax.models.groups import Community, Groups
 from cgt_jax.models.independent import IndependentModel

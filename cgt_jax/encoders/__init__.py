@@ -1,10 +1,15 @@
 """Encoders: pure functions ``encoder(key, population, tests, **settings)`` that give a Design."""
 
 from cgt_jax.encoders.blocks import block_design, community_blocks
-from cgt_jax.encoders.irregular import bernoulli, near_constant_column_weight
 from cgt_jax.encoders.partitions import partition
-from cgt_jax.encoders.protocol import Encoder
-from cgt_jax.encoders.regular import constant_column_weight, doubly_regular, usual_weight
+from cgt_jax.encoders.random import (
+    Encoder,
+    bernoulli,
+    constant_column_weight,
+    doubly_regular,
+    near_constant_column_weight,
+    usual_weight,
+)
 from cgt_jax.encoders.search import optimized
 from cgt_jax.encoders.structured import array, hyper, hypercube, kirkman_triples, reed_solomon
 

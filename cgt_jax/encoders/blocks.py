@@ -16,17 +16,10 @@ from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import is_traced
 from cgt_jax.base.types import Counts
-from cgt_jax.encoders.regular import constant_column_weight
+from cgt_jax.encoders.random import constant_column_weight
 from cgt_jax.models.base import Population, community_of
-from cgt_jax.models.block_rows import member_tests
-from cgt_jax.models.groups import Community
-from cgt_jax.pooling.design import (
-    Design,
-    check_design,
-    from_slots,
-    overflow_size,
-    slots_of,
-)
+from cgt_jax.models.groups import Community, member_tests
+from cgt_jax.pooling.design import Design, check_design, from_slots, overflow_size, slots_of
 
 
 def block_design(

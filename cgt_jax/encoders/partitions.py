@@ -13,11 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray, UInt64
 
-from cgt_jax.base import checks
+from cgt_jax.base import batch, checks
+from cgt_jax.base.batch import inside_jit
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import is_traced
-from cgt_jax.engine import batch
-from cgt_jax.engine.dispatch import inside_jit
 from cgt_jax.models.base import Model, check_model, population_size
 from cgt_jax.pooling.design import Design
 
@@ -71,7 +70,7 @@ def partition(key: PRNGKeyArray, model: Model, max_pool_size: int) -> Design:
     labels = np.arange(n)
     if most > 1:
         rng = np.random.default_rng(np.asarray(jax.random.bits(search_key, (4,), jnp.uint32)))
-        labels = _Pools(people, _best_grown(people, most), most).anneal(rng)
+        labels = _Partition(people, _best_grown(people, most), most).anneal(rng)
     pools, labels = np.unique(labels, return_inverse=True)
     return Design.from_pairs(labels, np.arange(n), pools.size, n)
 
@@ -96,8 +95,8 @@ def _best_grown(people: Bits, most: int) -> Labels:
     """Annealing hardly changes the number of pools, so their size is settled first."""
 
     @functools.cache
-    def grown(size: int) -> _Pools:
-        return _Pools(people, _grow(people, size), most)
+    def grown(size: int) -> _Partition:
+        return _Partition(people, _grow(people, size), most)
 
     def cost(size: int) -> float:
         return float(grown(size).costs.sum())
@@ -138,7 +137,7 @@ def _grow(people: Bits, size: int) -> Labels:
     return labels
 
 
-class _Pools:
+class _Partition:
     """A partition that is being improved. It starts with one empty pool, as room for a new one."""
 
     def __init__(self, people: Bits, labels: Labels, most: int) -> None:

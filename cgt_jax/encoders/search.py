@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -14,19 +15,44 @@ from jaxtyping import Float, Int, PRNGKeyArray
 
 from cgt_jax.assays.base import Assay
 from cgt_jax.assays.dispatch import check_assay, is_built_in, measure, traits_of
-from cgt_jax.base import checks
+from cgt_jax.base import batch, checks
+from cgt_jax.base.batch import inside_jit
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import is_traced
+from cgt_jax.bp.decoder import LBP
 from cgt_jax.decoders.decode import decode
-from cgt_jax.decoders.lbp.decoder import LBP
 from cgt_jax.encoders import greedy
-from cgt_jax.encoders.distinct import separate
-from cgt_jax.encoders.limits import Limits
-from cgt_jax.engine import batch
-from cgt_jax.engine.dispatch import inside_jit
+from cgt_jax.encoders.greedy import separate
 from cgt_jax.models.base import Model, check_model, population_size, prior_of
 from cgt_jax.models.independent import IndependentModel
 from cgt_jax.pooling.design import Design, from_slots
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The most samples in a pool and the most pools for a sample; ``None`` for no limit."""
+
+    pool_size: int | None = None
+    pools_per_sample: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, limit in vars(self).items():
+            if limit is not None:
+                checks.integer(name, limit, low=1)
+
+    def fewest_tests(self, n: int) -> int:
+        return -(-n // (self.pool_size or n))
+
+    def most_weight(self, n: int, tests: int) -> int:
+        """The most pools that each of ``n`` samples can be in, with pools of equal size."""
+        if tests < self.fewest_tests(n):
+            raise UsageError(
+                f"{tests} pools of at most {self.pool_size} hold {tests * (self.pool_size or n)} "
+                f"samples, but there are {n}; allow at least {self.fewest_tests(n)} tests, or "
+                f"pools of {-(-n // tests)}"
+            )
+        return min(tests, self.pools_per_sample or tests, tests * (self.pool_size or n) // n)
+
 
 _SIMULATED_MEMBERS = 2**22  # for each candidate, over the assay's cost
 _BRIEF = 6  # a brief search simulates this many times fewer members of a slow assay
@@ -89,15 +115,15 @@ def optimized(
         raise UsageError("optimized searches by simulation, so it cannot run inside jit or vmap")
     if batch.batch_shape(model) or (is_built_in(assay) and batch.batch_shape(assay)):
         raise UsageError("a design is for one set of rates, with no batch axes")
-    return _build(key, _Search(model, assay, tests, limits))
+    return _build(key, _WeightSearch(model, assay, tests, limits))
 
 
 def sketched(key: PRNGKeyArray, model: Model, tests: int, assay: Assay, limits: Limits) -> Design:
     """``optimized``, but with a shorter search if the assay is slow to decode."""
-    return _build(key, _Search(model, assay, tests, limits, brief=True))
+    return _build(key, _WeightSearch(model, assay, tests, limits, brief=True))
 
 
-def _build(key: PRNGKeyArray, search: _Search) -> Design:
+def _build(key: PRNGKeyArray, search: _WeightSearch) -> Design:
     tests, limits = search.tests, search.limits
     rng = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), jnp.uint32)))
     best = _best_weights(search)
@@ -109,7 +135,7 @@ def _build(key: PRNGKeyArray, search: _Search) -> Design:
 
 def best_weight(model: Model, tests: int, assay: Assay, limits: Limits) -> float:
     """The mean number of pools a member that ``optimized`` chooses."""
-    return _best_weights(_Search(model, assay, tests, limits)).mean
+    return _best_weights(_WeightSearch(model, assay, tests, limits)).mean
 
 
 def fewest_tests(
@@ -130,7 +156,7 @@ def fewest_tests(
     for step in range(1, BISECTIONS + 1):
         if high <= 1.06 * low + 1:
             break
-        search = _Search(model, assay, round(math.sqrt(low * high)), limits, brief=True)
+        search = _WeightSearch(model, assay, round(math.sqrt(low * high)), limits, brief=True)
         errors = search.scorer(*search.common_shape)
         tried = [*search.starts(), search.share_of_usual(1)]
         if any(_MARGIN * errors(weights) <= max(error, 1e-7) for weights in tried):
@@ -141,7 +167,7 @@ def fewest_tests(
     return high
 
 
-class _Search:
+class _WeightSearch:
     """Equal searches compare equal, so that a sweep makes one for all of its designs."""
 
     def __init__(
@@ -189,7 +215,7 @@ class _Search:
         return hash(self._identity)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Search) and self._identity == other._identity
+        return isinstance(other, _WeightSearch) and self._identity == other._identity
 
     def each(self, weights: _Weights) -> Int[np.ndarray, " members"]:
         """Whole numbers with that mean. Ties go by family, so that relatives are rounded alike."""
@@ -244,7 +270,7 @@ class _Search:
 
 
 @functools.lru_cache(maxsize=32)
-def _best_weights(search: _Search) -> _Weights:
+def _best_weights(search: _WeightSearch) -> _Weights:
     """The best start and costs, then descent on whole numbers of pools, the slopes and halves."""
     best, *lighter = search.starts()
     related = search.n <= _PLACED and search.people.infected_relatives.any()

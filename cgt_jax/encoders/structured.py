@@ -17,8 +17,8 @@ from jaxtyping import Int, PRNGKeyArray
 
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
-from cgt_jax.encoders import triples
-from cgt_jax.encoders.fields import field, prime_of
+from cgt_jax.encoders import combinatorics
+from cgt_jax.encoders.combinatorics import field, prime_of
 from cgt_jax.models.base import Population, population_size
 from cgt_jax.pooling.design import Design, from_slots
 
@@ -133,7 +133,7 @@ def hyper(key: PRNGKeyArray | None, population: Population, tests: int, weight: 
     if weight == 2:
         starts = np.array([[(0, last), *((k, last - k) for k in range(1, tests // 2))]])
     else:
-        starts = triples.beth_classes(last)
+        starts = combinatorics.beth_classes(last)
     factor, block = np.divmod(np.arange(n), tests // weight)
     blocks = starts[factor // last % len(starts), block]
     return _design(key, np.where(blocks < last, (blocks + factor[:, None]) % last, last).T, tests)
@@ -205,10 +205,10 @@ def kirkman_triples(key: PRNGKeyArray | None, population: Population, tests: int
     n = population_size(population)
 
     def possible(t: int) -> bool:
-        return n <= t * (t - 1) // 6 and t <= 3 * _MAX_FIELD and triples.has_kirkman(t)
+        return n <= t * (t - 1) // 6 and t <= 3 * _MAX_FIELD and combinatorics.has_kirkman(t)
 
     _require("Kirkman design", n, tests, possible)
-    return _design(key, triples.kirkman_classes(tests).reshape(-1, 3)[:n].T, tests)
+    return _design(key, combinatorics.kirkman_classes(tests).reshape(-1, 3)[:n].T, tests)
 
 
 def _exact_sides(n: int, total: int, count: int, least: int) -> Iterator[list[int]]:

@@ -9,11 +9,11 @@ from dataclasses import fields, replace
 from typing import Any
 
 from cgt_jax.base import checks
-from cgt_jax.decoders.family.decoder import FamilyBP
-from cgt_jax.experiments.record.tally import FEW_EVENTS
-from cgt_jax.experiments.run.cell import Cell
-from cgt_jax.experiments.run.driver import Progress, naming, run_cells
-from cgt_jax.experiments.spec.grid import expand
+from cgt_jax.bp.family.decoder import FamilyBP
+from cgt_jax.experiments.cell import Cell
+from cgt_jax.experiments.driver import Progress, naming, run_cells
+from cgt_jax.experiments.grid import expand
+from cgt_jax.experiments.tally import FEW_EVENTS
 
 
 def sweep(

@@ -1,19 +1,17 @@
 """Files in and out. ``docs/formats.md`` describes what is read."""
 
+from cgt_jax.experiments.files import read_rows, read_sweep, write_rows
 from cgt_jax.io.contacts import Contacts, read_contacts
-from cgt_jax.io.errors import InputError, InputWarning
-from cgt_jax.io.lab.designs.reader import read_design
-from cgt_jax.io.lab.history import History, read_history
-from cgt_jax.io.lab.picks import PickList
-from cgt_jax.io.lab.report import Report
-from cgt_jax.io.lab.results.reader import Results, read_results
-from cgt_jax.io.lab.roster import Roster, read_roster
-from cgt_jax.io.lab.run import read_run
-from cgt_jax.io.lab.sheet import Sheet
-from cgt_jax.io.lab.statuses import read_statuses
-from cgt_jax.io.stored.export import export_decoder
-from cgt_jax.io.stored.fits import read_fit, write_fit
-from cgt_jax.io.stored.sweeps import read_rows, read_sweep, write_rows
+from cgt_jax.io.designs.reader import read_design
+from cgt_jax.io.history import History, read_history
+from cgt_jax.io.picks import PickList
+from cgt_jax.io.report import Report
+from cgt_jax.io.results.reader import Results, read_results
+from cgt_jax.io.roster import Roster, read_roster, read_statuses
+from cgt_jax.io.run import read_run
+from cgt_jax.io.sheet import Sheet
+from cgt_jax.io.stored import export_decoder, read_fit, write_fit
+from cgt_jax.tables.files import InputError, InputWarning
 
 __all__ = [
     "Contacts",

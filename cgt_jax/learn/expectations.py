@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cgt_jax.decoders.inputs import Inputs
-from cgt_jax.decoders.passing.algorithm import Probabilities
-from cgt_jax.decoders.passing.propagation import BeliefPropagation, Propagation, Shared, prepare
-from cgt_jax.engine import batch
-from cgt_jax.engine.dispatch import over_populations
+from cgt_jax.base import batch
+from cgt_jax.base.batch import over_populations
+from cgt_jax.bp.inputs import Inputs
+from cgt_jax.bp.portable import Probabilities
+from cgt_jax.bp.propagation import BeliefPropagation, Propagation, Shared, prepare
 from cgt_jax.models.prior import Prior, Statistics
 from cgt_jax.pooling.design import Design
 

@@ -15,13 +15,13 @@ from cgt_jax.assays.base import Assay
 from cgt_jax.assays.binary import Noise
 from cgt_jax.assays.ct.assay import CtAssay
 from cgt_jax.assays.dispatch import require_error_rates, traits_of
-from cgt_jax.assays.soft import SoftResults
+from cgt_jax.assays.scored import SoftResults
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.types import Readings, Statuses
+from cgt_jax.bp.family.decoder import FamilyBP
+from cgt_jax.bp.inputs import Inputs, check_inputs
 from cgt_jax.decoders.default import default_decoder
-from cgt_jax.decoders.family.decoder import FamilyBP
-from cgt_jax.decoders.inputs import Inputs, check_inputs
 from cgt_jax.decoders.likelihood import log_likelihood
 from cgt_jax.learn import em, expectations, newton
 from cgt_jax.learn.intervals import Likelihood, Rates

@@ -78,7 +78,7 @@ def fit_pools(
     )
 
 
-class _Pools(NamedTuple):
+class _PoolCounts(NamedTuple):
     """Counts by size, as columns. The methods take a row of prevalences."""
 
     sizes: Grid
@@ -119,7 +119,7 @@ class _Pools(NamedTuple):
         return (self.score(p) - corrected * third * (_Z**2 - 1) / 6) / np.sqrt(parts.sum(0))
 
 
-def _checked(sizes: Counts, positive: Counts, pools: Counts, noise: Noise | None) -> _Pools:
+def _checked(sizes: Counts, positive: Counts, pools: Counts, noise: Noise | None) -> _PoolCounts:
     sizes, pools = checks.integers("sizes", sizes, low=1), checks.integers("pools", pools)
     given = np.asarray(positive)
     positive = checks.integers("positive", given.astype(int) if given.dtype == bool else given)
@@ -136,10 +136,10 @@ def _checked(sizes: Counts, positive: Counts, pools: Counts, noise: Noise | None
         raise UsageError("sensitivity and specificity must add up to more than 1")
     kinds, kind = np.unique(sizes, return_inverse=True)
     yes, no = (np.bincount(kind, x)[:, None] for x in (positive, pools - positive))
-    return _Pools(kinds[:, None].astype(float), yes, no, hit, alarm)
+    return _PoolCounts(kinds[:, None].astype(float), yes, no, hit, alarm)
 
 
-def _interval(data: _Pools, mle: float) -> tuple[float, float]:
+def _interval(data: _PoolCounts, mle: float) -> tuple[float, float]:
     start = np.clip([mle], _GRID[0], _GRID[-1])
 
     def room(p: Grid) -> Grid:

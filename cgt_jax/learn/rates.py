@@ -1,15 +1,19 @@
-"""The named rates of a model and its noise, and the fitted values of them."""
+"""The rates of a model and its noise: by name, as fitted, and as unconstrained numbers."""
 
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from cgt_jax.assays.binary import NOISE_RATES, Noise
 from cgt_jax.assays.ct.assay import CtAssay
+from cgt_jax.assays.dispatch import map_settings
 from cgt_jax.base.errors import UsageError
 from cgt_jax.models.base import Model, Population
 from cgt_jax.models.catalogue import build_model
@@ -107,3 +111,45 @@ def with_fitted(assumed: Any, rates: Mapping[str, Any]) -> Any:
             f"the fit has {' and '.join(foreign)}, which a {type(assay).__name__} has not"
         )
     return dataclasses.replace(assay, **fitted)
+
+
+T = TypeVar("T")
+
+_MARGIN = 1e-6
+
+
+def unconstrain(rates: T) -> T:
+    """The log-odds of every rate in a model, a ``Noise`` or any tree of them.
+
+    Rates of 0 and 1 are moved 1e-6 inwards. The result is for an optimiser, not for ``decode``.
+
+    Args:
+        rates: A model, a ``Noise``, a ``CtAssay``, or any tree of them. A ``CtAssay``'s settings in
+            cycles become logarithms.
+
+    Returns:
+        A tree of the same structure.
+    """
+    return map_settings(
+        lambda x: jax.scipy.special.logit(jnp.clip(x, _MARGIN, 1 - _MARGIN)), _log, rates
+    )
+
+
+def constrain(free: T) -> T:
+    """Undo ``unconstrain``: whatever an optimiser has done, the rates are valid.
+
+    Args:
+        free: What ``unconstrain`` gave, after any updates.
+
+    Returns:
+        A tree of the same structure.
+
+    Examples:
+        >>> float(constrain(0.0))
+        0.5
+    """
+    return map_settings(jax.nn.sigmoid, jnp.exp, free)
+
+
+def _log(x: Array) -> Array:
+    return jnp.log(jnp.clip(x, _MARGIN, 1 / _MARGIN))

@@ -12,12 +12,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, PRNGKeyArray
 
-from cgt_jax.base import checks
+from cgt_jax.base import batch, checks
 from cgt_jax.base.errors import UsageError
-from cgt_jax.engine import batch
-from cgt_jax.models.as_data import attach, detach
 from cgt_jax.models.groups import Community, Structure, Tables
-from cgt_jax.models.prior import Prior
+from cgt_jax.models.prior import Prior, attach, detach
 
 
 class Model(abc.ABC):

@@ -18,19 +18,97 @@ Both products factorise over the contacts, so an edge's own factor can be taken 
 from __future__ import annotations
 
 import functools
+import hashlib
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from cgt_jax.base.numerics import opaque, safe_log, safe_log1m
-from cgt_jax.engine import rows
-from cgt_jax.engine.arithmetic import at_least, at_most, chance_of, divide, log, log1m
-from cgt_jax.engine.segments import Segments
-from cgt_jax.models.network import Network
+from cgt_jax.base import rows
+from cgt_jax.base.numerics import (
+    at_least,
+    at_most,
+    chance_of,
+    divide,
+    log,
+    log1m,
+    opaque,
+    safe_log,
+    safe_log1m,
+)
+from cgt_jax.base.rows import Segments
+
+Edges = Int[np.ndarray, " edges"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Network:
+    """The places of a sparse matrix's entries. It is structure, as a ``Community`` is.
+
+    Each pair of people with an entry either way has two *edges*, one each way. The second half of
+    the edges are the first half reversed, so that messages cross to them in the order of memory.
+    """
+
+    n_members: int
+    rows: Int[np.ndarray, " entries"]
+    columns: Int[np.ndarray, " entries"]
+
+    @cached_property
+    def _pairs(self) -> Int[np.ndarray, " pairs"]:
+        return np.unique(self._entry_pairs)
+
+    @property
+    def _entry_pairs(self) -> Int[np.ndarray, " entries"]:
+        return self._code(np.minimum(self.rows, self.columns), np.maximum(self.rows, self.columns))
+
+    def _code(self, receivers: np.ndarray, senders: np.ndarray) -> np.ndarray:
+        return receivers.astype(np.int64) * self.n_members + senders
+
+    @cached_property
+    def receivers(self) -> Edges:
+        return np.concatenate(np.divmod(self._pairs, self.n_members)).astype(np.int32)
+
+    @cached_property
+    def senders(self) -> Edges:
+        return self.receivers[self.reverse]
+
+    @cached_property
+    def reverse(self) -> Edges:
+        """The edge that goes the other way."""
+        return np.roll(np.arange(2 * self._pairs.size, dtype=np.int32), self._pairs.size)
+
+    @cached_property
+    def entries(self) -> Edges:
+        """The entry of each edge's chance; one past the last if the matrix has none."""
+        entries = np.full(2 * self._pairs.size, self.rows.size, np.int32)
+        pairs = np.searchsorted(self._pairs, self._entry_pairs)
+        entries[pairs + self._pairs.size * (self.rows > self.columns)] = np.arange(self.rows.size)
+        return entries
+
+    @cached_property
+    def most_contacts(self) -> int:
+        return int(np.bincount(self.receivers).max())
+
+    @cached_property
+    def _digest(self) -> bytes:
+        codes = self._code(self.rows, self.columns)
+        return hashlib.sha256(repr(self.n_members).encode() + codes.tobytes()).digest()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Network) and self._digest == other._digest
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __repr__(self) -> str:
+        return f"Network({self.n_members} members, {self.receivers.size // 2} pairs)"
+
 
 EdgeRows = Float[Array, "edges lanes"]
 MemberRows = Float[Array, "members lanes"]
@@ -53,14 +131,14 @@ class Heard(NamedTuple):
     hazards: tuple[EdgeRows, ...]  # -log of that in the second over that in the first, for 1 to G
 
 
-class Totals(NamedTuple):
+class MemberTotals(NamedTuple):
     """The same, over all of a member's edges."""
 
     log_spared: tuple[MemberRows, ...]
     hazards: tuple[MemberRows, ...]
 
 
-class Rates(NamedTuple):
+class ContactRates(NamedTuple):
     inward: EdgeRows  # the chance that an edge's sender infects its receiver
     outward: EdgeRows
     initial: MemberRows
@@ -83,12 +161,12 @@ class Cascade(NamedTuple):
         by_receiver = Segments.of(receivers, network.n_members, network.most_contacts, platform)
         return cls(by_receiver, senders, reverse, entries, generations)
 
-    def rates(self, chances: Float[Array, "entries lanes"], initial: MemberRows) -> Rates:
+    def rates(self, chances: Float[Array, "entries lanes"], initial: MemberRows) -> ContactRates:
         inward = rows.gather(rows.with_dummy(chances, 0), self.entries)
         initial = jnp.broadcast_to(initial, (self.by_receiver.count, initial.shape[1]))
-        return Rates(inward, rows.gather(inward, self.reverse), initial)
+        return ContactRates(inward, rows.gather(inward, self.reverse), initial)
 
-    def untested(self, rates: Rates) -> Sent:
+    def untested(self, rates: ContactRates) -> Sent:
         """The messages without any evidence, which settle in one pass for each generation."""
         lanes = max(rates.inward.shape[1], rates.initial.shape[1])
         zeros = jnp.zeros((self.reverse.size, lanes))
@@ -101,7 +179,7 @@ class Cascade(NamedTuple):
             silent,
         )
 
-    def hear(self, rates: Rates, sent: Sent) -> tuple[Heard, Totals]:
+    def hear(self, rates: ContactRates, sent: Sent) -> tuple[Heard, MemberTotals]:
         """Along each edge, and in total for each member."""
         last = self.generations
         spared = []
@@ -117,10 +195,12 @@ class Cascade(NamedTuple):
             for own in range(1, last + 1)
         )
         edges = Heard(tuple(spared), tuple(hazards))
-        logs = Totals(tuple(map(log, spared)), edges.hazards)
+        logs = MemberTotals(tuple(map(log, spared)), edges.hazards)
         return edges, jax.tree.map(lambda x: self.by_receiver.sum_tile(x)[:-1], logs)
 
-    def send(self, rates: Rates, edges: Heard, totals: Totals, log_ratios: MemberRows) -> Sent:
+    def send(
+        self, rates: ContactRates, edges: Heard, totals: MemberTotals, log_ratios: MemberRows
+    ) -> Sent:
         """The new messages, given each member's log-likelihood ratio from its pools."""
 
         def at_edges(members: MemberRows) -> EdgeRows:
@@ -142,14 +222,16 @@ class Cascade(NamedTuple):
         scale = divide(jnp.ones(()), at_least(_total([*others, *receiver]), _LEAST))
         return jax.tree.map(lambda x: x * scale, Sent(others, receiver))
 
-    def sides(self, rates: Rates, totals: Totals) -> tuple[MemberRows, MemberRows]:
+    def sides(self, rates: ContactRates, totals: MemberTotals) -> tuple[MemberRows, MemberRows]:
         """The log-weights of each member's being infected and healthy, apart from its own pools."""
         first, *later, never = self._log_weights(rates, totals, jnp.zeros((1, 1)))
         caught = (safe_log(-jnp.expm1(-hazard)) for hazard in totals.hazards)
         infected = [first, *(x + y for x, y in zip(later, caught, strict=True))]
         return functools.reduce(jnp.logaddexp, infected), never
 
-    def log_partition(self, rates: Rates, held: Rates, sent: Sent, log_ratios: MemberRows) -> Array:
+    def log_partition(
+        self, rates: ContactRates, held: ContactRates, sent: Sent, log_ratios: MemberRows
+    ) -> Array:
         """The Bethe approximation of log E prod(ratios of the infected), for each lane.
 
         A sender's chance is part of its message, so it is read from the ``held`` rates.
@@ -167,7 +249,7 @@ class Cascade(NamedTuple):
         return jnp.logaddexp(infected + log_ratios, healthy).sum(0) - pairs
 
     def _log_weights(
-        self, rates: Rates, totals: Totals, log_ratios: MemberRows
+        self, rates: ContactRates, totals: MemberTotals, log_ratios: MemberRows
     ) -> list[MemberRows]:
         """For each generation: its prior and evidence, times the first product."""
         spared = safe_log1m(rates.initial)

@@ -13,15 +13,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from cgt_jax.base import checks, draws
+from cgt_jax.base import batch, checks, draws, rows
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.numerics import opaque, safe_log, safe_log1m
 from cgt_jax.base.pytree import STATIC, assign, is_traced, pytree
 from cgt_jax.base.types import Matrix, Rate
-from cgt_jax.engine import batch, rows
 from cgt_jax.models.base import Model
-from cgt_jax.models.cascade import Cascade
-from cgt_jax.models.network import Network
+from cgt_jax.models.cascade import Cascade, Network
 from cgt_jax.models.prior import Prior
 
 _MOST_GENERATIONS = 8

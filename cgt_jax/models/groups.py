@@ -6,7 +6,7 @@ import hashlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import NamedTuple, SupportsIndex
+from typing import Any, NamedTuple, SupportsIndex
 
 import jax
 import jax.numpy as jnp
@@ -323,3 +323,31 @@ def family_ranks(community: Community, scores: Array) -> Array:
 
 def check_community(community: object) -> None:
     checks.instance("community", community, Community, "a Community (see Community.from_sizes)")
+
+
+def row_sizes(community: Community, block_rows: Any) -> np.ndarray:
+    """Families in each block row, from that list itself or from a number of balanced rows."""
+    families = community.n_families
+    if np.ndim(block_rows) == 0:
+        count = checks.integer("block_rows", block_rows, 1, families)
+        return families // count + (np.arange(count) < families % count)
+    sizes = checks.integers("block_rows", block_rows, low=1)
+    if sizes.ndim != 1 or sizes.sum() != families:
+        raise UsageError(f"block_rows must add up to the {families} families, got {sizes.sum()}")
+    return sizes
+
+
+def family_rows(community: Community, block_rows: Any) -> np.ndarray:
+    """Each family's block row. Rows fill from the largest family down, so that few are tall."""
+    sizes = row_sizes(community, block_rows)
+    rows = np.empty(community.n_families, np.int64)
+    rows[np.argsort(-community.sizes, kind="stable")] = np.repeat(np.arange(sizes.size), sizes)
+    return rows
+
+
+def member_tests(community: Community, block_rows: Any) -> np.ndarray:
+    """The one test of G2 that each member is in. A row is as tall as its largest family."""
+    rows = family_rows(community, block_rows)
+    heights = np.zeros(rows.max() + 1, np.int64)
+    np.maximum.at(heights, rows, community.sizes)
+    return (np.cumsum(heights) - heights)[rows[community.labels]] + community.positions

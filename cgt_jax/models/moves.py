@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from cgt_jax.base import rows
 from cgt_jax.base.numerics import safe_log, safe_log1m
-from cgt_jax.engine import rows
 from cgt_jax.models.groups import Structure
 
 _LOG_ZERO = -300.0  # beyond any evidence, yet small enough that float32 sums keep their digits
@@ -24,7 +24,7 @@ GroupState = Float[Array, "groups lanes"]
 Cases = Bool[Array, "some lanes"]
 
 
-class Rates(Protocol):
+class PriorRates(Protocol):
     """What the moves read of a ``Prior``."""
 
     @property
@@ -85,7 +85,7 @@ class Chain(Protocol):
         """The probability that each group is infected, given the state."""
 
 
-def padded_labels(prior: Rates) -> Int[Array, "memberships members"]:
+def padded_labels(prior: PriorRates) -> Int[Array, "memberships members"]:
     return jnp.pad(prior.labels, ((0, 0), (0, 1)), constant_values=prior.n_families)
 
 
@@ -119,7 +119,7 @@ class NoisyOrMoves(NamedTuple):
     empty: Bool[Array, "groups 1"]
 
     @classmethod
-    def of(cls, prior: Rates) -> NoisyOrMoves:
+    def of(cls, prior: PriorRates) -> NoisyOrMoves:
         labels = padded_labels(prior)
         background = -bounded_log1m(rows.with_dummy(prior.background_rates(), 0))
         if prior.community is None:

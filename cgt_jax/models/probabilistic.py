@@ -12,12 +12,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from cgt_jax.base import checks
+from cgt_jax.base import checks, rows
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.numerics import IMPOSSIBLE, safe_log, safe_log1m
 from cgt_jax.base.pytree import OPTIONAL, STATIC, assign, pytree
 from cgt_jax.base.types import Rate
-from cgt_jax.engine import rows
 from cgt_jax.models.base import Model
 from cgt_jax.models.groups import Community, check_community
 from cgt_jax.models.moves import (

@@ -2,15 +2,15 @@
 
 from collections.abc import Callable
 
-from cgt_jax.paper import adaptive, formulas, one_round
-from cgt_jax.paper.setup import Effort, Row
+from cgt_jax.paper import counts, one_round
+from cgt_jax.paper.counts import Effort, Row
 
 EXPERIMENTS: dict[str, Callable[[Effort], list[Row]]] = {
-    "tests": adaptive.mean_tests,
+    "tests": counts.mean_tests,
     "error-vs-p": one_round.error_against_p,
     "error-vs-tests": one_round.error_against_tests,
     "noisy": one_round.noisy,
-    "asymmetric": adaptive.asymmetric,
-    "representatives": formulas.representatives,
-    "any-fp": formulas.any_false_positive,
+    "asymmetric": counts.asymmetric,
+    "representatives": counts.representatives,
+    "any-fp": counts.any_false_positive,
 }

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cgt_jax.paper.adaptive import BSA, COUNTING, LOWER, NON_ADAPTIVE, ONE, WHOLE
+from cgt_jax.paper.counts import BSA, COUNTING, LOWER, NON_ADAPTIVE, ONE, WHOLE, Row
 from cgt_jax.paper.one_round import C_COMP, C_LBP, NC_COMP, NC_LBP
-from cgt_jax.paper.setup import Row
 
 # The paper's figures have sampling error and rounding of their own.
 _SLACK = 0.1

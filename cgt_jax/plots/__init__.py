@@ -1,8 +1,7 @@
 """Figures. Matplotlib is loaded only when one is drawn."""
 
 from cgt_jax.plots.curves import curves
-from cgt_jax.plots.designs import design
-from cgt_jax.plots.plates import plate_map
+from cgt_jax.plots.designs import design, plate_map
 from cgt_jax.plots.programmes import screening
 from cgt_jax.plots.quality import calibration, roc
 

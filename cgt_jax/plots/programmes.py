@@ -11,8 +11,7 @@ import numpy as np
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.plots.style import new_figure
-from cgt_jax.screening.simulate import Outcome
-from cgt_jax.screening.summary import total
+from cgt_jax.screening.simulate import Outcome, total
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cgt_jax.base.errors import UsageError
-from cgt_jax.io.tables.files import PathLike, write_atomically
+from cgt_jax.tables.files import PathLike, write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

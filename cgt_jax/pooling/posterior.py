@@ -14,7 +14,42 @@ from jaxtyping import Bool, Float, Int
 from cgt_jax.base import checks
 from cgt_jax.base.pytree import OMIT_EMPTY, OPTIONAL, assign, is_traced, pytree
 from cgt_jax.base.types import Counts, Rate, Setting, Statuses
-from cgt_jax.pooling.decoder_name import DecoderName
+
+NAMES = "custom", "lbp", "family-bp", "comp", "dd", "scomp", "exact", "mcmc", "map", "auto"
+"""A decoder's code is its place here. Checkpoints hold the codes, so add names only at the end."""
+
+
+@pytree
+@dataclass(frozen=True, eq=False, repr=False)
+class DecoderName:
+    """It prints as the decoder's name in sweeps, and compares equal to that name.
+
+    A batch that several decoders shared, as under ``vmap`` over designs, prints all their names.
+    """
+
+    code: Int[Array, "*batch"]
+
+    @classmethod
+    def like(cls, template: Int[Array, "*batch"], name: str) -> DecoderName:
+        """``name`` for each population, with the shape and the sharding of ``template``."""
+        if isinstance(template, jax.Array):
+            return cls(jnp.full_like(template, NAMES.index(name)))
+        if isinstance(template, np.ndarray):
+            return cls(np.full_like(template, NAMES.index(name)))
+        return cls(template)  # a placeholder, such as a shape or an axis of ``vmap``
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, str | DecoderName) and str(self) == str(other)
+
+    def __hash__(self) -> int:
+        return hash(str(self))
+
+    def __repr__(self) -> str:
+        if is_traced(self.code) or not isinstance(self.code, jax.Array | np.ndarray | np.integer):
+            return f"DecoderName({self.code!r})"
+        codes = np.unique(jax.device_get(self.code)).astype(int)
+        return ", ".join(NAMES[code] for code in codes)
+
 
 CERTAIN = 1000.0
 """The log-odds of a decision: finite, but its probability is exactly 0 or 1 in any precision."""

@@ -10,9 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Num
 
-from cgt_jax.base import checks
+from cgt_jax.base import batch, checks, primitive
 from cgt_jax.base.types import Readings, Statuses
-from cgt_jax.engine import batch, primitive
 from cgt_jax.pooling.design import (
     Design,
     check_axis,

@@ -1,11 +1,9 @@
 """Testing the same people day after day, as an infection spreads. See ``docs/screening.md``."""
 
-from cgt_jax.screening.course import Course, LinearCourse
+from cgt_jax.screening.course import Course, LinearCourse, PeakedCourse
 from cgt_jax.screening.epidemic import Epidemic
 from cgt_jax.screening.morning import Today, today
-from cgt_jax.screening.peaked import PeakedCourse
-from cgt_jax.screening.policy import Policy, Programme, Testing
-from cgt_jax.screening.rota import Rota
+from cgt_jax.screening.policy import Policy, Programme, Rota, Testing
 from cgt_jax.screening.simulate import Outcome, run
 from cgt_jax.screening.targeted import Targeted
 

@@ -16,14 +16,20 @@ from cgt_jax.adaptive.simulate import check_scalar_assay
 from cgt_jax.assays.base import Assay
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
-from cgt_jax.io.lab.history import History
-from cgt_jax.io.lab.sheet import Sheet
+from cgt_jax.io.history import History
+from cgt_jax.io.sheet import Sheet
 from cgt_jax.pooling.design import Design
-from cgt_jax.screening.beliefs import Beliefs, Detection, newly_found
 from cgt_jax.screening.course import LinearCourse
 from cgt_jax.screening.epidemic import Epidemic
 from cgt_jax.screening.policy import Programme, check_people
-from cgt_jax.screening.targeted import Targeted, most_valuable, within_pools
+from cgt_jax.screening.targeted import (
+    AgeBeliefs,
+    Detection,
+    Targeted,
+    most_valuable,
+    newly_found,
+    within_pools,
+)
 
 People = Bool[np.ndarray, " people"]
 
@@ -95,7 +101,7 @@ def today(
         Detection.of(policy.model.course, programme, size, policy.max_age)
         for size in (min(policy.pool_size, n), 1)
     )
-    beliefs = Beliefs.first(policy.model, pooled)
+    beliefs = AgeBeliefs.first(policy.model, pooled)
     contacts = replace(policy.model, course=LinearCourse())  # a course of yours need be no pytree
     released_on, free_on, retest_until = np.zeros((3, n), np.int32)
     order = np.argsort(days, kind="stable")
@@ -167,7 +173,7 @@ def _results(history: History, entries: Int[np.ndarray, " some"]) -> _Day:
 
 
 @jax.jit
-def _observe(beliefs: Beliefs, results: _Day, alone: Detection) -> Beliefs:
+def _observe(beliefs: AgeBeliefs, results: _Day, alone: Detection) -> AgeBeliefs:
     pooled = beliefs.detection
     surprising = results.positive | (results.open_pools >= 0)
     beliefs = beliefs._replace(ages=beliefs.ages + jnp.where(surprising, _UNFORESEEN, 0.0)[None])
@@ -179,7 +185,9 @@ def _observe(beliefs: Beliefs, results: _Day, alone: Detection) -> Beliefs:
 
 
 @jax.jit
-def _next_day(model: Epidemic, before: Beliefs, after: Beliefs, positive: Array) -> Beliefs:
+def _next_day(
+    model: Epidemic, before: AgeBeliefs, after: AgeBeliefs, positive: Array
+) -> AgeBeliefs:
     return after.next_day(model, newly_found(before, after, positive), before.susceptible.sum())
 
 

@@ -2,29 +2,140 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int, Key, PRNGKeyArray, PyTree
+from jaxtyping import ArrayLike, Bool, Float, Int, Key, Num, PRNGKeyArray, PyTree
 
 from cgt_jax.adaptive.simulate import check_scalar_assay
 from cgt_jax.assays.base import Assay
 from cgt_jax.assays.dispatch import check_assay
-from cgt_jax.base import checks, validity
+from cgt_jax.base import batch, checks, draws
 from cgt_jax.base.errors import UsageError, UsageTypeError
+from cgt_jax.base.foreign import run_parts
 from cgt_jax.base.pytree import is_traced
 from cgt_jax.base.types import Counts
-from cgt_jax.engine import batch
-from cgt_jax.engine.foreign import run_parts
 from cgt_jax.models.groups import Community, Groups
-from cgt_jax.screening import spread
 from cgt_jax.screening.course import PerPerson, is_amount
 from cgt_jax.screening.epidemic import Epidemic, check_epidemic, exposure, has_valid_rates
 from cgt_jax.screening.policy import Flags, Policy, Programme, carry_out, check_people
 from cgt_jax.screening.week import Days, week_of
+
+# One day of an epidemic, for a tile of runs.
+#
+# It uses Sellke's construction: each person draws an exponential *resistance* once, and is infected
+# when the hazards that they have met add up to it. Spread then needs no daily random numbers. Runs
+# are on the last axis, so that the product with the hazards moves whole rows.
+
+Tile = Float[Array, "people runs"]
+
+_ROUNDING = 1e-3  # by which a total of hazards or of infectious days may fall
+
+
+class EpidemicState(NamedTuple):
+    """As of one morning."""
+
+    resistance: Tile  # what is left of it
+    infected_at: Tile  # in days; inf for the susceptible
+    loads: Tile
+
+
+def start(keys: Key[Array, " runs"], epidemic: Epidemic) -> tuple[PyTree, EpidemicState]:
+    """Everybody's course, with one entry for each person and run; and the first morning."""
+    n = epidemic.n_people
+
+    def draw(key: Array) -> tuple[PyTree, Array]:
+        course_key, luck_key = jax.random.split(key)
+        return epidemic.course.draw(course_key, n), draws.uniform(luck_key, (2, n))
+
+    def flat(leaf: Array) -> Array:
+        if leaf.shape[1:2] != (n,):
+            raise UsageError(
+                f"a course's draw must give arrays with the {n} people on their first axis, but "
+                f"gave shape {leaf.shape[1:]}"
+            )
+        return leaf.swapaxes(0, 1).reshape(-1, *leaf.shape[2:])
+
+    drawn, uniform = jax.vmap(draw)(keys)
+    courses = jax.tree.map(flat, drawn)
+    chance, luck = jnp.moveaxis(uniform, 0, -1)
+    # An initial case needs no resistance, so that draw dates its infection.
+    infected_at = jnp.where(chance < _column(epidemic.initial), -luck, jnp.inf)
+    return courses, EpidemicState(
+        -jnp.log(luck), infected_at, _loads(epidemic, courses, -infected_at)
+    )
+
+
+def advance(
+    epidemic: Epidemic,
+    courses: PyTree,
+    state: EpidemicState,
+    present: Bool[Array, "people runs"],
+    day: Int[Array, ""],
+) -> EpidemicState:
+    """The next morning. An infection is dated to midday."""
+    morning = day.astype(float)
+    age = morning - state.infected_at
+    # Nobody infects others on the day of their own infection, so the next day makes up for that.
+    before, after = (
+        _at_ages(epidemic.course.infectious_days, courses, x)
+        for x in (jnp.where(age > 1, age, 0.0), age + 1)
+    )
+    # A course whose total falls has given a daily rate in its place. ``is_sound`` finds the NaN.
+    today = jnp.where(after < before - _ROUNDING, jnp.nan, after - before)
+    hazard = exposure(epidemic, jnp.where(present & (age > 0), today, 0.0).T, day).T
+    resistance = state.resistance - jnp.where(present, hazard, 0.0) - _column(epidemic.outside)
+    infected_at = jnp.minimum(state.infected_at, jnp.where(resistance < 0, morning + 0.5, jnp.inf))
+    return EpidemicState(
+        resistance, infected_at, _loads(epidemic, courses, morning + 1 - infected_at)
+    )
+
+
+def falling_ill(
+    epidemic: Epidemic, courses: PyTree, state: EpidemicState, day: Int[Array, ""]
+) -> Array | None:
+    """Who has got symptoms since the last morning; ``None`` if the course has none."""
+    if (symptom_onset := getattr(epidemic.course, "symptom_onset", None)) is None:
+        return None
+    since = (
+        day.astype(float) - state.infected_at - symptom_onset(courses).reshape(state.loads.shape)
+    )
+    return (since >= 0) & (since < 1)
+
+
+def daily(last: EpidemicState, days: int) -> Int[Array, "days runs"]:
+    """The infections of each day, with the initial cases on the first."""
+    day_of = jnp.clip(last.infected_at, 0, days).astype(jnp.int32)
+    return jax.vmap(lambda x: jnp.bincount(x, length=days), 1, 1)(day_of).astype(jnp.int32)
+
+
+def is_sound(first: EpidemicState, last: EpidemicState) -> Bool[Array, " runs"]:
+    """Whether the hazards that each person met add up to a finite number that is not negative."""
+    return is_amount(first.resistance - last.resistance + _ROUNDING).all(0)
+
+
+def _loads(epidemic: Epidemic, courses: PyTree, age: Tile) -> Tile:
+    return jnp.where(age > 0, _at_ages(epidemic.course.load, courses, age), 0.0)
+
+
+def _at_ages(method: Callable[[PyTree, Array], Array], courses: PyTree, age: Tile) -> Tile:
+    """A course's method, to which each person in each run is one person."""
+    values = jnp.asarray(method(courses, jnp.maximum(age, 0.0).ravel()), float)
+    if values.shape != (age.size,):
+        raise UsageError(
+            f"a course's {method.__name__} must give one number for each age, but gave shape "
+            f"{values.shape} for {(age.size,)}"
+        )
+    return values.reshape(age.shape)
+
+
+def _column(rate: object) -> Float[Array, "#people 1"]:
+    return jnp.asarray(rate, float).reshape(-1, 1)
+
 
 _BYTES_PER_PERSON = 96  # generously, the working memory of a run without its policy
 _STATE_COPIES = 4  # of the policy's state, while it is updated
@@ -186,7 +297,7 @@ def _kernel(
 ) -> Outcome:
     epidemic, policy, assay, isolation, (days, delay), quarantine = parts
     isolation = jnp.asarray(isolation, jnp.int32)
-    flags: validity.Flags = [has_valid_rates(epidemic), isolation >= 0]
+    flags: checks.Flags = [has_valid_rates(epidemic), isolation >= 0]
     if assay is not None:
         assay = check_assay(assay, 1, flags)
     programme = Programme(epidemic.n_people, assay, isolation, delay)
@@ -194,7 +305,7 @@ def _kernel(
     def tile(numbers: Int[Array, "1 runs"]) -> Outcome:
         keys = jax.vmap(lambda k: jax.random.split(jax.random.fold_in(key, k), 3))(numbers[0])
         outcome = _simulate(keys, epidemic, policy, programme, days, quarantine)
-        return outcome._replace(valid=validity.all_of(outcome.valid, flags))
+        return outcome._replace(valid=checks.all_of(outcome.valid, flags))
 
     state = None if policy is None else jax.eval_shape(lambda: policy.start(key, programme))
     run_bytes = (_BYTES_PER_PERSON + 2 * delay) * epidemic.n_people
@@ -202,7 +313,7 @@ def _kernel(
     return batch.map_tiles(tile, numbers, batch.tile_width(len(numbers), run_bytes))
 
 
-class _Results(NamedTuple):
+class _AwaitedResults(NamedTuple):
     tested: Bool[Array, "*days people runs"]
     positive: Bool[Array, "*days people runs"]
 
@@ -211,14 +322,14 @@ class _Screening(NamedTuple):
     """What the programme carries from day to day."""
 
     released_on: Int[Array, "people runs"]
-    awaited: _Results  # of the last ``delay`` days, in a ring
+    awaited: _AwaitedResults  # of the last ``delay`` days, in a ring
     policy: PyTree  # with runs on the first axis
 
     def away(self, people: Bool[Array, "people runs"], until: Int[Array, ""]) -> _Screening:
         return self._replace(released_on=jnp.maximum(self.released_on, jnp.where(people, until, 0)))
 
 
-class _Counts(NamedTuple):
+class _DailyCounts(NamedTuple):
     tests: Int[Array, " runs"]
     valid: Bool[Array, " runs"]
 
@@ -233,16 +344,16 @@ def _simulate(
 ) -> Outcome:
     """A tile of runs, which are on the last axis of the outcome too."""
     spread_keys, policy_keys, testing_keys = keys.T
-    courses, first = spread.start(spread_keys, epidemic)
+    courses, first = start(spread_keys, epidemic)
     shape = first.resistance.shape
     zeros = jnp.zeros(len(keys), jnp.int32)
 
     def one_day(
-        state: tuple[spread.State, _Screening], day: Int[Array, ""]
-    ) -> tuple[tuple[spread.State, _Screening], tuple[_Counts, Array]]:
+        state: tuple[EpidemicState, _Screening], day: Int[Array, ""]
+    ) -> tuple[tuple[EpidemicState, _Screening], tuple[_DailyCounts, Array]]:
         infections, screening = state
-        counts = _Counts(zeros, zeros == 0)
-        if (ill := spread.falling_ill(epidemic, courses, infections, day)) is not None:
+        counts = _DailyCounts(zeros, zeros == 0)
+        if (ill := falling_ill(epidemic, courses, infections, day)) is not None:
             screening = screening.away(ill, day + programme.isolation)
         if policy is not None:
             day_keys = jax.vmap(jax.random.fold_in, (0, None))(testing_keys, day)
@@ -250,19 +361,19 @@ def _simulate(
                 day_keys, policy, programme, screening, infections.loads, day, quarantine
             )
         present = screening.released_on <= day
-        infections = spread.advance(epidemic, courses, infections, present, day)
+        infections = advance(epidemic, courses, infections, present, day)
         return (infections, screening), (counts, (~present).sum(0, dtype=jnp.int32))
 
     screening = _Screening(
         jnp.zeros(shape, jnp.int32),
-        _Results(*jnp.zeros((2, programme.delay, *shape), bool)),
+        _AwaitedResults(*jnp.zeros((2, programme.delay, *shape), bool)),
         None if policy is None else jax.vmap(lambda k: policy.start(k, programme))(policy_keys),
     )
     (last, _), (counts, isolated) = lax.scan(
         one_day, (first, screening), jnp.arange(days, dtype=jnp.int32)
     )
-    valid = counts.valid.all(0) & spread.is_sound(first, last)
-    return Outcome(spread.daily(last, days), counts.tests, isolated, valid)
+    valid = counts.valid.all(0) & is_sound(first, last)
+    return Outcome(daily(last, days), counts.tests, isolated, valid)
 
 
 def _screen(
@@ -273,7 +384,7 @@ def _screen(
     loads: Float[Array, "people runs"],
     day: Int[Array, ""],
     quarantine: _Quarantine | None,
-) -> tuple[_Screening, _Counts]:
+) -> tuple[_Screening, _DailyCounts]:
     """One morning: take samples, receive results, and isolate the positive."""
 
     def choose_and_test(key: Array, state: PyTree, present: Flags, loads: PerPerson) -> PyTree:
@@ -283,7 +394,7 @@ def _screen(
     states, (tested, positive, tests, valid) = jax.vmap(choose_and_test, (0, 0, 1, 1), (0, -1))(
         keys, screening.policy, screening.released_on <= day, loads
     )
-    arrived, awaited = _exchange(screening.awaited, _Results(tested, positive), day)
+    arrived, awaited = _exchange(screening.awaited, _AwaitedResults(tested, positive), day)
     screening = screening.away(arrived.positive, day + programme.isolation)
     if quarantine is not None:
         exposed = exposure(quarantine.together, arrived.positive.astype(float).T).T > 0
@@ -294,12 +405,41 @@ def _screen(
         )
         screening = screening.away(exposed & ~arrived.positive, day + length)
     states = jax.vmap(policy.update, (0, 1, 1))(states, *arrived)
-    return screening._replace(awaited=awaited, policy=states), _Counts(tests, valid)
+    return screening._replace(awaited=awaited, policy=states), _DailyCounts(tests, valid)
 
 
-def _exchange(awaited: _Results, today: _Results, day: Array) -> tuple[_Results, _Results]:
+def _exchange(
+    awaited: _AwaitedResults, today: _AwaitedResults, day: Array
+) -> tuple[_AwaitedResults, _AwaitedResults]:
     """The results that arrive today, and those that are then awaited."""
     if not (delay := len(awaited.tested)):
         return today, awaited
     arrived = jax.tree.map(lambda ring: ring[day % delay], awaited)
     return arrived, jax.tree.map(lambda ring, x: ring.at[day % delay].set(x), awaited, today)
+
+
+class Estimate(NamedTuple):
+    mean: float
+    margin: float  # half the width of the mean's 95% interval
+
+    def __str__(self) -> str:
+        digits = 0 if abs(self.mean) >= 100 else 1
+        return f"{self.mean:,.{digits}f} ± {self.margin:,.{digits}f}"
+
+
+def total(daily: Num[ArrayLike, "runs days"]) -> Estimate:
+    """The mean over runs of the sum over days, with Student's interval."""
+    from scipy.special import stdtrit
+
+    if np.ndim(daily) != 2 or len(sums := np.asarray(daily, float).sum(1)) < 2:
+        raise UsageError(
+            f"an interval needs counts (runs, days) of two or more runs, got {np.shape(daily)}"
+        )
+    error = sums.std(ddof=1) / np.sqrt(sums.size)
+    return Estimate(float(sums.mean()), float(stdtrit(sums.size - 1, 0.975) * error))
+
+
+def middle(daily: Num[ArrayLike, "runs days"]) -> tuple[float, float]:
+    """The 10th and 90th percentiles over runs of the sum over days."""
+    low, high = np.percentile(np.asarray(daily, float).sum(1), [10, 90]).tolist()
+    return low, high

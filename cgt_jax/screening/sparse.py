@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from cgt_jax.base import batch, primitive, rows
 from cgt_jax.base.numerics import opaque
 from cgt_jax.base.pytree import STATIC, library_of, pytree
+from cgt_jax.base.rows import Segments
 from cgt_jax.base.types import Table
-from cgt_jax.engine import batch, primitive, rows
-from cgt_jax.engine.segments import Segments
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -3,33 +3,180 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass, field
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Int, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from cgt_jax.adaptive.classic import Dorfman
-from cgt_jax.base import checks
+from cgt_jax.base import batch, checks, rows
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import ADDED, STATIC, assign, pytree
+from cgt_jax.base.rows import Segments
 from cgt_jax.base.types import Rate
-from cgt_jax.engine import batch, rows
-from cgt_jax.engine.segments import Segments
 from cgt_jax.models.groups import Community, check_community
-from cgt_jax.screening.beliefs import Beliefs, Detection, newly_found
-from cgt_jax.screening.course import PerPerson
-from cgt_jax.screening.epidemic import Epidemic, check_epidemic
+from cgt_jax.screening.course import Course, PerPerson
+from cgt_jax.screening.epidemic import Epidemic, check_epidemic, exposure
 from cgt_jax.screening.policy import (
     Flags,
     Programme,
     Testing,
     check_people,
     checked_participation,
+    run_tests,
     taking_part,
 )
 from cgt_jax.screening.week import EVERY_DAY, Days, checked_days, week_of
+
+# Each person's chance of an infection of each age, from day to day.
+#
+# ``Targeted`` keeps these beliefs in a simulation, and ``today`` keeps them over a real history.
+
+PerAge = Float[Array, " ages"]
+ByAge = Float[Array, "ages #people"]
+
+_EXPOSED_DAYS = 3  # for which a case is taken to have been infectious before its sample
+_SMOOTHING = 0.2  # the weight of a day's new cases in the rate of infection
+_LEAST_RATE = 1e-5
+_LEAST_CHANCE = 1e-9  # of either result, so that no result is impossible
+_SIMULATED_CASES = 128  # of each age
+
+
+class Detection(NamedTuple):
+    """What one test does, by the age of the infection on the day that it is looked at."""
+
+    value: PerAge  # the infectious days that a sample taken today is expected to prevent
+    positive: PerAge  # the chance that a result which arrives today is positive
+    false_positive: Float[Array, ""]
+    infected: PerAge  # the chance of still having a load
+    days_waited: Float[Array, " delay"]  # only its length counts: a state can hold no constant
+
+    @classmethod
+    def of(cls, course: Course, programme: Programme, pool_size: int, max_age: int) -> Detection:
+        """Simulate cases of each age, each in a pool of healthy people, with the real assay."""
+        delay = programme.delay
+        course_key, testing_key = jax.random.split(jax.random.key(0))  # the same in every run
+        drawn = course.draw(course_key, _SIMULATED_CASES)
+        ages = (jnp.arange(max_age + 1.0) + 0.5)[:, None] * jnp.ones((1, _SIMULATED_CASES))
+        loads = jax.vmap(lambda age: course.load(drawn, age))(ages)
+        # As many pools again hold nobody who is infected.
+        pools = jnp.zeros((2, *loads.shape, pool_size)).at[0, :, :, 0].set(loads)
+        filled = jnp.asarray(np.ones(pools.size, bool))
+        strategy = Dorfman(pool_size)
+        calls = run_tests(testing_key, strategy, pools.ravel(), filled, programme.assay).calls
+        with_case, without = calls.reshape(pools.shape).astype(float)
+        found = with_case[..., 0]
+        false_positive = jnp.maximum(without.mean(), _LEAST_CHANCE)
+
+        days_until = jax.vmap(lambda age: course.infectious_days(drawn, age))
+        isolation = jnp.asarray(programme.isolation).astype(float)
+        prevented = days_until(ages + delay + isolation) - days_until(ages + delay)
+        # A result is of the age ``delay`` days ago. The simulation cannot show that any is certain.
+        positive = jnp.pad(found.mean(1), (delay, 0))[: len(ages)]
+        positive = jnp.clip(positive, false_positive, 1 - 0.5 / _SIMULATED_CASES)
+        # Those who have no load yet are infected too.
+        has_load = (loads > 0).astype(float)
+        infected = jax.lax.cummax(has_load, 0, reverse=True).mean(1)
+        return cls(
+            (found * prevented).mean(1), positive, false_positive, infected, jnp.zeros(delay)
+        )
+
+
+class AgeBeliefs(NamedTuple):
+    """Those who are neither susceptible nor followed have recovered."""
+
+    susceptible: PerPerson
+    ages: Float[Array, "ages people"]  # row a: infected a + 1/2 days before this morning
+    values: PerPerson  # of a test this morning
+    rate: Float[Array, ""]  # the daily chance of infection, apart from known contacts
+    free_on: Int[Array, " people"]  # the day after their last result arrives
+    detection: Detection
+    takes_part: Flags | None = None
+
+    @classmethod
+    def first(cls, model: Epidemic, detection: Detection) -> AgeBeliefs:
+        n = model.n_people
+        initial = jnp.broadcast_to(jnp.asarray(model.initial), (n,))
+        ages = jnp.zeros((detection.value.size, n)).at[0].set(initial)
+        values = detection.value[0] * initial
+        rate = _SMOOTHING * initial.mean()
+        return cls(1 - initial, ages, values, rate, jnp.zeros(n, jnp.int32), detection)
+
+    @property
+    def infected(self) -> PerPerson:
+        """The chance of an infection that has not yet ended."""
+        return by_age(self.detection.infected[:, None], self.ages)
+
+    def chance_of_positive(self, if_infected: ByAge, if_healthy: Array) -> PerPerson:
+        followed = by_age(jnp.ones((len(self.ages), 1)), self.ages)
+        return (
+            by_age(if_infected, self.ages)
+            + jnp.maximum(1 - followed, self.susceptible) * if_healthy
+        )
+
+    def given(
+        self, tested: Flags, positive: Flags, if_infected: ByAge, if_healthy: Array
+    ) -> AgeBeliefs:
+        """Bayes' rule, from the chance that each person's result is positive in each state."""
+
+        def likelihood(chance: Array, tested: Bool[Array, "*people"], positive: Array) -> Array:
+            return jnp.where(tested, jnp.where(positive, chance, 1 - chance), 1.0)
+
+        chance = self.chance_of_positive(if_infected, if_healthy)
+        evidence = jnp.maximum(likelihood(chance, tested, positive), _LEAST_CHANCE)
+        susceptible = self.susceptible * likelihood(if_healthy, tested, positive) / evidence
+        ages = self.ages * likelihood(if_infected, tested[None], positive[None])
+        return self._replace(susceptible=susceptible, ages=ages / evidence[None])
+
+    def given_pools(self, pools: Int[Array, " people"], pooled: Detection) -> AgeBeliefs:
+        """After positive pools whose members have no results of their own. -1 stands for no pool.
+
+        A pool is positive through a member, or else through the others, who are independent.
+        """
+        inside = pools >= 0
+        shows = pooled.positive[:, None]
+        hazards = -jnp.log1p(-jnp.minimum(by_age(shows, self.ages), 1 - 1e-6))
+        totals = jnp.zeros(pools.size).at[pools].add(jnp.where(inside, hazards, 0.0))
+        others = jnp.maximum(-jnp.expm1(hazards - totals[pools]), pooled.false_positive)
+        return self.given(inside, inside, others[None] + shows * (1 - others[None]), others)
+
+    def next_day(self, model: Epidemic, found: PerPerson, were_susceptible: Array) -> AgeBeliefs:
+        """``found`` is how far each person's own positive result has made them a case.
+
+        Only those expose others. Mere suspicions would echo between relatives, and the same large
+        households would be tested every day.
+        """
+        susceptible, ages = self.susceptible, self.ages
+        hazard = exposure(model, found)
+        exposed: list[Array] = []
+        for _ in range(_EXPOSED_DAYS + len(self.detection.days_waited)):  # the oldest first
+            exposed.insert(0, susceptible * -jnp.expm1(-hazard))
+            susceptible -= exposed[0]
+        recent = jnp.stack(exposed[: len(ages) - 1])
+
+        found_rate = found.sum() / jnp.maximum(were_susceptible, 1.0)
+        rate = jnp.clip(self.rate + _SMOOTHING * (found_rate - self.rate), _LEAST_RATE, 0.5)
+        # The cases that are found include those from outside, so the two rates do not add.
+        chance = jnp.maximum(rate, -jnp.expm1(-jnp.asarray(model.outside)))
+        new = (chance * susceptible)[None]
+        ages = jnp.concatenate([new, ages[: len(recent)] + recent, ages[len(recent) : -1]])
+        return self._replace(susceptible=susceptible * (1 - chance), ages=ages, rate=rate).valued()
+
+    def valued(self) -> AgeBeliefs:
+        return self._replace(values=by_age(self.detection.value[:, None], self.ages))
+
+
+def newly_found(before: AgeBeliefs, after: AgeBeliefs, positive: Flags) -> PerPerson:
+    return jnp.where(positive, jnp.maximum(before.susceptible - after.susceptible, 0.0), 0.0)
+
+
+def by_age(weights: ByAge, ages: Float[Array, "ages people"]) -> PerPerson:
+    """A weighted sum, written out: XLA vectorises that over people better than a reduction."""
+    return sum((weight * row for weight, row in zip(weights, ages, strict=True)), jnp.zeros(()))
+
 
 _HOUSEHOLD_HAZARD = 0.5
 _NEGLIGIBLE = 1e-3
@@ -95,17 +242,17 @@ class Targeted:
                 f"{self.community.n_members} members"
             )
 
-    def start(self, key: PRNGKeyArray, programme: Programme) -> Beliefs:
+    def start(self, key: PRNGKeyArray, programme: Programme) -> AgeBeliefs:
         """See ``Policy``."""
         n = programme.people
         check_people("the policy's community", self.community, n)
         detection = Detection.of(self.model.course, programme, min(self.pool_size, n), self.max_age)
-        beliefs = Beliefs.first(self.model, detection)
+        beliefs = AgeBeliefs.first(self.model, detection)
         return beliefs._replace(takes_part=taking_part(key, n, self.participation))
 
     def choose(
-        self, state: Beliefs, day: Int[Array, ""], present: Flags
-    ) -> tuple[Beliefs, Testing]:
+        self, state: AgeBeliefs, day: Int[Array, ""], present: Flags
+    ) -> tuple[AgeBeliefs, Testing]:
         """See ``Policy``."""
         slots = min(self.pools * self.pool_size, present.size)
         present &= jnp.asarray(week_of(self.days))[day % 7]
@@ -115,7 +262,7 @@ class Targeted:
         strategy = Dorfman(min(self.pool_size, present.size))
         return state._replace(free_on=free_on), Testing(strategy, people)
 
-    def update(self, state: Beliefs, tested: Flags, positive: Flags) -> Beliefs:
+    def update(self, state: AgeBeliefs, tested: Flags, positive: Flags) -> AgeBeliefs:
         """See ``Policy``."""
         detection = state.detection
         after = state.given(tested, positive, detection.positive[:, None], detection.false_positive)
@@ -124,7 +271,7 @@ class Targeted:
 
 
 def most_valuable(
-    policy: Targeted, state: Beliefs, day: Int[Array, ""], present: Flags, slots: int
+    policy: Targeted, state: AgeBeliefs, day: Int[Array, ""], present: Flags, slots: int
 ) -> Int[Array, " slots"]:
     """The people to test, household by household from the most valuable; then -1."""
     # A known case that no test can find any more would only lower their household's mean.

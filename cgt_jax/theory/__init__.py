@@ -4,12 +4,6 @@ Concrete rates give float64 NumPy values. Traced rates give JAX values, so the f
 work under ``jit``, ``vmap`` and ``grad``.
 """
 
-from cgt_jax.theory.adaptive import (
-    best_representatives,
-    expected_tests,
-    heavy_fraction,
-    tests_until_healthy,
-)
 from cgt_jax.theory.blocks import (
     any_false_positive,
     any_false_positive_paper,
@@ -18,7 +12,14 @@ from cgt_jax.theory.blocks import (
     fewest_block_rows,
     joint_probability,
 )
-from cgt_jax.theory.bounds import counting_bound, lower_bound
+from cgt_jax.theory.bounds import (
+    best_representatives,
+    counting_bound,
+    expected_tests,
+    heavy_fraction,
+    lower_bound,
+    tests_until_healthy,
+)
 from cgt_jax.theory.protocols import Characteristics, array_testing, hierarchical
 
 __all__ = [

@@ -14,8 +14,8 @@ import numpy as np
 from cgt_jax.base import checks
 from cgt_jax.base.pytree import library_for
 from cgt_jax.base.types import Counts, Real
-from cgt_jax.models.block_rows import family_rows, member_tests, row_sizes
 from cgt_jax.models.combinatorial import CombinatorialModel
+from cgt_jax.models.groups import family_rows, member_tests, row_sizes
 from cgt_jax.models.probabilistic import ProbabilisticModel
 from cgt_jax.theory import numerics
 from cgt_jax.theory.numerics import (

@@ -12,9 +12,8 @@ from scipy.stats import norm
 import cgt_jax as cgt
 from cgt_jax import adaptive, theory
 from cgt_jax.adaptive import ArrayTesting, Dorfman, Hierarchical, Session
-from cgt_jax.encoders.limits import Limits
-from cgt_jax.planner.candidates import Candidates
-from cgt_jax.planner.plan import _simulate
+from cgt_jax.encoders.search import Limits
+from cgt_jax.experiments.planner import Candidates, _simulate
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

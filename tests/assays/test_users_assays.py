@@ -14,8 +14,8 @@ from scipy import stats
 
 import cgt_jax as cgt
 from cgt_jax.assays.dispatch import traits_of
+from cgt_jax.bp.inputs import supports
 from cgt_jax.decoders.catalogue import DECODERS
-from cgt_jax.decoders.support import supports
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

@@ -10,8 +10,8 @@ import pytest
 import scipy.linalg
 
 import cgt_jax as cgt
-from cgt_jax.decoders.inputs import check_inputs
-from cgt_jax.decoders.plan import Runs, describe
+from cgt_jax.bp.inputs import check_inputs
+from cgt_jax.decoders.auto import Runs, describe
 from tests import plates, reference
 
 pytestmark = pytest.mark.usefixtures("quick_compile")

@@ -8,7 +8,7 @@ import openpyxl
 import pytest
 from scipy import sparse
 
-from cgt_jax.decoders.triage import Triage
+from cgt_jax.io.triage import Triage
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

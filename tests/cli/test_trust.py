@@ -10,9 +10,9 @@ import openpyxl
 import pytest
 
 import cgt_jax as cgt
-from cgt_jax.encoders.distinct import indistinguishable
-from cgt_jax.encoders.limits import Limits
-from cgt_jax.planner.forecast import make_design
+from cgt_jax.encoders.greedy import indistinguishable
+from cgt_jax.encoders.search import Limits
+from cgt_jax.experiments.forecast import make_design
 
 DECODE = "decode", "--design", "design.csv", "--results", "results.csv"
 RATES = "--prevalence", 0.02, "--sensitivity", 0.95, "--specificity", 0.99

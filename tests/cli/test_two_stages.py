@@ -8,9 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from cgt_jax.adaptive.packing import pack
-from cgt_jax.planner.households import fewest_pools
-from cgt_jax.planner.next_round import pools_for
+from cgt_jax.adaptive.classic import pack
+from cgt_jax.experiments.forecast import fewest_pools, pools_for
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

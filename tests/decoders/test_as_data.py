@@ -10,8 +10,7 @@ import pytest
 from jax.experimental.sparse import BCOO
 
 import cgt_jax as cgt
-from cgt_jax.base import internals
-from cgt_jax.engine import dispatch, foreign
+from cgt_jax.base import batch, foreign, internals
 from tests.reference import enumerate_posterior, one_hot, random_forest
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -101,7 +100,7 @@ def test_a_gradient_that_would_be_zero_is_refused(k, message):
 
 def test_a_compiler_option_that_xla_refuses_is_left_out(monkeypatch):
     monkeypatch.setitem(internals.CPU_KERNEL_OPTIONS, "xla_cpu_since_renamed", True)
-    dispatch.compiled.cache_clear()
+    batch.compiled.cache_clear()
     with pytest.warns(UserWarning, match="refuses the option xla_cpu_since_renamed"):
         assert cgt.sum_to_pools(cgt.Design.from_pools([[0, 1]], 2), [1, 2]).tolist() == [3]
     assert len(cgt.compiler_options()) == 2

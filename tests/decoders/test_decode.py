@@ -8,7 +8,7 @@ import pytest
 
 import cgt_jax as cgt
 from benchmarks import workloads
-from cgt_jax.engine import arithmetic
+from cgt_jax.base import numerics
 
 
 @pytest.fixture(scope="module")
@@ -158,21 +158,21 @@ def test_bad_settings_are_named(setting):
 
 def test_fast_functions_are_accurate():
     x = np.concatenate([np.geomspace(1e-30, 1e36, 5000), np.linspace(0.01, 3, 5000)]).astype("f4")
-    np.testing.assert_allclose(jax.jit(arithmetic.log)(x), np.log(x.astype("f8")), rtol=5e-7)
+    np.testing.assert_allclose(jax.jit(numerics.log)(x), np.log(x.astype("f8")), rtol=5e-7)
     hazards = x[x < 50]
     expected = -np.expm1(-hazards.astype("f8"))
-    np.testing.assert_allclose(jax.jit(arithmetic.chance_of)(hazards), expected, rtol=1e-6)
+    np.testing.assert_allclose(jax.jit(numerics.chance_of)(hazards), expected, rtol=1e-6)
     chances = x[x < 1]
     expected = np.log1p(-chances.astype("f8"))
-    np.testing.assert_allclose(jax.jit(arithmetic.log1m)(chances), expected, rtol=1e-6)
-    assert jax.grad(arithmetic.log1m)(np.float32(0.75)) == pytest.approx(-4)
+    np.testing.assert_allclose(jax.jit(numerics.log1m)(chances), expected, rtol=1e-6)
+    assert jax.grad(numerics.log1m)(np.float32(0.75)) == pytest.approx(-4)
     for weight in map(np.float32, (0.25, 0.5)):
         mean = x.astype("f8") ** (1 - weight) * x[::-1].astype("f8") ** weight
-        np.testing.assert_allclose(arithmetic.towards(x, x[::-1], weight), mean, rtol=0.07)
-        np.testing.assert_array_equal(arithmetic.towards(x, x, weight), x)
+        np.testing.assert_allclose(numerics.towards(x, x[::-1], weight), mean, rtol=0.07)
+        np.testing.assert_array_equal(numerics.towards(x, x, weight), x)
 
     def midway(new):
-        return arithmetic.towards(
+        return numerics.towards(
             np.float32(new) if isinstance(new, float) else new, np.float32(21), weight
         )
 

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 
 import cgt_jax as cgt
 from benchmarks import households, workloads
+from cgt_jax.base.matching import first_alike
+from cgt_jax.bp.family.sharing import needs_conditioning
+from cgt_jax.bp.inputs import Inputs, check_inputs
 from cgt_jax.decoders.default import needs_family_bp
-from cgt_jax.decoders.family.sharing import needs_conditioning
-from cgt_jax.decoders.inputs import Inputs, check_inputs
-from cgt_jax.engine.matching import first_alike
 from cgt_jax.learn import expectations
 from cgt_jax.models.catalogue import build_model
 from tests.decoders.test_kernels import as_on_an_accelerator

@@ -109,8 +109,7 @@ def test_soft_results_and_risks_mean_what_enumeration_says():
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.slow
 def test_the_decoder_its_gradient_and_the_simulation_step_lower(key, platform):
-    from cgt_jax.experiments.run.cell import Cell, Keys, NonAdaptive
-    from cgt_jax.experiments.run.steps import steps_of
+    from cgt_jax.experiments.cell import Cell, Keys, NonAdaptive, steps_of
 
     design, model = cgt.Design.from_matrix(MATRIX), cgt.ProbabilisticModel(COMMUNITY, 0.2, 0.6)
 

@@ -14,10 +14,10 @@ from hypothesis import strategies as st
 
 import cgt_jax as cgt
 from benchmarks import workloads
-from cgt_jax.decoders.inputs import Inputs, check_inputs
-from cgt_jax.decoders.passing.propagation import prepare
-from cgt_jax.engine import batch
-from cgt_jax.engine.segments import Segments
+from cgt_jax.base import batch
+from cgt_jax.base.rows import Segments
+from cgt_jax.bp.inputs import Inputs, check_inputs
+from cgt_jax.bp.propagation import prepare
 from cgt_jax.learn import expectations
 from tests import reference
 

@@ -7,7 +7,7 @@ import pytest
 
 import cgt_jax as cgt
 from benchmarks import households, workloads
-from cgt_jax.decoders.family.sharing import few_crossing
+from cgt_jax.bp.family.sharing import few_crossing
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cgt_jax as cgt
-from cgt_jax.decoders.mcmc.tempering import exchange
+from cgt_jax.decoders.mcmc import exchange
 from tests import plates
 from tests.reference import enumerate_posterior, one_hot
 

@@ -192,7 +192,7 @@ def test_a_design_that_is_built_inside_jit_from_constants_stays_concrete():
 
 @pytest.mark.slow
 def test_an_accelerator_chooses_for_each_of_a_stack_of_designs(monkeypatch):
-    from cgt_jax.engine import primitive
+    from cgt_jax.base import primitive
 
     evaluate = primitive._evaluate
     monkeypatch.setattr(primitive, "_evaluate", lambda call, _, *x: evaluate(call, "gpu", *x))
@@ -210,7 +210,7 @@ def test_an_accelerator_chooses_for_each_of_a_stack_of_designs(monkeypatch):
 
 @pytest.mark.slow
 def test_households_in_duplicate_get_the_same_calls_eagerly_traced_and_in_a_sweep():
-    from cgt_jax.experiments.run.cell import Keys
+    from cgt_jax.experiments.cell import Keys
 
     labels, noise, keys = np.arange(1000) // 5, cgt.Noise(0.15), Keys.of(0, 0)
     matrix = reference.one_hot(labels).repeat(2, 0)

@@ -113,7 +113,7 @@ def test_sharded_batches_stay_sharded():
 
 def test_checks_leave_device_arrays_on_the_device(monkeypatch, key):
     inputs = jnp.asarray(RESULTS, float), jnp.full((4, 6), 0.5), jnp.ones((4, 6), int)
-    monkeypatch.setattr("cgt_jax.engine.dispatch.on_one_cpu", lambda *_: False)
+    monkeypatch.setattr("cgt_jax.base.batch.on_one_cpu", lambda *_: False)
     copied, as_numpy = [], np.asarray
 
     def spy(x, *args, **kwargs):

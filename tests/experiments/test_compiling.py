@@ -14,9 +14,8 @@ import numpy as np
 import pytest
 
 import cgt_jax as cgt
-from cgt_jax.experiments import sweep
-from cgt_jax.experiments.run import compiled
-from cgt_jax.experiments.run.cell import Keys
+from cgt_jax.experiments import compiled, sweep
+from cgt_jax.experiments.cell import Keys
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

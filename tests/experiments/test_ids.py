@@ -7,10 +7,10 @@ from pathlib import Path
 import pytest
 
 from cgt_jax.decoders.catalogue import DECODERS
-from cgt_jax.experiments.record.stored_names import STORED
-from cgt_jax.experiments.run.program import Program
-from cgt_jax.experiments.spec.catalogue import ALGORITHMS, DESIGNS
-from cgt_jax.experiments.spec.grid import expand
+from cgt_jax.experiments.catalogue import ALGORITHMS, DESIGNS
+from cgt_jax.experiments.fingerprint import STORED
+from cgt_jax.experiments.grid import expand
+from cgt_jax.experiments.program import Program
 from tests.experiments import cells
 
 RELEASED = json.loads((Path(__file__).parents[1] / "fixtures" / "cell-ids.json").read_text())

@@ -10,8 +10,8 @@ import pytest
 
 import cgt_jax as cgt
 from cgt_jax.experiments import sweep
-from cgt_jax.experiments.record.tally import Moments, Tally
-from cgt_jax.experiments.run.driver import Stop
+from cgt_jax.experiments.driver import Stop
+from cgt_jax.experiments.tally import Moments, Tally
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

@@ -14,7 +14,7 @@ import pytest
 
 import cgt_jax as cgt
 from cgt_jax.experiments import sweep
-from cgt_jax.experiments.record.journal import open_journal
+from cgt_jax.experiments.journal import open_journal
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 TEXT = """

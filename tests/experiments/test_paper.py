@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import cgt_jax as cgt
-from cgt_jax.cli.commands import reproduce
-from cgt_jax.paper import EXPERIMENTS, budgets, claims
-from cgt_jax.paper.setup import Effort
-from cgt_jax.plots import paper as plots
+from cgt_jax.cli import sweep
+from cgt_jax.paper import EXPERIMENTS, claims, one_round
+from cgt_jax.paper.counts import Effort
+from cgt_jax.plots import curves
 
 
 @pytest.mark.slow
@@ -23,7 +23,7 @@ def test_experiments_write_tables_figures_and_claims(cgt_command, tmp_path):
     for row in rows[:4]:
         assert row["error_rate_low"] < exact[row["panel"], row["tests"]] < row["error_rate_high"]
     assert "did you mean 'noisy'" in cgt_command("reproduce", "noise")[2]
-    assert ", ".join(EXPERIMENTS) == reproduce._NAMES
+    assert ", ".join(EXPERIMENTS) == sweep._NAMES
 
 
 def test_the_search_for_a_budget_stops_as_it_would_on_whole_designs():
@@ -31,18 +31,18 @@ def test_the_search_for_a_budget_stops_as_it_would_on_whole_designs():
 
     def on_whole_designs():
         for tests in itertools.count(5, 5):
-            slots = budgets.columns(rng, tests, 60, budgets.weight(tests, 3))
+            slots = one_round.columns(rng, tests, 60, one_round.weight(tests, 3))
             assert (np.diff(np.sort(slots, 0), axis=0) > 0).all()
             design = cgt.Design.from_pairs(slots.ravel(), np.tile(range(60), len(slots)), tests, 60)
             matrix = design.to_scipy().toarray().astype(bool)
             calls = ~matrix[~matrix[:, items].any(1)].any(0)
-            np.testing.assert_array_equal(budgets.comp(slots, items), calls)
+            np.testing.assert_array_equal(one_round.comp(slots, items), calls)
             if (calls == items).all():
                 break
         return tests
 
     direct = np.mean([on_whole_designs() for _ in range(150)])
-    assert np.mean([budgets._until_no_error(rng, items) for _ in range(1000)]) == pytest.approx(
+    assert np.mean([one_round._until_no_error(rng, items) for _ in range(1000)]) == pytest.approx(
         direct, rel=0.05
     )
 
@@ -59,7 +59,7 @@ def test_a_threshold_claim_can_fail():
 @pytest.mark.slow
 def test_each_other_experiment_obeys_the_theory(name):
     rows = EXPERIMENTS[name](Effort(64, quick=True))
-    assert plots.figure(name, rows).axes and claims.compare({name: rows})
+    assert curves.figure(name, rows).axes and claims.compare({name: rows})
     if name == "asymmetric":
         lines = {row["line"] for row in rows}
         means = {

@@ -10,8 +10,8 @@ import pytest
 import cgt_jax as cgt
 from cgt_jax.base.pytree import STATIC, pytree
 from cgt_jax.experiments import sweep
-from cgt_jax.experiments.record.suspect import fault, other_rule
-from cgt_jax.experiments.spec.grid import expand
+from cgt_jax.experiments.grid import expand
+from cgt_jax.experiments.migration import fault, other_rule
 from cgt_jax.models.prior import Prior
 
 pytestmark = pytest.mark.usefixtures("quick_compile")

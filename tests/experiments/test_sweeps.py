@@ -5,11 +5,10 @@ import numpy as np
 import pytest
 
 import cgt_jax as cgt
-from cgt_jax.engine import batch
-from cgt_jax.experiments import sweep
-from cgt_jax.experiments.record import tally
-from cgt_jax.experiments.run.program import Program
-from cgt_jax.experiments.spec.grid import expand
+from cgt_jax.base import batch
+from cgt_jax.experiments import sweep, tally
+from cgt_jax.experiments.grid import expand
+from cgt_jax.experiments.program import Program
 
 SPEC = {
     "seed": 1,

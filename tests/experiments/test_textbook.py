@@ -5,7 +5,7 @@ import math
 import pytest
 
 from cgt_jax.experiments import sweep
-from cgt_jax.experiments.spec.grid import expand
+from cgt_jax.experiments.grid import expand
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

@@ -12,11 +12,10 @@ import pandas as pd
 import pytest
 
 import cgt_jax as cgt
-from cgt_jax.experiments import sweep
-from cgt_jax.experiments.record.stored_names import STORED, Stored
-from cgt_jax.experiments.run import user_modules, workers
-from cgt_jax.experiments.run.program import Program
-from cgt_jax.experiments.spec.grid import expand
+from cgt_jax.experiments import sweep, workers
+from cgt_jax.experiments.fingerprint import STORED, Stored
+from cgt_jax.experiments.grid import expand
+from cgt_jax.experiments.program import Program
 
 pytestmark = [
     pytest.mark.usefixtures("quick_compile"),
@@ -98,13 +97,13 @@ def test_an_edited_helper_module_and_a_worker_with_the_old_one(tmp_path, monkeyp
     (cell,), _ = expand(description)
     old = Program(cell, {})
     assert old.id in journal.read_text()
-    with user_modules.search_in(tmp_path):
-        by_value = user_modules.dumps(cell)
+    with workers.search_in(tmp_path):
+        by_value = workers.dumps(cell)
     (tmp_path / "edited_helper.py").write_text("def count(): return 10")
     importlib.reload(sys.modules["edited_helper"])
     assert flagged(description, journal=journal) == [10]
     with pytest.raises(ValueError, match="a worker's code differs"):
-        workers._count_remotely(user_modules.dumps(cell), old.id, old.flags, [(0, 32)])
+        workers._count_remotely(workers.dumps(cell), old.id, old.flags, [(0, 32)])
     assert workers._count_remotely(by_value, old.id, old.flags, [(0, 32)])[0].plain[2] == 32
 
 

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 import cgt_jax as cgt
 from cgt_jax.io import InputError, InputWarning, Sheet, read_design, read_results, read_roster
-from cgt_jax.io.tables.text import read_table
+from cgt_jax.tables.text import read_table
 
 MATRIX = np.array([[1, 1, 0, 0, 1], [0, 1, 1, 0, 0], [1, 0, 1, 1, 0], [0, 0, 0, 1, 1]])
 SHEET = Sheet(cgt.Design.from_matrix(MATRIX), list("1234"), list("12345"))

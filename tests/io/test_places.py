@@ -7,8 +7,7 @@ import pytest
 
 import cgt_jax as cgt
 from cgt_jax.io import InputError, InputWarning, PickList, Sheet, read_design, read_roster, read_run
-from cgt_jax.io.lab.picks import job_of, wells_for_controls
-from cgt_jax.io.lab.robots import ROBOTS
+from cgt_jax.io.picks import ROBOTS, job_of, wells_for_controls
 
 
 @pytest.fixture

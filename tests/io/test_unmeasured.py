@@ -10,10 +10,9 @@ import xlsxwriter
 import cgt_jax as cgt
 from cgt_jax.base.errors import UsageError
 from cgt_jax.io import InputError, InputWarning, PickList, Sheet, read_design, read_roster
-from cgt_jax.io.lab.picks import job_of
-from cgt_jax.io.lab.results.merge import read_merged
-from cgt_jax.io.lab.robots import ROBOTS
-from cgt_jax.io.lab.surveys import SurveyOptions, read_survey
+from cgt_jax.io.picks import ROBOTS, job_of
+from cgt_jax.io.run import read_merged
+from cgt_jax.io.surveys import SurveyOptions, read_survey
 
 PAIRS = Sheet.of(cgt.Design.from_pools([[0, 1], [2, 3], [4, 5]], 6), [*"abcdef"])
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import cgt_jax as cgt
-from cgt_jax.screening import Epidemic, Programme, Targeted, spread, today
+from cgt_jax.screening import Epidemic, Programme, Targeted, simulate, today
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -78,9 +78,9 @@ def test_a_bad_row_is_named(advise, row, message):
 def programme(key, policy, assay, days):
     """Each morning of a simulated one: its history so far, the policy's choice, and the truth."""
     epidemic, n = policy.model, policy.model.n_people
-    courses, truth = spread.start(key[None], epidemic)
+    courses, truth = simulate.start(key[None], epidemic)
     state = policy.start(key, Programme(n, assay, 14, 0))
-    choose, update, advance = map(jax.jit, (policy.choose, policy.update, spread.advance))
+    choose, update, advance = map(jax.jit, (policy.choose, policy.update, simulate.advance))
     released_on, entries = np.zeros(n, int), [np.zeros((4, 0), int)]
     for day in range(days):
         state, testing = choose(state, jnp.int32(day), released_on <= day)

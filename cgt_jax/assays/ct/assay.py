@@ -18,25 +18,24 @@ from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray, Shaped
 
 from cgt_jax.assays.base import AssayBase
 from cgt_jax.assays.ct.chain import SampledLoads
-from cgt_jax.assays.ct.levels import (
-    Levels,
-    LoadDistribution,
-    Quantiles,
-    quantiles_of,
-)
+from cgt_jax.assays.ct.levels import Levels, LoadDistribution, Quantiles, quantiles_of
 from cgt_jax.assays.ct.nodes import NodeRule
-from cgt_jax.assays.ct.replicates import merge_for_nodes, merge_replicates
-from cgt_jax.assays.ct.response import Pooled, score_alone
+from cgt_jax.assays.ct.response import Pooled, merge_for_nodes, merge_replicates, score_alone
 from cgt_jax.assays.ct.rule import NARROW_SPREAD, AddedLoads
-from cgt_jax.assays.evidence import Evidence, Traits
+from cgt_jax.assays.evidence import (
+    ChainTerm,
+    EdgeRule,
+    Evidence,
+    ExplainingRule,
+    FamilyRule,
+    Traits,
+)
 from cgt_jax.assays.scored import Scored
-from cgt_jax.assays.terms import ChainTerm, EdgeRule, ExplainingRule, FamilyRule
-from cgt_jax.base import checks, draws, validity
+from cgt_jax.base import batch, checks, draws
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import STATIC, assign, is_traced, pytree
+from cgt_jax.base.rows import Segments
 from cgt_jax.base.types import Rate, Readings, Setting
-from cgt_jax.engine import batch
-from cgt_jax.engine.segments import Segments
 from cgt_jax.pooling.design import Design
 from cgt_jax.pooling.sums import sum_to_pools
 
@@ -61,8 +60,8 @@ _CHECKS: dict[str, tuple[Callable[[Array], Array], str]] = {
     "sd": (_is_spread, "from 0 to 20 cycles"),
     "noise": (_is_spread, "from 0 to 20 cycles"),
     "limit": (_is_ct, "a number of cycles above 0"),
-    "failure": (validity.is_rate, "in [0, 1]"),
-    "outliers": (validity.is_rate, "in [0, 1]"),
+    "failure": (checks.is_rate, "in [0, 1]"),
+    "outliers": (checks.is_rate, "in [0, 1]"),
 }
 
 
@@ -222,17 +221,17 @@ class CtAssay(AssayBase):
     def _settings(self) -> dict[str, Setting]:
         return {k: checks.real(k, getattr(self, k), *check) for k, check in _CHECKS.items()}
 
-    def _checked(self, n_tests: int, flags: validity.Flags | None) -> CtAssay:
+    def _checked(self, n_tests: int, flags: checks.Flags | None) -> CtAssay:
         settings = self._settings()
         for name, value in settings.items():
             checks.last_axis(name, value, n_tests, "test")
             if flags is not None:
-                settings[name] = validity.screen(value, _CHECKS[name][0], 0.5, flags)
+                settings[name] = checks.screen(value, _CHECKS[name][0], 0.5, flags)
         return jax.tree.unflatten(jax.tree.structure(self), settings.values())
 
     def _map(self, rate: Callable[[Array], Array], positive: Callable[[Array], Array]) -> CtAssay:
         leaves = (
-            (rate if good is validity.is_rate else positive)(getattr(self, name))
+            (rate if good is checks.is_rate else positive)(getattr(self, name))
             for name, (good, _) in _CHECKS.items()
         )
         return jax.tree.unflatten(jax.tree.structure(self), leaves)
@@ -246,13 +245,13 @@ class CtAssay(AssayBase):
         return jnp.asarray(self.mean, float)
 
     def _observe(
-        self, design: Design, readings: Array, mask: Array, flags: validity.Flags
+        self, design: Design, readings: Array, mask: Array, flags: checks.Flags
     ) -> Evidence:
         batch.batch_shape({"results": readings, "noise": self})
         if readings.dtype != bool:
             expected = "Ct values above 0, with inf where nothing amplified; or booleans"
             readings = checks.real("results", readings, _is_ct, expected)
-            readings = validity.screen(readings, _is_ct, np.inf, flags)
+            readings = checks.screen(readings, _is_ct, np.inf, flags)
         pooled = self._pooled(design, readings)
         if_clean, if_hit = score_alone(pooled)
         return _CtReadings(pooled.positive, mask, readings, if_clean, if_hit, pooled)

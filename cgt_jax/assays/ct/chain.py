@@ -17,9 +17,9 @@ from jaxtyping import Float, Int
 
 from cgt_jax.assays.ct.levels import LoadDistribution
 from cgt_jax.assays.ct.response import Pooled, Response
-from cgt_jax.assays.terms import ChainTerm, Change
+from cgt_jax.assays.evidence import ChainTerm, Change
+from cgt_jax.base import rows
 from cgt_jax.base.numerics import product
-from cgt_jax.engine import rows
 from cgt_jax.pooling.design import Design, into_pools
 
 _LEAST_LIKELIHOOD = 1e-15

@@ -22,9 +22,9 @@ from jaxtyping import Bool, Float, PyTree
 
 from cgt_jax.assays.ct.levels import GRID, LN2, LoadDistribution, share_above
 from cgt_jax.assays.ct.response import Response
-from cgt_jax.assays.terms import Edges, Incidence, NestedNodes, Nodes, Pools
-from cgt_jax.engine import rows
-from cgt_jax.engine.arithmetic import at_least, at_most, per_lane
+from cgt_jax.assays.evidence import Edges, Incidence, NestedNodes, Nodes, Pools
+from cgt_jax.base import rows
+from cgt_jax.base.numerics import at_least, at_most, per_lane
 
 _LEAST_NOISE = 0.4  # cycles; the loads that add blur a reading by about this much
 _FAR = 100.0  # beyond any load

@@ -24,8 +24,8 @@ from jaxtyping import Float
 
 from cgt_jax.assays.ct.levels import Levels
 from cgt_jax.assays.ct.response import Response
-from cgt_jax.engine.segments import Segments
-from cgt_jax.pooling.bounds import MAX_ODDS, MAX_RATIO
+from cgt_jax.base.numerics import MAX_ODDS, MAX_RATIO
+from cgt_jax.base.rows import Segments
 
 LevelEdges = Float[Array, "levels *edges"]
 Weights = Float[Array, "weights *edges"]

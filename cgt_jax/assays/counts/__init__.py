@@ -1,1 +1,0 @@
-"""Tests that respond to the number of cases in a pool."""

@@ -1,0 +1,1 @@
+"""Belief propagation. Start with ``lbp.py``, which is the paper's algorithm."""

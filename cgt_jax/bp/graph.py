@@ -1,0 +1,94 @@
+"""The factor graph as index tables, cut into blocks of members that take turns."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, Int
+
+from cgt_jax.base import rows
+from cgt_jax.base.numerics import opaque
+from cgt_jax.base.rows import Segments
+from cgt_jax.bp.settings import Schedule
+from cgt_jax.models.groups import extent_of, tables_of
+from cgt_jax.models.prior import Prior
+from cgt_jax.pooling.design import Design, overflow_of, overflow_size, slots_of
+
+
+class MemberLayout(NamedTuple):
+    """Members sorted by family and cut into equal blocks. Both kernels start from this.
+
+    A family may straddle blocks, so no shape depends on the size of a family or a pool. The last
+    block is filled up with members of the dummy family, in the dummy pool.
+    """
+
+    members: Int[Array, "blocks size"]  # the member in each position
+    positions: Int[Array, " members"]  # the inverse
+    slots: Int[Array, "blocks width size"]  # each position's pools
+    labels: Int[Array, "blocks memberships size"]  # and its families
+
+    @classmethod
+    def of(cls, design: Design, prior: Prior, blocks: int) -> MemberLayout:
+        n = design.n_members
+        size = -(-n // min(blocks, n))
+        order = positions = jnp.arange(n, dtype=jnp.int32)
+        if prior.community is not None:
+            _, order, positions, _ = tables_of(prior.community)
+        members = jnp.pad(opaque(order), (0, -n % size), constant_values=n).reshape(-1, size)
+
+        def by_block(table: Array, dummy: int) -> Array:
+            starts = n * jnp.arange(len(table), dtype=jnp.int32)[None, :, None]
+            entries = rows.gather(table.ravel(), starts + jnp.minimum(members, n - 1)[:, None])
+            return jnp.where(members[:, None] < n, entries, dummy)
+
+        slots = by_block(slots_of(design), design.n_tests)
+        labels = by_block(prior.labels, prior.n_families) if prior.community else slots[:, :0]
+        return cls(members, opaque(positions), slots, labels)
+
+    def arrange(self, values: Float[Array, "members *rest"]) -> Float[Array, "blocks size *rest"]:
+        """Members' values in their positions, with 0 for the filling."""
+        return rows.gather(rows.with_dummy(values, 0), self.members)
+
+
+class Overflow(NamedTuple):
+    """The edges of members that are in more pools than the design's table holds."""
+
+    pools: Segments
+    positions: Segments
+
+
+class LBPGraph(NamedTuple):
+    """The edges of each block, to its pools (width, size) and its families (memberships, size)."""
+
+    layout: MemberLayout
+    pools: tuple[Segments, ...]
+    families: tuple[Segments, ...]
+    overflow: Overflow | None
+    unroll: bool
+    """The blocks' turns. A loop compiles sooner, but costs an accelerator more launches, and makes
+    a derivative 1.6 times as slow."""
+
+    @classmethod
+    def of(cls, design: Design, prior: Prior, schedule: Schedule, platform: str) -> LBPGraph:
+        layout = MemberLayout.of(design, prior, schedule.blocks)
+        tests = design.n_tests
+        size = layout.members.shape[1]
+        overflow = None
+        largest = min(size, extent_of(prior.community).largest) if prior.community else 0
+        if extra := overflow_size(design):
+            pools, members = overflow_of(design)
+            positions = layout.positions[members]
+            positions = jnp.where(pools < tests, positions, layout.members.size)
+            overflow = Overflow(
+                Segments.of(pools, tests, extra, platform),
+                Segments.of(positions, layout.members.size, extra, platform),
+            )
+        return cls(
+            layout,
+            tuple(Segments.of(ids, tests, size, platform) for ids in layout.slots),
+            tuple(Segments.of(ids, prior.n_families, largest, platform) for ids in layout.labels),
+            overflow,
+            unroll=platform != "cpu" or schedule.differentiated,
+        )

@@ -1,0 +1,360 @@
+"""What the decoders that pass messages share: their settings, and running a batch."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import partial
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import ArrayLike, Float, Int, PyTree
+
+from cgt_jax.assays.evidence import Evidence
+from cgt_jax.base import batch, checks
+from cgt_jax.base.errors import UsageError
+from cgt_jax.base.primitive import BatchFunction, Record
+from cgt_jax.base.pytree import OPTIONAL, STATIC, assign, is_traced
+from cgt_jax.bp import implicit, portable, response
+from cgt_jax.bp.consistency import possible
+from cgt_jax.bp.inputs import BuiltInDecoder, Inputs, require
+from cgt_jax.bp.portable import Algorithm, Factors, Marginals, Passes, Probabilities, State
+from cgt_jax.bp.settings import NEVER, REVERSED_PASSES, Controls, KernelName, Schedule, is_damping
+from cgt_jax.models.base import Model
+from cgt_jax.models.prior import Prior
+from cgt_jax.pooling.design import Design
+from cgt_jax.pooling.posterior import DecoderName, Posterior, posterior_shapes
+
+LONG_ROW = 256  # from here, a CPU vectorises the portable kernel better over members than lanes
+NODE_COPIES = 4  # the memory and the time of passes with nodes, over those of yes-or-no passes
+_MAX_BLOCKS = 16  # each turn joins all blocks' parts of a pool's total
+# With yes-or-no results, a population that takes longer has many cases, and may rest on a plateau.
+_MARGIN_PASSES = 6
+
+Summary = Callable[[Probabilities, Inputs], PyTree]
+"""A function of a tile, whose results have lanes last."""
+
+
+@dataclass(frozen=True)
+class BeliefPropagation(BuiltInDecoder, abc.ABC):
+    """The settings of ``LBP`` and ``FamilyBP``, which describe them."""
+
+    iterations: int | Int[Array, ""] = 50
+    tolerance: float | Float[Array, ""] | None = field(default=None, metadata=OPTIONAL)
+    _: KW_ONLY
+    blocks: int = field(default=4, metadata=STATIC)
+    damp_after: int | Int[Array, ""] | None = 8
+    damping: float | Float[Array, ""] = 0.5
+    tile: int | None = field(default=None, metadata=STATIC)
+
+    if TYPE_CHECKING:  # each decoder lists these last among its fields
+
+        @property
+        def kernel(self) -> KernelName: ...
+
+        @property
+        def _coarse(self) -> bool: ...
+
+    def __post_init__(self) -> None:
+        checks.integer("blocks", self.blocks, 1, _MAX_BLOCKS)
+        if self.tile is not None:
+            checks.integer("tile", self.tile, low=1)
+        for name in ("iterations", "tolerance", "damp_after", "damping"):
+            value = getattr(self, name)
+            whole = name in ("iterations", "damp_after")
+            if is_traced(value):
+                if value.ndim or (whole and not jnp.issubdtype(value.dtype, jnp.integer)):
+                    kind = "integer" if whole else "number"
+                    raise UsageError(f"{name} must be one {kind}, got {jax.typeof(value)}")
+            elif value is not None or name in ("iterations", "damping"):
+                checked = (
+                    checks.integer(name, value, 1, NEVER)
+                    if whole
+                    else checks.scalar_rate(name, value)
+                )
+                assign(self, **{name: checked})
+        checks.every("damping", self.damping, is_damping, "below 1")
+        if self.kernel not in ("auto", "portable", "cpu"):
+            raise UsageError(f"kernel must be 'auto', 'portable' or 'cpu', got {self.kernel!r}")
+
+    def __call__(self, design: Design, evidence: Evidence, model: Model, /) -> Posterior:
+        propagation, shared, inputs = prepare(self, design, Inputs.of(evidence, model))
+        return propagation.apply(propagation.for_posterior(), shared, inputs)
+
+    @abc.abstractmethod
+    def _propagation(
+        self, schedule: Schedule, design: Design, prior: Prior
+    ) -> tuple[Propagation, Shared]:
+        """The function to run, given the settings that both decoders have."""
+
+
+class Shared(NamedTuple):
+    """What all populations share."""
+
+    design: Design
+    tables: PyTree = None  # that an algorithm has derived from the design
+
+
+def prepare(
+    decoder: BeliefPropagation, design: Design, inputs: Inputs
+) -> tuple[Propagation, Shared, Inputs]:
+    """The decoder as a function of a batch, with that function's arguments.
+
+    Its settings go two ways: those that shape the program into the function's ``Schedule``, and
+    those that are data into the inputs' ``Controls``. What cannot work is refused here, since it
+    would otherwise fail only when the program is lowered.
+    """
+    traits = inputs.evidence.traits
+    require(decoder, traits, inputs.prior)
+    sizes = batch.batch_shape(inputs)
+    if decoder.kernel == "cpu" and not all(isinstance(size, int) for size in sizes):
+        raise UsageError("a symbolic batch size needs kernel='portable' or 'auto'")
+
+    most_passes = None
+    if not is_traced(decoder.iterations):  # in steps, so that most changes compile no derivative
+        most_passes = max(64, 1 << (int(decoder.iterations) - 1).bit_length())
+    stops_early = not is_traced(decoder.tolerance) and decoder.tolerance != 0
+    few_passes = not is_traced(decoder.iterations) and decoder.iterations <= REVERSED_PASSES
+    schedule = Schedule(
+        decoder.blocks,
+        decoder.kernel,
+        decoder.tile or 0,
+        decoder._coarse,  # noqa: SLF001
+        _MARGIN_PASSES if traits.hit_or_clean else NEVER,
+        most_passes,
+        to_fixed_point=bool(stops_early and not few_passes),
+        explaining=decoder._coarse and _for_all(inputs.evidence.has_one_explanation()),  # noqa: SLF001
+    )
+    propagation, shared = decoder._propagation(schedule, design, inputs.prior)  # noqa: SLF001
+    data = decoder.iterations, decoder.tolerance, decoder.damp_after, decoder.damping
+    return propagation, shared, inputs._replace(controls=Controls.of(*data, design.n_members))
+
+
+def _for_all(flags: ArrayLike) -> bool | None:
+    """The value of flags that are concrete and alike."""
+    if is_traced(flags) or np.any(flags) != np.all(flags):
+        return None
+    return bool(np.all(flags))
+
+
+@dataclass(frozen=True)
+class Propagation(BatchFunction):
+    """Decodes a batch on the portable kernel, whose derivatives come from JAX."""
+
+    schedule: Schedule
+
+    name: ClassVar[str]
+    """That of ``Posterior.decoder``."""
+
+    @abc.abstractmethod
+    def apply(self, function: BatchFunction, shared: Shared, inputs: Inputs) -> PyTree:
+        """Run this function, or one that is built on it."""
+
+    def for_posterior(self) -> BatchFunction:
+        """What gives the decoder's posterior, which may call this function several times."""
+        return self
+
+    def for_likelihood(self) -> BatchFunction | None:
+        """Likewise for the log-likelihood and its ``Verdict``; ``None`` if one run gives it."""
+        return None
+
+    def without_derivatives(self) -> Propagation:
+        return replace(
+            self, schedule=self.schedule._replace(most_passes=None, to_fixed_point=False)
+        )
+
+    def differentiated(self) -> Propagation:
+        """In the form whose passes have the fastest derivative."""
+        return replace(self, schedule=self.schedule._replace(differentiated=True))
+
+    def slowing(self) -> Propagation:
+        """With damping that grows, so that nearly all populations converge."""
+        return replace(self, schedule=self.schedule._replace(slowing=True))
+
+    @abc.abstractmethod
+    def algorithm(self, platform: str, shared: Shared, flat: Inputs) -> Algorithm:
+        """The passes to make."""
+
+    @abc.abstractmethod
+    def explaining(self, platform: str, shared: Shared, flat: Inputs) -> Passes:
+        """Those of a fast decoder, for an assay whose loads differ widely."""
+
+    def passes(self, platform: str, shared: Shared, flat: Inputs) -> Passes:
+        """Those to make where only the marginals are wanted."""
+        chosen = self.explaining if self.schedule.explaining else self.algorithm
+        return chosen(platform, shared, flat)
+
+    def uses_cpu_kernel(self, platform: str, flat: Inputs) -> bool:
+        if self.schedule.kernel == "auto":
+            fixed = isinstance(batch.count(flat), int)
+            return platform == "cpu" and flat.evidence.traits.hit_or_clean and fixed
+        return self.schedule.kernel == "cpu"
+
+    def shapes(self, shared: Shared, flat: Inputs) -> Posterior:
+        with_ct = flat.evidence.traits.reports_ct
+        return posterior_shapes(shared.design.n_members, flat.prior.n_families, with_ct)
+
+    def lane_bytes(self, shared: Shared, flat: Inputs) -> int:
+        return super().lane_bytes(shared, flat) * flat.evidence.traits.states
+
+    def work(self, shared: Shared, flat: Inputs) -> int:
+        cost = flat.evidence.traits.cost**2 if self.schedule.explaining is False else NODE_COPIES
+        return shared.design.n_members * cost
+
+    def run(self, platform: str, shared: Shared, flat: Inputs) -> Posterior:
+        if self.schedule.explaining is None:
+            return self._by_spread(flat, lambda one: one.run(platform, shared, flat))
+        return self._run(platform, shared, flat, residuals=False)[0]
+
+    def _by_spread(self, flat: Inputs, decode: Callable[[Propagation], Posterior]) -> Posterior:
+        """Each population gets the passes that suit its assay. Only those that are needed run."""
+        wide = jnp.broadcast_to(flat.evidence.has_one_explanation(), (batch.count(flat), 1))[:, 0]
+        # Each is traced once, for its shapes and for itself.
+        by_nodes, by_levels = (
+            jax.jit(partial(decode, replace(self, schedule=self.schedule._replace(explaining=x))))
+            for x in (True, False)
+        )
+        blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(by_nodes))
+        return jax.tree.map(
+            lambda one, other: jnp.where(wide.reshape(-1, *[1] * (one.ndim - 1)), one, other),
+            lax.cond(wide.any(), by_nodes, lambda: blank),
+            lax.cond(wide.all(), lambda: blank, by_levels),
+        )
+
+    def run_with_residuals(
+        self, platform: str, shared: Shared, flat: Inputs
+    ) -> tuple[Posterior, Array]:
+        return self._run(platform, shared, flat, residuals=True)
+
+    def _run(
+        self, platform: str, shared: Shared, flat: Inputs, residuals: bool
+    ) -> tuple[Posterior, Array]:
+        (values, kept), converged, iterations = self.marginals(platform, shared, flat, residuals)
+        consistent = possible(platform, shared.design, flat) & flat.controls.valid[:, 0]
+        converged &= self.within_bounds(platform, shared.design, flat, values) | ~consistent
+        return self._posterior(values, Verdict(converged, consistent, iterations)), kept
+
+    def within_bounds(
+        self, platform: str, design: Design, flat: Inputs, values: Marginals
+    ) -> Array:
+        """False where the messages are still only because they have reached their bounds."""
+        return jnp.ones(batch.count(flat), bool)
+
+    def marginals(
+        self, platform: str, shared: Shared, flat: Inputs, residuals: bool
+    ) -> portable.Answers:
+        """Its values are the ``Marginals``, and the residuals or ``None``."""
+        if not residuals:
+            passes = self.passes(platform, shared, flat)
+            return portable.run(
+                passes, flat, lambda *x: (passes.marginals(*x[:2]), None), passes.only_beliefs
+            )
+        algorithm = self.algorithm(platform, shared, flat)
+
+        def read(factors: Factors, state: State, _: Inputs) -> tuple[Marginals, Array]:
+            return algorithm.marginals(factors, state), algorithm.residuals(factors, state)
+
+        return portable.run(algorithm, flat, read)
+
+    def residual_size(self, shared: Shared, flat: Inputs, wanted: tuple[bool, ...]) -> int:
+        """Linear response needs a fixed point, of a graph of the kind that it knows."""
+        known = flat.evidence.traits.hit_or_clean and not flat.prior.overlapping
+        at_fixed_point = self.schedule.to_fixed_point and not self.schedule.flooding
+        responds = known and at_fixed_point and not in_damping(flat, wanted)
+        return self.response_size(shared, flat) if responds else 0
+
+    @abc.abstractmethod
+    def response_size(self, shared: Shared, flat: Inputs) -> int:
+        """How many residuals the ``response_model`` reads."""
+
+    @abc.abstractmethod
+    def response_model(
+        self, platform: str, shared: Shared, flat: Inputs
+    ) -> response.ResponseModel: ...
+
+    def pull_back(
+        self,
+        platform: str,
+        shared: Shared,
+        flat: Inputs,
+        record: Record,
+        cotangents: list[Array],
+        wanted: tuple[bool, ...],
+    ) -> list[Array]:
+        if record.residuals is None:
+            return self.reverse_passes(platform, shared, flat, record, cotangents, wanted)
+        model = self.response_model(platform, shared, flat)
+        iterations = Verdict.of(record, flat).iterations
+        return response.pull_back(
+            model, platform, flat, record.residuals, iterations, cotangents, wanted
+        )
+
+    def reverse_passes(
+        self,
+        platform: str,
+        shared: Shared,
+        flat: Inputs,
+        record: Record,
+        cotangents: list[Array],
+        wanted: tuple[bool, ...],
+    ) -> list[Array]:
+        """``pull_back`` without residuals: at the fixed point, or else through all the passes."""
+        # The passes with nodes keep odds, and stop while those still move by large factors.
+        at_fixed_point = self.schedule.to_fixed_point and self.schedule.explaining is False
+        if not at_fixed_point or in_damping(flat, wanted):
+            return super().pull_back(platform, shared, flat, record, cotangents, wanted)
+        algorithm = self.differentiated().algorithm(platform, shared, flat)
+        iterations = Verdict.of(record, flat).iterations
+        return implicit.pull_back(algorithm, platform, flat, iterations, cotangents, wanted)
+
+    def replay(self, platform: str, shared: Shared, flat: Inputs, record: Record) -> Posterior:
+        if self.schedule.explaining is None:
+            return self._by_spread(flat, lambda one: one.replay(platform, shared, flat, record))
+        algorithm = self.differentiated().passes(platform, shared, flat)
+        verdict = Verdict.of(record, flat)
+        values = portable.replay(
+            algorithm, platform, flat, lambda *x: algorithm.marginals(*x[:2]), verdict.iterations
+        )
+        return self._posterior(values, verdict)
+
+    def _posterior(self, values: Marginals, verdict: Verdict) -> Posterior:
+        name = DecoderName.like(verdict.iterations, self.name)
+        members, families, cts = values
+        return Posterior(members, families, *verdict, ct=cts, decoder=name)
+
+    def summarise(self, platform: str, shared: Shared, flat: Inputs, summary: Summary) -> PyTree:
+        """Decode a flat batch, and give the ``summary`` of each population."""
+        algorithm = self.algorithm(platform, shared, flat)
+
+        def read(factors: Factors, state: State, inputs: Inputs) -> PyTree:
+            return portable.as_tile(summary, algorithm.probabilities(factors, state), inputs)
+
+        return portable.run(algorithm, flat, read).values
+
+
+def in_damping(flat: Inputs, wanted: tuple[bool, ...]) -> bool:
+    """Whether the damping is among the ``wanted`` leaves."""
+    return jax.tree.unflatten(jax.tree.structure(flat), wanted).controls.damping
+
+
+class Verdict(NamedTuple):
+    """The results that are not floats, from which the passes can be replayed."""
+
+    converged: Array
+    consistent: Array
+    iterations: Array
+
+    @classmethod
+    def shapes(cls) -> Verdict:
+        """Those of one population."""
+        return cls(*(jax.ShapeDtypeStruct((), x) for x in (bool, bool, jnp.int32)))  # type: ignore[arg-type]
+
+    @classmethod
+    def of(cls, record: Record, flat: Inputs) -> Verdict:
+        """A posterior's record has the decoder's name after these."""
+        flags = record.flags[: len(cls._fields)]
+        return cls(*(jnp.broadcast_to(x, batch.count(flat)) for x in flags))

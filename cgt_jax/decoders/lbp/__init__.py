@@ -1,1 +1,0 @@
-"""Loopy belief propagation. Start with ``messages.py``, which holds the equations."""

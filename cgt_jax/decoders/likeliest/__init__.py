@@ -1,1 +1,0 @@
-"""The likeliest whole set of infected members."""

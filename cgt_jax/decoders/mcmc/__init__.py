@@ -1,1 +1,0 @@
-"""The true posterior, by Markov chain Monte Carlo."""

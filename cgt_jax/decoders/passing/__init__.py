@@ -1,1 +1,0 @@
-"""What LBP and FamilyBP share: settings, the convergence loop and the likelihood."""

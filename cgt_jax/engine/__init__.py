@@ -1,1 +1,0 @@
-"""Running a function of independent populations, on any device."""

@@ -1,0 +1,276 @@
+"""One point of a sweep, and the steps that simulate a chunk of its trials."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import ArrayLike, Bool, Int, PyTree
+
+from cgt_jax import adaptive, encoders
+from cgt_jax.adaptive.protocol import Strategy
+from cgt_jax.assays.base import Assay
+from cgt_jax.assays.binary import NOISE_RATES, Noise, YesOrNoResults, corrupt
+from cgt_jax.assays.dispatch import measure, traits_of
+from cgt_jax.assays.evidence import Evidence
+from cgt_jax.base import checks, draws
+from cgt_jax.base.errors import UsageError
+from cgt_jax.base.pytree import STATIC, pytree
+from cgt_jax.bp.decoder import LBP
+from cgt_jax.bp.family.decoder import FamilyBP
+from cgt_jax.bp.inputs import check_inputs
+from cgt_jax.decoders.catalogue import DECODERS
+from cgt_jax.decoders.decode import Decoder, run_decoder
+from cgt_jax.decoders.default import default_decoder
+from cgt_jax.encoders import Encoder, optimized
+from cgt_jax.experiments.importance import UNTILTED, Tilt
+from cgt_jax.experiments.tally import VARIABLES
+from cgt_jax.models.base import Model, Population, population_size, prior_of
+from cgt_jax.models.prior import Statistics
+from cgt_jax.pooling.design import Design, check_design, overflow_size, padded
+from cgt_jax.pooling.sums import hits
+
+RANDOM_ENCODERS = (
+    encoders.bernoulli,
+    encoders.constant_column_weight,
+    encoders.doubly_regular,
+    encoders.near_constant_column_weight,
+)
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class NonAdaptive:
+    """One round: a fresh design for each chunk, decoded under ``prior``."""
+
+    encoder: Encoder
+    settings: tuple[tuple[str, Any], ...] = field(metadata=STATIC)
+    tests: int = field(metadata=STATIC)
+    decoder: Decoder | None
+    prior: Model
+    assumed: Assay | None = None  # by default, the true assay
+    threshold: float | None = None  # the probability above which a member is called
+
+    def design(self, key: Array, noise: Assay) -> Design:
+        told = {"noise": self.assumed or noise} if self.encoder is optimized else {}
+        design = self.encoder(key, self.prior, self.tests, **dict(self.settings), **told)
+        check_design(design)
+        return design
+
+    def default_decoder(self, seed: int, noise: Assay) -> type[LBP | FamilyBP]:
+        """The one that ``decode`` chooses for the first chunk's design.
+
+        One decoder serves the whole cell, so that its row can name it. The random encoders share
+        pools only by chance, which says nothing of their other designs, and so keep ``LBP``.
+        """
+        if self.encoder in RANDOM_ENCODERS:
+            return LBP
+        design = self.design(Keys.of(seed, 0).strategy, noise)
+        kind = default_decoder(design, prior_of(self.prior), traits_of(self.assumed or noise))
+        if kind is None:
+            raise UsageError("a sweep cannot run inside jit")
+        return kind
+
+    def with_default_decoder(self, seed: int, noise: Assay) -> NonAdaptive:
+        return replace(self, decoder=self.default_decoder(seed, noise)())
+
+    def with_design(self, design: Design) -> NonAdaptive:
+        return replace(self, encoder=Fixed(design), settings=())
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class Fixed:
+    """An encoder that always gives one design."""
+
+    design: Design
+
+    def __call__(self, key: Array, population: Population, tests: int) -> Design:
+        return self.design
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """Everything that decides a cell's counts, and the ``parameters`` that label its row."""
+
+    parameters: dict[str, Any]
+    seed: int
+    chunk_size: int
+    model: Any
+    noise: Assay
+    strategy: Any
+    defaults: dict[str, Any] = field(default_factory=dict)
+    """Further labels, for settings that were left out. The journal does not hold them."""
+    tilt: Tilt | None = None
+    """For importance sampling."""
+    brief: bool = False
+    """Whether so few trials are run that it pays to compile with less optimisation."""
+    afresh: bool = False
+    """Whether it has an id of its own, apart from suspect counts of the same cell."""
+    with_lbp: Cell | None = None
+    """If ``FamilyBP`` is this cell's decoder by default: the cell with ``LBP``, which is how
+    journals before version 0.4 hold it."""
+
+    @property
+    def members(self) -> int:
+        return population_size(getattr(self.model, "counterpart", self.model))
+
+
+def default_chunk_size(n_members: int, weighted: bool = False) -> int:
+    """Trials that share a design: few for small populations, whose designs differ the most.
+
+    Importance sampling does not reduce the variance between designs, so it draws more of them.
+    """
+    wanted = min(max(n_members // 2, 32), 128 if weighted else 512)
+    return max(1, min(1 << (wanted - 1).bit_length(), 2**23 // n_members))
+
+
+class Keys(NamedTuple):
+    model: Array
+    strategy: Array
+    noise: Array
+
+    @classmethod
+    def of(cls, seed: ArrayLike, chunk: ArrayLike) -> Keys:
+        key = jax.random.key(jnp.uint32(seed), impl="threefry2x32")
+        return cls(*jax.random.split(jax.random.fold_in(key, jnp.uint32(chunk)), 3))
+
+
+# The steps that simulate a chunk of trials: sample, test, and decode and count.
+#
+# Each is compiled on its own, and is given only the parts that it needs. So cells that differ in
+# their designs share the sampling, and with padding they share the decoder too.
+
+
+class Drawn(NamedTuple):
+    key_data: Keys  # for the later steps, where deriving them again would be slow to compile
+    infected: Bool[Array, "trials members"]
+    tilted: Bool[Array, " trials"] | None
+    statistics: Statistics  # of the tilted rates
+
+    @property
+    def keys(self) -> Keys:
+        return Keys(*(jax.random.wrap_key_data(x, impl="threefry2x32") for x in self.key_data))
+
+
+class Tested(NamedTuple):
+    design: Design
+    observed: Evidence
+    tests: Int[Array, ""]  # without the padding
+    statistics: Statistics
+
+
+class Step(NamedTuple):
+    """``function(keys, size, *parts, *results of the earlier steps)``."""
+
+    function: Callable[..., PyTree]
+    parts: tuple[object, ...]
+
+
+def steps_of(cell: Cell) -> list[Step]:
+    """The last gives the counts (trials, columns): the ``VARIABLES``, and then any statistics."""
+    strategy = cell.strategy
+    first = Step(_sample, (cell.model, cell.tilt))
+    if not isinstance(strategy, NonAdaptive):
+        return [first, Step(_adapt, (strategy, cell.noise))]
+    # A user's decoder is given the design as it is.
+    test = _test_padded if type(strategy.decoder) in DECODERS.values() else _test
+    parts = replace(strategy, decoder=None, threshold=None), cell.noise, cell.tilt
+    return [
+        first,
+        Step(test, parts),
+        Step(_decode, (strategy.decoder, strategy.prior, strategy.threshold)),
+    ]
+
+
+def _sample(keys: Keys, size: int, model: Model, tilt: Tilt | None) -> Drawn:
+    """The key and the model alone decide the populations."""
+    data = jax.tree.map(jax.random.key_data, keys)
+    if tilt is None:
+        return Drawn(data, model.sample(keys.model, (size,)), None, {})
+    choice, key = jax.random.split(keys.model)
+    tilted = ~draws.bernoulli(choice, UNTILTED, (size,))
+    true = prior_of(model)
+    prior = prior_of(true.from_rates(true.community or true.n_members, tilt.per_trial(tilted)))
+    infected, families = prior.draw_states(key, (size,))
+    return Drawn(
+        data,
+        infected,
+        tilted,
+        true.statistics(infected.T.astype(float), families.T.astype(float), None),
+    )
+
+
+def _test(
+    keys: Keys, size: int, strategy: NonAdaptive, noise: Assay, tilt: Tilt | None, drawn: Drawn
+) -> Tested:
+    design = strategy.design(drawn.keys.strategy, noise)
+    statistics = {}
+    if tilt is None or drawn.tilted is None:
+        results = measure(drawn.keys.noise, design, drawn.infected, noise)
+    else:
+        rates = tilt.per_trial(drawn.tilted)
+        hit = hits(design, drawn.infected)
+        results = corrupt(drawn.keys.noise, hit, Noise(*(rates[name] for name in NOISE_RATES)))
+        statistics = YesOrNoResults(results.T, jnp.ones((), bool), Noise()).statistics(
+            hit.T.astype(float)
+        )
+    assumed = noise if strategy.assumed is None else strategy.assumed
+    observed = check_inputs(design, results, strategy.prior, assumed, None).evidence
+    return Tested(design, observed, jnp.int32(design.tests_used), statistics)
+
+
+def _test_padded(keys: Keys, size: int, *parts: Any) -> Tested:
+    """The padded sizes depend on the cell alone, so its counts do not depend on the other cells."""
+    tested = _test(keys, size, *parts)
+    if (design := tested.design).n_tests == 1:
+        return tested
+    # Tests go up to a power of two, and the overflow list to two binary digits.
+    tests = 1 << (max(design.n_tests, design.n_members // 4, 32) - 1).bit_length()
+    extra = overflow_size(design)
+    step = 1 << max(extra.bit_length() - 2, 0)
+    design = padded(design, tests, -(-extra // step) * step)
+    return tested._replace(design=design, observed=tested.observed.padded(tests))
+
+
+def _decode(
+    keys: Keys,
+    size: int,
+    decoder: Decoder,
+    prior: Model,
+    threshold: float | None,
+    drawn: Drawn,
+    tested: Tested,
+) -> Array:
+    posterior = run_decoder(decoder, tested.design, tested.observed, checks.rates(prior), [])
+    tests = jnp.full(size, tested.tests)
+    rounds = jnp.ones(size, jnp.int32)
+    calls = posterior.calls if threshold is None else posterior.calls_above(threshold)
+    outcome = adaptive.Outcome(calls, tests, rounds, posterior.converged)
+    return _count(drawn.infected, outcome, drawn.statistics | tested.statistics)
+
+
+def _adapt(keys: Keys, size: int, strategy: Strategy, noise: Assay, drawn: Drawn) -> Array:
+    outcome = adaptive.run(keys.strategy, strategy, drawn.infected, noise)
+    return _count(drawn.infected, outcome, drawn.statistics)
+
+
+def _count(infected: Array, outcome: adaptive.Outcome, statistics: Statistics) -> Array:
+    flagged = (outcome.calls & ~infected).sum(1)
+    missed = (infected & ~outcome.calls).sum(1)
+    counts = {
+        "infected": infected.sum(1),
+        "false_positives": flagged,
+        "false_negatives": missed,
+        "exact_recoveries": flagged + missed == 0,
+        "any_false_positives": flagged > 0,
+        "not_converged": ~outcome.finished,
+        "tests": outcome.tests,
+        "rounds": outcome.rounds,
+    }
+    columns = [*(counts[name] for name in VARIABLES), *jax.tree.leaves(statistics)]
+    return jnp.stack([column.astype(jnp.int32) for column in columns], axis=1)

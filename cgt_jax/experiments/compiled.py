@@ -1,0 +1,217 @@
+"""A step of a sweep as a program: traced from the code as it is now, and compiled once.
+
+Each compiled program holds some 300 memory mappings, of which Linux allows a process 65,530. So
+only those that were used last are kept.
+"""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+import functools
+import hashlib
+import threading
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import Future
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+from jaxtyping import PyTree
+
+from cgt_jax.base import batch, internals
+from cgt_jax.base.internals import partitionable, threefry_form
+from cgt_jax.base.pytree import combine, partition
+from cgt_jax.experiments.cell import Keys, Step
+from cgt_jax.experiments.fingerprint import fingerprint
+from cgt_jax.experiments.importance import Tilt
+
+T = TypeVar("T")
+
+_MOST_MAPPINGS = 40_000
+
+
+class JaxFlags(NamedTuple):
+    """JAX's settings that change counts. Tasks carry them to other threads and workers."""
+
+    x64: bool
+    partitionable: bool
+
+    @classmethod
+    def current(cls) -> JaxFlags:
+        return cls(jnp.result_type(float) == jnp.float64, partitionable())
+
+    @contextlib.contextmanager
+    def applied(self) -> Iterator[None]:
+        with jax.enable_x64(self.x64), threefry_form(self.partitionable):
+            yield
+
+
+class Recent:
+    """The values that were asked for last. Each is made once, whichever threads ask for it."""
+
+    def __init__(self, size: int) -> None:
+        self._size = size
+        self._lock = threading.Lock()
+        self._values: collections.OrderedDict[Hashable, Future[Any]] = collections.OrderedDict()
+
+    def get(self, key: Hashable, make: Callable[[], T]) -> T:
+        new: Future[T] = Future()
+        with self._lock:
+            self._values[key] = future = self._values.pop(key, new)
+            if len(self._values) > self._size:
+                self._values.popitem(last=False)
+        if future is new:
+            try:
+                new.set_result(make())
+            except BaseException as error:
+                with self._lock:
+                    self._values.pop(key, None)
+                new.set_exception(error)
+        return future.result()
+
+
+_traces, _executables = Recent(256), Recent(48)
+
+
+class Trace:
+    """One trace of a step, for all cells that differ only in their numbers."""
+
+    def __init__(
+        self,
+        key: Hashable | None,
+        function: Callable[..., PyTree],
+        arrays: list[Array],
+        earlier: PyTree,
+    ) -> None:
+        """``key`` says all that a built-in step depends on, and is ``None`` for any other."""
+        self.flags = JaxFlags.current()
+        self._key = key
+        self._function = function
+        self._arguments = np.uint32(0), np.uint32(0), arrays, earlier
+        self._traced = self._trace()
+        self.results = internals.result_shapes(self._traced)
+
+    @classmethod
+    def of(
+        cls, step: Step, size: int, earlier: Sequence[Trace], known: dict[Hashable, Trace]
+    ) -> tuple[Trace, list[Array]]:
+        """The trace of a step, and its arrays. A user's code is traced afresh unless ``known``."""
+        arrays, structure = partition(step.parts)
+        inputs = [trace.results for trace in earlier]
+        leaves, tree = jax.tree.flatten(inputs)
+        types = tuple(jax.typeof(x) for x in arrays), tree, tuple(leaves)
+        key = step.function, structure, size, types, JaxFlags.current()
+
+        def function(seed: Array, chunk: Array, arrays: list[Array], inputs: PyTree) -> PyTree:
+            return step.function(Keys.of(seed, chunk), size, *combine(arrays, structure), *inputs)
+
+        if key not in known:
+            if fingerprint([x for x in step.parts if not isinstance(x, Tilt)]).complete:
+                known[key] = _traces.get(key, lambda: cls(key, function, arrays, inputs))
+            else:
+                known[key] = cls(None, function, arrays, inputs)
+        return known[key], arrays
+
+    def _trace(self) -> jax.stages.Traced:
+        # A new function, so that no cache of JAX's can answer with older code. Unused arguments
+        # are kept, so that programs with the same text also take the same arguments.
+        program = jax.jit(lambda *arguments: self._function(*arguments), keep_unused=True)
+        return program.trace(*self._arguments)
+
+    @functools.cached_property
+    def _text(self) -> str:
+        """The program with its constants, as it is for one CPU device, whatever this host has."""
+        with batch.assuming("cpu"):
+            traced = self._traced if jax.default_backend() == "cpu" else self._trace()
+            return internals.program_text(traced)
+
+    @functools.cached_property
+    def digest(self) -> str | None:
+        """Of a step that runs a user's code."""
+        if self._key is not None:
+            return None
+        constants = fingerprint(internals.constants_of(self._traced)).digest
+        return hashlib.sha256((self._text + constants).encode()).hexdigest()
+
+    @functools.cached_property
+    def calls_back(self) -> bool:
+        return self._key is None and internals.calls_back(self._text)
+
+    def executable(self, size: int, together: bool, brief: bool) -> jax.stages.Compiled:
+        """``lower``, compiled for the local devices."""
+        # A program that calls back is bound to its Python, so no other trace may share it.
+        same = self if self.calls_back else self._key or self.digest
+
+        def make() -> jax.stages.Compiled:
+            with self.flags.applied():
+                return self.lower(jax.local_devices(), size, together).compile(
+                    internals.accepted(internals.BRIEF_OPTIONS) if brief else None
+                )
+
+        return _executables.get((same, size, together, brief), make)
+
+    def lower(self, devices: Sequence[jax.Device], size: int, together: bool) -> jax.stages.Lowered:
+        """A launch of ``size`` chunks on each device: side by side, or in a loop.
+
+        It takes the seed, the chunks' numbers (size, devices), how many of each device's to run,
+        the arrays, and the leaves of the earlier launches' results.
+        """
+        function = internals.as_function(self._traced)
+
+        def local(
+            seed: Array, chunks: Array, wanted: Array, arrays: list[Array], earlier: list[Array]
+        ) -> list[Array]:
+            def one(chunk: Array, *inputs: Array) -> list[Array]:
+                return [x[None] for x in function(seed, chunk[0], *arrays, *(x[0] for x in inputs))]
+
+            def at(k: Array | int) -> list[Array]:
+                return one(chunks[k], *(x[k] for x in earlier))
+
+            if size == 1:
+                return [x[None] for x in at(0)]
+            if together:
+                return jax.vmap(one)(chunks, *earlier)
+            blank = [jnp.zeros((size, 1, *x.shape), x.dtype) for x in jax.tree.leaves(self.results)]
+            return lax.fori_loop(
+                jnp.int32(0),
+                wanted,
+                lambda k, out: jax.tree.map(lambda x, y: x.at[k].set(y), out, at(k)),
+                blank,
+            )
+
+        mesh = Mesh(devices, "devices")
+        whole = jax.P()
+        split = jax.P(None, "devices")
+        specs = whole, split, whole, whole, split
+
+        def described(x: Array, spec: jax.P) -> jax.ShapeDtypeStruct:
+            aval = jax.typeof(x)
+            front = (size, len(devices)) if spec == split else ()
+            sharding = jax.NamedSharding(mesh, spec)
+            return jax.ShapeDtypeStruct(
+                (*front, *aval.shape), aval.dtype, sharding=sharding, weak_type=aval.weak_type
+            )
+
+        seed, chunk, arrays, earlier = self._arguments
+        values = seed, chunk, np.int32(0), arrays, jax.tree.leaves(earlier)
+        arguments = (
+            jax.tree.map(functools.partial(described, spec=spec), x)
+            for x, spec in zip(values, specs, strict=True)
+        )
+        sharded = jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+        options = None
+        if devices[0].platform == "cpu":
+            options = internals.accepted(internals.CPU_SWEEP_OPTIONS)
+        return jax.jit(sharded, compiler_options=options).lower(*arguments)
+
+
+def release_if_crowded() -> None:
+    """Drop what JAX has compiled for encoders outside ``jit``, before the mappings run out."""
+    with contextlib.suppress(OSError):
+        if Path("/proc/self/maps").read_bytes().count(b"\n") > _MOST_MAPPINGS:
+            jax.clear_caches()

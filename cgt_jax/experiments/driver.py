@@ -1,0 +1,225 @@
+"""Running cells to their stopping rule.
+
+Chunks may finish in any order, but a cell counts them in order and stops at the first that meets
+its rule. Its counts therefore do not depend on workers, devices or interruptions.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import os
+import time
+import warnings
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import dataclass
+from typing import Any
+
+from cgt_jax.base.errors import UsageError, UsageTypeError
+from cgt_jax.experiments import migration
+from cgt_jax.experiments.cell import Cell, NonAdaptive
+from cgt_jax.experiments.compiled import Trace, release_if_crowded
+from cgt_jax.experiments.importance import UNTILTED
+from cgt_jax.experiments.journal import Journal, open_journal
+from cgt_jax.experiments.program import Program
+from cgt_jax.experiments.tally import Moments, Tally
+from cgt_jax.experiments.workers import Workers, open_workers
+from cgt_jax.theory.bounds import known_bound
+
+Progress = Callable[[int, int], None]
+"""Is told the trials that are done, and the most that there will be."""
+
+_AHEAD = 8  # cells; their programs must all fit among those that are kept
+_MIN_CHUNKS_FOR_WIDTH = 8  # an interval from fewer may be narrow by chance
+
+
+@dataclass(frozen=True)
+class Stop:
+    trials: int
+    errors: int | None = None
+    interval_width: float | None = None
+    failures: int | None = None
+    relative_width: float | None = None
+
+    def reason(self, tally: Tally) -> str | None:
+        if self.errors is not None and tally.errors >= self.errors:
+            return "errors"
+        if self.failures is not None and tally.failures >= self.failures:
+            return "failures"
+        if (self.interval_width or self.relative_width) and tally.chunks >= _MIN_CHUNKS_FOR_WIDTH:
+            rate, low, high = tally.error_rate()
+            width = math.inf if low is None or high is None else high - low
+            if width <= (self.interval_width or 0):
+                return "interval_width"
+            if width <= (self.relative_width or 0) * (rate or 0):
+                return "relative_width"
+        return "trials" if tally.trials >= self.trials else None
+
+
+class _RunningCell:
+    """A cell on its way to its stop."""
+
+    def __init__(self, program: Program, stop: Stop, journal: Journal) -> None:
+        cell = program.cell
+        self.program = program
+        self.cell = cell
+        self.stop = stop
+        self.journal = journal
+        most_weight = None if cell.tilt is None else 1 / UNTILTED
+        self.tally = Tally(cell.members, isinstance(cell.strategy, NonAdaptive), most_weight)
+        self.reason: str | None = None
+        self.catch_up()
+
+    def part(self, chunk: int) -> tuple[int, int]:
+        return chunk, min(self.cell.chunk_size, self.stop.trials - chunk * self.cell.chunk_size)
+
+    def catch_up(self) -> None:
+        while self.reason is None:
+            moments = self.journal.chunks.get((self.program.id, *self.part(self.tally.chunks)))
+            if moments is None:
+                return
+            self.tally.add(moments)
+            self.reason = self.stop.reason(self.tally)
+
+    def tasks(self, size: int) -> Iterator[list[tuple[int, int]]]:
+        stored = self.journal.cells.get(self.program.id, {})
+        self.program = self.program.with_tilt(stored.get("tilt"))
+        parts = []
+        for chunk in range(-(-self.stop.trials // self.cell.chunk_size)):
+            if self.reason is not None:
+                return
+            if (self.program.id, *self.part(chunk)) not in self.journal.chunks:
+                parts.append(self.part(chunk))
+            if len(parts) == size:
+                yield parts
+                parts = []
+        if parts:
+            yield parts
+
+    def row(self) -> dict[str, Any]:
+        bound = known_bound(self.cell.model)
+        return self.tally.row() | {
+            "lower_bound": None if bound is None else float(bound),
+            "stopped_by": self.reason,
+            "seed": self.cell.seed,
+            "suspect": _fault(self.journal, self.program),
+        }
+
+
+def _fault(journal: Journal, program: Program) -> str | None:
+    stored = program.id in journal.cells
+    return migration.fault(program.cell, journal.origin(program.id)) if stored else None
+
+
+def _warn_of_joining(journal: Journal, job: _RunningCell) -> None:
+    program = job.program
+    if program.id in journal.cells and migration.other_rule(job.cell, journal.origin(program.id)):
+        warnings.warn(
+            f"the journal's counts for {job.cell.parameters} are from another rule for Ct values "
+            "than the fast decoders have now, which makes up to a tenth more errors. The new "
+            "trials are joined to them; use a new journal for counts of one rule",
+            stacklevel=2,
+        )
+
+
+def _trusted(journal: Journal, program: Program, recompute: bool) -> Program:
+    """If its stored counts are suspect, the same cell under a new id; or else a warning."""
+    if (fault := _fault(journal, program)) is None:
+        return program
+    afresh = program.afresh()
+    if recompute or afresh.id in journal.cells:
+        return afresh
+    warnings.warn(
+        f"the journal's counts for {program.cell.parameters} are suspect: {fault}. They are used, "
+        "and their row is marked; --recompute-suspect (recompute_suspect=True) runs them again",
+        stacklevel=2,
+    )
+    return program
+
+
+def run_cells(
+    cells: Sequence[Cell],
+    stop: Stop,
+    journal: str | os.PathLike[str] | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+    recompute_suspect: bool = False,
+) -> list[dict[str, Any]]:
+    """One row a cell: the parameters of all cells, then counts and metrics."""
+    with open_journal(journal) as record:
+        programs: list[Program] = []
+        taken: set[str] = set()
+        traces: dict[Hashable, Trace] = {}
+        for cell in cells:
+            with naming(cell.parameters):
+                programs.append(Program(cell, traces))
+                taken.add(programs[-1].id)
+        programs = [migration.resumed(record, program, taken) for program in programs]
+        programs = [_trusted(record, program, recompute_suspect) for program in programs]
+        jobs = {program.id: _RunningCell(program, stop, record) for program in programs}
+        waiting = [job for job in jobs.values() if job.reason is None]
+        for job in waiting:
+            with naming(job.cell.parameters):
+                job.program.check()
+            _warn_of_joining(record, job)
+        if waiting:
+            with open_workers(scheduler) as workers:
+                _work(waiting, workers, progress)
+    blank = dict.fromkeys(name for cell in cells for name in cell.parameters | cell.defaults)
+    return [
+        blank | program.cell.parameters | program.cell.defaults | jobs[program.id].row()
+        for program in programs
+    ]
+
+
+@contextlib.contextmanager
+def naming(parameters: dict[str, Any]) -> Iterator[None]:
+    """Say which cell a bad setting belongs to."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        cell = ", ".join(f"{name} = {value}" for name, value in parameters.items())
+        kind = UsageError if isinstance(error, UsageError | UsageTypeError) else ValueError
+        raise kind(f"{error} (in the cell {cell})") from error
+
+
+def _tasks(
+    jobs: list[_RunningCell], workers: Workers
+) -> Iterator[tuple[_RunningCell, list[tuple[int, int]]]]:
+    """The work in order. While one cell runs, the next few are compiled."""
+    for k, job in enumerate(jobs):
+        # At first the whole window is new, and after that only its last cell.
+        first_new = k + _AHEAD if k else 0
+        for later in jobs[first_new : k + _AHEAD + 1]:
+            chunks = -(-later.stop.trials // later.cell.chunk_size)
+            workers.prepare(later.program, min(chunks, workers.task_size(later.program)))
+        if job.program.encodes_outside:
+            release_if_crowded()
+        for parts in job.tasks(workers.task_size(job.program)):
+            yield job, parts
+
+
+def _work(jobs: list[_RunningCell], workers: Workers, progress: Progress | None) -> None:
+    """Keep the workers supplied, and record each chunk as it ends, until every cell has stopped."""
+    queue = _tasks(jobs, workers)
+    running: dict[Future[list[Moments]], tuple[_RunningCell, list[tuple[int, int]]]] = {}
+    before = sum(job.tally.trials for job in jobs)
+    capacity = 0
+    checked = -1e9
+    while any(job.reason is None for job in reversed(jobs)):
+        if time.monotonic() - checked > 0.25:
+            capacity = workers.capacity()
+            checked = time.monotonic()
+            if progress is not None:
+                total = sum(job.tally.trials if job.reason else job.stop.trials for job in jobs)
+                progress(sum(job.tally.trials for job in jobs) - before, total - before)
+        while len(running) < capacity and (task := next(queue, None)):
+            running[workers.submit(task[0].program, task[1])] = task
+        for future in wait(running, 0.25, FIRST_COMPLETED).done:
+            job, parts = running.pop(future)
+            for part, moments in zip(parts, future.result(), strict=True):
+                job.journal.record((job.program.id, *part), moments, migration.about(job.program))
+            job.catch_up()
+    for future in running:
+        future.cancel()

@@ -1,0 +1,177 @@
+"""Counts that an earlier version stored: which are a cell's own, and which are suspect."""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+import warnings
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from cgt_jax import __version__
+from cgt_jax.assays.binary import NOISE_RATES
+from cgt_jax.assays.dispatch import is_built_in, traits_of
+from cgt_jax.bp.decoder import LBP
+from cgt_jax.bp.family.decoder import FamilyBP
+from cgt_jax.bp.propagation import BeliefPropagation
+from cgt_jax.decoders.mcmc import MCMC
+from cgt_jax.experiments.cell import Cell, NonAdaptive
+from cgt_jax.experiments.importance import LEAST_EVENTS
+from cgt_jax.experiments.journal import Journal
+from cgt_jax.experiments.program import Program
+from cgt_jax.models.base import Model, prior_of
+
+# Carrying a journal's counts over to a cell whose id depends on the software's version.
+#
+# The id of a cell with a user's part is a hash of its compiled program, which a new release of JAX
+# or of this package changes. Older journals hold a hash of the part's bytecode. Such counts are
+# adopted if they have the cell's labels, and some of their chunks come out the same when run again.
+
+_CHECKED_CHUNKS = 4
+
+
+def software() -> str:
+    return f"cgt_jax {__version__}, jax {jax.__version__}"
+
+
+def stored_before(entry: Mapping[str, Any], release: tuple[int, int]) -> bool:
+    """Whether a cell's first entry was written by a version below this major and minor one."""
+    found = re.match(r"cgt_jax (\d+)\.(\d+)", entry.get("software", ""))
+    return found is None or (int(found[1]), int(found[2])) < release
+
+
+def resumed(journal: Journal, program: Program, taken: Collection[str]) -> Program:
+    """The program to go on with, which has been given any older counts that are its own."""
+    if (with_lbp := program.with_lbp()) is not None:
+        _adopt(journal, with_lbp, taken, quietly=True)
+        if with_lbp.id in journal.cells and stored_before(journal.origin(with_lbp.id), (0, 4)):
+            warnings.warn(
+                f"the journal holds the cell {program.cell.parameters} with the decoder LBP, so it "
+                "goes on with LBP, which can miss a positive household in such a design; set "
+                'decoder = "family-bp" to compute it with the default decoder',
+                stacklevel=2,
+            )
+            return with_lbp
+    _adopt(journal, program, taken)
+    return program
+
+
+def _adopt(
+    journal: Journal, program: Program, taken: Collection[str], quietly: bool = False
+) -> None:
+    """Give ``program`` the counts of an equal older cell whose id is not ``taken``."""
+    if program.as_released or program.id in journal.cells:
+        return
+    labels = _plain(program.cell.parameters)
+    same = []
+    differing = 0
+    for old, entry in journal.cells.items():
+        if old in taken or old in journal.adopted or entry.get("software") == software():
+            continue
+        parts = _parts(journal, old)
+        alike = ("tilt" in entry) == (program.cell.tilt is not None)
+        if not (parts and alike) or _plain(entry.get("parameters", {})) != labels:
+            continue
+        spread = {(len(parts) - 1) * k // (_CHECKED_CHUNKS - 1) for k in range(_CHECKED_CHUNKS)}
+        parts = [parts[k] for k in sorted(spread)]
+        if _agrees(journal, program, old, parts):
+            same.append(old)
+        else:
+            differing += 1
+    if len(same) > 1:  # parts that once shared a label, and agree so far: compare every chunk
+        same = [old for old in same if _agrees(journal, program, old, _parts(journal, old))]
+    if same:
+        journal.adopt(
+            program.id, same[0], about(program.with_tilt(journal.cells[same[0]].get("tilt")))
+        )
+    elif differing and not quietly:
+        warnings.warn(
+            f"the journal's counts for {labels} are from other code or another seed, so are not "
+            f"used",
+            stacklevel=2,
+        )
+
+
+def about(program: Program) -> dict[str, object]:
+    """What the journal notes of a cell, on its first line."""
+    tilt = {} if program.cell.tilt is None else {"tilt": program.cell.tilt.drawn}
+    return {"parameters": program.cell.parameters, "software": software(), **tilt}
+
+
+def _parts(journal: Journal, cell: str) -> list[tuple[int, int]]:
+    return sorted(key[1:] for key in journal.chunks if key[0] == cell)
+
+
+def _agrees(journal: Journal, program: Program, old: str, parts: list[tuple[int, int]]) -> bool:
+    program = program.with_tilt(journal.cells[old].get("tilt"))
+    # FamilyBP's kernels damp a little differently, and earlier versions had only the portable one.
+    return any(
+        all(one.count([x])[0].plain == journal.chunks[old, *x].plain for x in parts)
+        for one in (program, program.on_portable_kernel())
+        if one is not None
+    )
+
+
+def _plain(labels: Mapping[str, object]) -> dict[str, object]:
+    """Labels without the numbers that tell parts of one name apart."""
+    return {k: re.sub(r" #\d+$", "", x) if isinstance(x, str) else x for k, x in labels.items()}
+
+
+_OUTBREAK_SIZE = 20  # the sampler's chains missed outbreaks from about 30 members on
+_UNDERFLOW_SIZE = 30  # with p = 0.9, this many healthy members take a family's odds below 1e-30
+
+
+def fault(cell: Cell, entry: Mapping[str, Any]) -> str | None:
+    """What is wrong with the counts of a cell whose first entry in a journal is ``entry``."""
+    parts = [*_components(cell.strategy)]
+    communities = [prior_of(part).community for part in parts if isinstance(part, Model)]
+    largest = max((int(x.sizes.max()) for x in communities if x is not None), default=0)
+    passing = [part for part in parts if isinstance(part, BeliefPropagation)]
+
+    def uses(decoder: type) -> bool:
+        return any(isinstance(part, decoder) for part in parts)
+
+    if stored_before(entry, (0, 3)) and uses(MCMC) and largest >= _OUTBREAK_SIZE:
+        return "the sampler that computed them could miss an outbreak in a large family"
+    if not stored_before(entry, (0, 5)):
+        return None
+    if any(map(_heavily_damped, passing)):
+        return "heavy damping made the decoder that computed them stop before it had converged"
+    assumed = getattr(cell.strategy, "assumed", None) or cell.noise
+    if passing and not is_built_in(assumed) and not traits_of(assumed).hit_or_clean:
+        return "a sharp pool rule could make the decoder that computed them clear everybody"
+    if not isinstance(cell.strategy, NonAdaptive):
+        return None
+    never_false = bool(np.any(getattr(assumed, "false_positive", 1) == 0))
+    if uses(FamilyBP) and largest >= _UNDERFLOW_SIZE and never_false:
+        return "the odds of large families could underflow in the decoder that computed them"
+    drawn = (entry.get("tilt") or {}) if stored_before(entry, (0, 4)) else {}
+    if any(0 < drawn.get(name, 0) * cell.strategy.tests < LEAST_EVENTS for name in NOISE_RATES):
+        return "their tilt hardly draws one kind of error, so their intervals can be too narrow"
+    return None
+
+
+def other_rule(cell: Cell, entry: Mapping[str, Any]) -> bool:
+    """Whether the stored counts are sound, but from another approximation than today's."""
+    fast = any(
+        isinstance(part, LBP | FamilyBP) and part == dataclasses.replace(part, _coarse=True)
+        for part in _components(cell.strategy)
+    )
+    assumed = getattr(cell.strategy, "assumed", None) or cell.noise
+    return stored_before(entry, (0, 5)) and fast and traits_of(assumed).by_strongest
+
+
+def _heavily_damped(decoder: BeliefPropagation) -> bool:
+    stops_early = decoder.tolerance != 0
+    return bool(stops_early and decoder.damp_after is not None and decoder.damping > 0.5)
+
+
+def _components(value: object) -> Iterator[object]:
+    """A strategy, and everything that it is built from."""
+    yield value
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        for field in dataclasses.fields(value):
+            yield from _components(getattr(value, field.name))

@@ -1,1 +1,0 @@
-"""What is kept of a cell: its id, its counts and the journal."""

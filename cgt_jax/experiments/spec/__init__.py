@@ -1,1 +1,0 @@
-"""From a sweep's description to its cells."""

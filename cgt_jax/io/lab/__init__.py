@@ -1,1 +1,0 @@
-"""A lab's designs, results and rosters in, and its report out."""

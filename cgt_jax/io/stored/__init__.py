@@ -1,1 +1,0 @@
-"""Our own formats: sweeps, fitted models and exported decoders."""

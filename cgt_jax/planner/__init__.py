@@ -1,1 +1,0 @@
-"""Choosing a way to test, by simulation."""

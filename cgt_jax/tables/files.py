@@ -1,0 +1,198 @@
+"""Files in and out: their limits, their errors, and writing them whole or not at all."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import gzip
+import io
+import os
+import re
+import secrets
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from cgt_jax.base.errors import UsageError
+
+MAX_FILE_BYTES = 256 * 2**20  # also for what a compressed file expands to
+MAX_CELLS = 50_000_000
+MAX_SAMPLES = 5_000_000  # and pools
+
+
+class InputError(UsageError):
+    """A file cannot be used. The message names the file, the line and what to do."""
+
+
+class InputWarning(UserWarning):
+    """A file was read, but part of it is missing or had to be interpreted."""
+
+
+class MissingResultsWarning(InputWarning):
+    """Some pools have no valid result."""
+
+
+def error(path: Path, message: str, line: int | None = None) -> InputError:
+    return InputError(f"{path}{'' if line is None else f', line {line}'}: {message}")
+
+
+def warn(path: Path, message: str, kind: type[InputWarning] = InputWarning) -> None:
+    warnings.warn(f"{path}: {message}", kind, stacklevel=3)
+
+
+def some(names: Sequence[object], most: int = 8) -> str:
+    """The first few of a list, for a message."""
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(str(name) for name in names[:most]) + more
+
+
+def check_bytes(path: Path, size: int) -> None:
+    if size > MAX_FILE_BYTES:
+        raise error(path, f"it holds {size:,} bytes, and the limit is {MAX_FILE_BYTES:,}")
+
+
+def check_shape(path: Path, shape: Sequence[int], stored: int) -> None:
+    """Refuse a matrix by its declared shape and number of stored cells, before reading it."""
+    if max(shape, default=0) > MAX_SAMPLES or stored > MAX_CELLS:
+        raise error(
+            path,
+            f"it declares a shape of {' x '.join(f'{size:,}' for size in shape)} with {stored:,} "
+            f"cells; the limits are {MAX_SAMPLES:,} samples or pools and {MAX_CELLS:,} cells",
+        )
+
+
+PathLike = str | os.PathLike[str]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_FORMULA = re.compile(r"'*[=+\-@]")
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        check_bytes(path, path.stat().st_size)
+        with path.open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)  # a pipe has no size to check first
+    except OSError as problem:
+        raise error(path, f"cannot be read: {problem.strerror}") from problem
+    check_bytes(path, len(data))
+    return data
+
+
+def without_gzip(path: Path, data: bytes) -> bytes:
+    """The content of a file that may be compressed."""
+    if not data.startswith(b"\x1f\x8b"):
+        return data
+    try:
+        with gzip.open(io.BytesIO(data)) as file:
+            content = file.read(MAX_FILE_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as problem:
+        raise error(path, f"the file is damaged or cut short ({problem})") from problem
+    check_bytes(path, len(content))
+    return content
+
+
+def decode_text(path: Path, data: bytes) -> str:
+    """Text in the encoding that its byte-order mark names, else UTF-8, else Windows-1252."""
+    encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
+    head = data[:512]
+    if not encodings and head.count(0) > len(head) // 4:
+        encodings = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
+    for encoding in encodings or ["utf-8", "cp1252"]:
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError as problem:
+            # Accents in UTF-8 show that the file is damaged, and not in Windows-1252.
+            if encoding == "utf-8" and len(re.findall(rb"\xc3[\x80-\xbf]", data)) > 1:
+                line = data.count(b"\n", 0, problem.start) + 1
+                raise error(
+                    path, "this line is not UTF-8, as the rest is; retype it", line
+                ) from None
+            continue
+        if "\0" not in text:
+            return re.sub(r"\r\n?", "\n", text.replace("\ufeff", "")).rstrip("\x1a")
+    raise error(path, "this is not text in UTF-8, UTF-16 or Windows-1252, nor a known format")
+
+
+def open_zip(path: Path, data: bytes) -> zipfile.ZipFile:
+    """An archive whose expanded size is within the limit."""
+    try:
+        archive = zipfile.ZipFile(io.BytesIO(data))
+    except (zipfile.BadZipFile, NotImplementedError) as problem:
+        raise error(path, f"the file is damaged or cut short ({problem})") from problem
+    check_bytes(path, sum(entry.file_size for entry in archive.infolist()))
+    return archive
+
+
+def protect(text: str) -> str:
+    """Put an apostrophe before what a spreadsheet would take for a formula."""
+    return f"'{text}" if _FORMULA.match(text) else text
+
+
+def unprotect(text: str) -> str:
+    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
+
+
+def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """A CSV table. Strings are protected; ``None`` is an empty cell."""
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, lineterminator="\n")
+    writer.writerow([protect(name) for name in header])
+    writer.writerows([protect(x) if isinstance(x, str) else x for x in row] for row in rows)
+    return buffer.getvalue()
+
+
+def check_output(
+    path: PathLike, others: Iterable[PathLike | None] = (), xlsx: bool = False
+) -> None:
+    """Refuse an output that cannot be written, or that is one of the ``others`` by any name."""
+    path = Path(path)
+    if path.is_dir():
+        raise error(path, "this is a folder; name a file to write")
+    if path.suffix.lower() == ".xls" or (path.suffix.lower() == ".xlsx" and not xlsx):
+        kinds = ".csv or .xlsx" if xlsx else ".csv"
+        raise error(path, f"this is not written as {path.suffix}; name a {kinds} file")
+    if not path.parent.is_dir():
+        raise error(path, f"the folder {path.parent} does not exist")
+    for other in (Path(other) for other in others if other is not None):
+        linked = path.exists() and other.exists() and path.samefile(other)
+        if linked or path.resolve() == other.resolve():
+            raise error(path, f"writing here would overwrite {other}, which this command also uses")
+
+
+def check_outputs(
+    outputs: Sequence[PathLike | None], inputs: Sequence[PathLike | None], xlsx: bool = False
+) -> None:
+    """``check_output`` for each output that is given, which must also differ from each other."""
+    for k, path in enumerate(outputs):
+        if path is not None:
+            check_output(path, (*inputs, *outputs[:k]), xlsx)
+
+
+def write_atomically(path: PathLike, content: str | bytes) -> None:
+    """Replace ``path`` in one step, so that a failure leaves the old file as it was."""
+    check_output(path, xlsx=isinstance(content, bytes))
+    data = content.encode() if isinstance(content, str) else content
+    if Path(path).exists() and not Path(path).is_file():  # a pipe or a device cannot be replaced
+        Path(path).write_bytes(data)
+        return
+    target = Path(path).resolve()
+    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        with draft.open("xb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            draft.chmod(target.stat().st_mode)
+        draft.replace(target)
+    except OSError as problem:
+        raise error(Path(path), f"cannot be written: {problem.strerror}") from problem
+    finally:
+        draft.unlink(missing_ok=True)
