@@ -17,7 +17,6 @@ from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import STATIC, assign, pytree
 from cgt_jax.base.types import Rate
-from cgt_jax.bp.decoder import LBP
 from cgt_jax.decoders.decode import Decoder, decode
 from cgt_jax.encoders import doubly_regular
 from cgt_jax.models.base import Model, check_model, population_size
@@ -105,7 +104,8 @@ class Retest:
         noise: The assay that the decoder assumes. With a ``CtAssay`` it decodes from Ct values.
         weight: Pools for each member in round 1, which is doubly regular.
         max_pool_size: A limit for the later rounds; ``weight`` sets the size of round 1's pools.
-        decoder: It must give probabilities.
+        decoder: It must give probabilities. By default it is that of ``decode``, chosen anew for
+            each population and round. ``LBP()`` takes half the time, and makes 1 to 5% more errors.
     """
 
     model: Model
@@ -114,7 +114,7 @@ class Retest:
     _: KW_ONLY
     weight: int = field(default=2, metadata=STATIC)
     max_pool_size: int | None = field(default=None, metadata=STATIC)
-    decoder: Decoder = field(default=LBP(), metadata=STATIC)
+    decoder: Decoder | None = field(default=None, metadata=STATIC)
 
     def __post_init__(self) -> None:
         check_model(self.model)

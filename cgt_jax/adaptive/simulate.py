@@ -24,11 +24,11 @@ from cgt_jax.adaptive.protocol import (
 )
 from cgt_jax.assays.base import Assay
 from cgt_jax.assays.binary import Noise, corrupt
-from cgt_jax.assays.ct.assay import CtAssay, read_with_one_draw
-from cgt_jax.assays.dispatch import Reader, check_kind, is_built_in, positives, reader, traits_of
+from cgt_jax.assays.ct.assay import CtAssay, read_wells
+from cgt_jax.assays.dispatch import Reader, check_kind, positives, reader, traits_of
 from cgt_jax.base import batch, checks
 from cgt_jax.base.errors import UsageError
-from cgt_jax.base.foreign import run_parts
+from cgt_jax.base.foreign import is_built_in, run_parts
 from cgt_jax.base.types import Statuses
 
 
@@ -101,7 +101,8 @@ class _KnownLoads(NamedTuple):
 
     def test(self, key: PRNGKeyArray, pools: Pools | OnePool) -> Answer:
         loads, sizes = pools._totals(self.loads, self.members)  # noqa: SLF001
-        positive, ct = read_with_one_draw(key, self.assay, loads, sizes)
+        ct = read_wells(*jax.random.split(key), self.assay, loads, sizes)
+        positive = jnp.isfinite(ct)
         return Answer(sizes > 0, positive, ct if self.assay.quantitative else positive)
 
 

@@ -16,6 +16,7 @@ from cgt_jax.assays.binary import Noise
 from cgt_jax.assays.evidence import Evidence, Traits
 from cgt_jax.base import batch, checks
 from cgt_jax.base.errors import UsageError, UsageTypeError
+from cgt_jax.base.foreign import is_built_in
 from cgt_jax.base.pytree import is_traced
 from cgt_jax.base.types import Statuses
 from cgt_jax.pooling.design import Design, check_axis, check_design, from_slots
@@ -50,11 +51,6 @@ def measure(
     if is_built_in(assay):
         batch.batch_shape({"infected": statuses, "noise": assay})
     return _adapted(assay).simulate(key, design, statuses)
-
-
-def is_built_in(assay: object) -> bool:
-    """A user's subclass of a built-in assay is not, since it may score readings differently."""
-    return isinstance(assay, AssayBase) and "_observe" in vars(type(assay))
 
 
 def _adapted(assay: Assay | None) -> AssayBase:
@@ -100,10 +96,13 @@ def require_error_rates(assay: Assay | None, user: str) -> None:
 def map_settings(rate: Callable[[Array], Array], positive: Callable[[Array], Array], tree: T) -> T:
     """Apply ``positive`` to an assay's settings in other units, and ``rate`` to all else."""
 
-    def one(node: Any) -> Any:
-        return node._map(rate, positive) if is_built_in(node) else rate(node)  # noqa: SLF001
+    def is_assay(node: Any) -> bool:
+        return isinstance(node, AssayBase) and is_built_in(node)
 
-    return jax.tree.map(one, tree, is_leaf=is_built_in)
+    def one(node: Any) -> Any:
+        return node._map(rate, positive) if is_assay(node) else rate(node)  # noqa: SLF001
+
+    return jax.tree.map(one, tree, is_leaf=is_assay)
 
 
 Reader = Callable[[PRNGKeyArray, Design], Shaped[Array, " tests"]]

@@ -274,6 +274,10 @@ class Evidence(abc.ABC):
         """Whether loads differ so widely that the ``explaining_rule`` holds, (..., 1) or ()."""
         return False
 
+    def takes_one_explanation(self) -> bool:
+        """Whether that is known to hold for every population, even if the assay is traced."""
+        return False
+
     def family_rule(self, coarse: bool, copies: Segments) -> FamilyRule:
         """For a tile, if ``traits.by_strongest``. ``copies`` joins pools with the same members."""
         raise NotImplementedError

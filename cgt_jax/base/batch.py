@@ -22,6 +22,7 @@ from jax import Array, lax
 
 from cgt_jax.base import internals, rows
 from cgt_jax.base.errors import UsageError
+from cgt_jax.base.numerics import uses_x64
 from cgt_jax.base.pytree import is_traced
 
 T = TypeVar("T")
@@ -169,8 +170,7 @@ _MIN_THREAD_WORK = 2**17  # in members; below it a thread costs more than it sav
 def compiler_options() -> dict[str, Any]:
     """XLA options that suit this package's kernels, for ``jax.jit(f, compiler_options=...)``.
 
-    On a CPU they ask for 512-bit vectors and one thread a call. Elsewhere there are none. An option
-    that this version of XLA refuses is left out, with a warning.
+    On a CPU they ask for 512-bit vectors and one thread a call. Elsewhere there are none.
 
     Returns:
         The options.
@@ -178,9 +178,7 @@ def compiler_options() -> dict[str, Any]:
     Examples:
         >>> double = jax.jit(lambda x: 2 * x, compiler_options=compiler_options())
     """
-    return (
-        internals.accepted(internals.CPU_KERNEL_OPTIONS) if jax.default_backend() == "cpu" else {}
-    )
+    return dict(internals.CPU_KERNEL_OPTIONS) if jax.default_backend() == "cpu" else {}
 
 
 def cores() -> int:
@@ -227,7 +225,7 @@ def over_cores(kernel: Callable[..., T], static: Any, shared: Any, flat: Any, n:
     out = jax.tree.map(
         lambda x: _aligned((total, *x.shape[1:]), x.dtype), internals.result_shapes(executable)
     )
-    x64 = jax.numpy.result_type(float) == np.float64
+    x64 = uses_x64()
 
     def work(start: int) -> None:
         start = min(start, total - size)

@@ -8,12 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Int
-
-from cgt_jax.base.internals import partitionable
+from jaxtyping import Bool, Int
 
 _FUSED = 2**16  # for fewer numbers, the time saved does not repay compiling the rounds
-_FUSED_IF_REPEATED = 2**7
+_Ranges = Int[Array, "populations ranges"]
 
 
 def bernoulli(key: Array, probability: Any, shape: tuple[int, ...]) -> Array:
@@ -23,50 +21,45 @@ def bernoulli(key: Array, probability: Any, shape: tuple[int, ...]) -> Array:
     return (bits.astype(float) < probability * 2.0**32) | (probability >= 1)
 
 
-def uniform(key: Array, shape: tuple[int, ...], repeated: bool = False) -> Array:
-    """Draws strictly between 0 and 1, which resolve 2**-32 near 0.
-
-    Fusing the rounds pays for draws that are ``repeated`` in many runs and steps, and read once.
-    XLA works fused rounds out again for everything that reads them.
-    """
-    if repeated:
-        bits = random_bits(key, shape, _FUSED_IF_REPEATED)
-    else:
-        bits = jax.random.bits(key, shape, jnp.uint32)
+def uniform(key: Array, shape: tuple[int, ...]) -> Array:
+    """Draws strictly between 0 and 1, which resolve 2**-32 near 0."""
+    bits = jax.random.bits(key, shape, jnp.uint32)
     return jnp.minimum((bits.astype(float) + 0.5) * 2.0**-32, 1 - 2.0**-24)
 
 
-def random_bits(key: Array, shape: tuple[int, ...], large: int = _FUSED) -> Array:
-    """``jax.random.bits``, bit for bit. For a large draw, its rounds are fused.
+def subsets(
+    key: Array, starts: _Ranges, sizes: _Ranges, counts: _Ranges, most: int, total: int
+) -> tuple[Bool[Array, "populations total"], Int[Array, "populations ranges most"]]:
+    """So many of the places in each range, chosen uniformly: as flags, and as a padded list.
+
+    Floyd's algorithm takes one draw for each choice, where a shuffle would sort all the places.
+    """
+    populations = jnp.arange(len(starts))[:, None]
+
+    def choose(taken: Array, step: Array) -> tuple[Array, Array]:
+        last = starts + sizes - counts + step
+        place = jax.random.randint(
+            jax.random.fold_in(key, step), last.shape, starts, last + 1, "i4"
+        )
+        place = jnp.where(step < counts, jnp.where(taken[populations, place], last, place), total)
+        return taken.at[populations, place].set(True, mode="drop"), place
+
+    nobody = jnp.zeros((len(starts), total), bool)
+    taken, places = lax.scan(choose, nobody, jnp.arange(most, dtype=jnp.int32))
+    return taken, jnp.moveaxis(places, 0, -1)
+
+
+def random_bits(key: Array, shape: tuple[int, ...]) -> Array:
+    """``jax.random.bits``. For a large draw, its rounds are fused.
 
     JAX runs Threefry on a CPU as a loop over whole arrays, which takes a fifth of a sweep's time.
     """
     size = math.prod(shape)
     typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
-    usual = typed and jax.random.key_impl(key) == "threefry2x32" and partitionable()
-    if not (usual and key.ndim == 0 and isinstance(size, int) and large <= size < 2**32):
+    usual = typed and jax.random.key_impl(key) == "threefry2x32"
+    if not (usual and key.ndim == 0 and isinstance(size, int) and _FUSED <= size < 2**32):
         return jax.random.bits(key, shape, jnp.uint32)
     return _threefry(jax.random.key_data(key), lax.iota(jnp.uint32, size)).reshape(shape)
-
-
-def shuffled_places(key: Array, count: int, shape: tuple[int, ...]) -> Int[Array, "... count"]:
-    """Where ``jax.random.permutation`` would put the first ``count`` entries of each last axis.
-
-    That sorts by random keys, in rounds. To follow a few entries, it is enough to rank their keys.
-    """
-    positions = jnp.broadcast_to(jnp.arange(shape[-1], dtype=jnp.int32), shape)
-    places = jnp.moveaxis(positions[..., :count], -1, 0)[..., None]
-    for _ in range(math.ceil(3 * math.log(max(1, math.prod(shape))) / math.log(2**32 - 1))):
-        key, round_key = jax.random.split(key)
-        keys = random_bits(round_key, shape)
-
-        def rank(place: Array, keys: Array = keys) -> Array:
-            mine = jnp.take_along_axis(keys, place, -1)
-            ahead = (keys < mine) | ((keys == mine) & (positions < place))
-            return ahead.sum(-1, jnp.int32, keepdims=True)
-
-        places = lax.map(rank, places)
-    return jnp.moveaxis(places[..., 0], 0, -1)
 
 
 def _threefry(key: Array, counters: Array) -> Array:

@@ -27,24 +27,35 @@ T = TypeVar("T")
 _PLAIN = type(None), bool, int, float, str, np.ndarray, np.generic, jax.Array
 
 
+def is_built_in(value: object) -> bool:
+    """Whether an object, a class or a function is this package's. A user's subclass is not."""
+    owner = value if isinstance(value, type) or hasattr(value, "__code__") else type(value)
+    return owner.__module__.startswith("cgt_jax.")
+
+
 def has_users_code(value: object) -> bool:
-    """Whether anything in a value, its static fields included, comes from outside this package."""
+    """Whether anything in a value, its static fields included, is not built in."""
     if isinstance(value, _PLAIN):
         return False
     if type(value) in (tuple, list):
         return any(map(has_users_code, value))  # type: ignore[call-overload]
-    owner = value if isinstance(value, type) or hasattr(value, "__code__") else type(value)
-    if not owner.__module__.startswith("cgt_jax."):
+    if not is_built_in(value):
         return True
     if not dataclasses.is_dataclass(value) or isinstance(value, type):
         return False
     return any(has_users_code(getattr(value, field.name)) for field in dataclasses.fields(value))
 
 
-def program_digest(function: Callable[..., PyTree], *arguments: PyTree) -> str | None:
-    """Of what ``function`` computes now; ``None`` if it closes over traced values."""
-    # A new function, so that no cache of JAX's can answer with older code.
-    traced = jax.jit(lambda *inputs: function(*inputs)).trace(*arguments)
+def trace_afresh(function: Callable[..., PyTree], *arguments: PyTree) -> jax.stages.Traced:
+    """As a new function, so that no cache of JAX's can answer with older code.
+
+    Unused arguments are kept, so that programs with the same text also take the same arguments.
+    """
+    return jax.jit(lambda *inputs: function(*inputs), keep_unused=True).trace(*arguments)
+
+
+def program_digest(traced: jax.stages.Traced) -> str | None:
+    """Of what a program computes; ``None`` if it closes over traced values."""
     if is_traced(constants := constants_of(traced)):
         return None
     digest = hashlib.sha256(program_text(traced).encode())
@@ -63,7 +74,7 @@ def run_parts(
     digest = None
     if has_users_code(parts) and not inside_jit():
         uncached = functools.partial(_with_parts, (kernel, structure, None))
-        digest = program_digest(uncached, shared, jax.tree.map(lambda x: x[:1], flat))
+        digest = program_digest(trace_afresh(uncached, shared, jax.tree.map(lambda x: x[:1], flat)))
         if digest is None:  # the user's object holds traced values, which no cache may keep
             return uncached(shared, flat)
     return over_populations(_with_parts, (kernel, structure, digest), shared, flat, n)

@@ -1,78 +1,30 @@
 """Every use of a part of JAX that is outside its stable interface.
 
-Where such a part is gone, there is a fallback on plain JAX, or an error that names the versions
-that work.
+``pyproject.toml`` bounds the version of JAX to those on which these parts have been tested.
 """
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import glob
-import importlib
 import re
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from types import ModuleType
-from typing import Any, ParamSpec, TypeAlias, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import jax
 from jax import Array, lax
+from jax.core import Tracer as Tracer
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, NamedSharding
-
-_TESTED = "0.10.2 to 0.12.1"
-
-P = ParamSpec("P")
-T = TypeVar("T")
 
 Aval: TypeAlias = Any
 """JAX's type of an array, which ``jax.typeof`` gives."""
 LoweringContext: TypeAlias = Any
 
 
-def _incompatible(error: Exception) -> ImportError:
-    return ImportError(
-        f"cgt_jax does not work with JAX {jax.__version__} ({error}); install a version from "
-        f"{_TESTED}, or a newer cgt_jax"
-    )
-
-
-def _guarded(function: Callable[P, T]) -> Callable[P, T]:
-    """For a function that runs no code but JAX's, so that such an error means JAX changed."""
-
-    @functools.wraps(function)
-    def guarded(*arguments: P.args, **keywords: P.kwargs) -> T:
-        try:
-            return function(*arguments, **keywords)
-        except (AttributeError, TypeError) as error:
-            raise _incompatible(error) from error
-
-    return guarded
-
-
-def _needed(module: str, *names: str) -> ModuleType:
-    try:
-        found = importlib.import_module(module)
-        for name in names:
-            getattr(found, name)
-    except (ImportError, AttributeError) as error:
-        raise _incompatible(error) from error
-    return found
-
-
-_core = _needed("jax.extend.core", "Literal", "Primitive", "jaxpr_as_fun")
-_ad = _needed(
-    "jax.interpreters.ad",
-    "Zero",
-    "instantiate_zeros",
-    "is_undefined_primal",
-    "primitive_jvps",
-    "primitive_transposes",
-)
-_batching = _needed("jax.interpreters.batching", "fancy_primitive_batchers")
-_mlir = _needed("jax.interpreters.mlir", "lower_fun", "register_lowering")
-is_linear_input, with_zeros = _ad.is_undefined_primal, _ad.instantiate_zeros
-Tracer = _needed("jax.core", "Tracer").Tracer
+is_linear_input, with_zeros = ad.is_undefined_primal, ad.instantiate_zeros
 
 
 def avoid_lost_loops() -> None:
@@ -96,7 +48,6 @@ def avoid_lost_loops() -> None:
 avoid_lost_loops()
 
 
-@_guarded
 def new_primitive(
     name: str,
     *,
@@ -108,35 +59,32 @@ def new_primitive(
     lower: Callable[..., Any],
 ) -> Callable[..., list[Array]]:
     """What binds a primitive with several results. ``lower`` is first told the platform."""
-    primitive = _core.Primitive(name)
+    primitive = core.Primitive(name)
     primitive.multiple_results = True
     primitive.def_impl(eager)
     primitive.def_abstract_eval(abstract)
-    _batching.fancy_primitive_batchers[primitive] = batch
-    _ad.primitive_jvps[primitive] = jvp
-    _ad.primitive_transposes[primitive] = transpose
-    _mlir.register_lowering(primitive, functools.partial(lower, "accelerator"))
-    _mlir.register_lowering(primitive, functools.partial(lower, "cpu"), platform="cpu")
+    batching.fancy_primitive_batchers[primitive] = batch
+    ad.primitive_jvps[primitive] = jvp
+    ad.primitive_transposes[primitive] = transpose
+    mlir.register_lowering(primitive, functools.partial(lower, "accelerator"))
+    mlir.register_lowering(primitive, functools.partial(lower, "cpu"), platform="cpu")
     return primitive.bind
 
 
 def is_zero(tangent: object) -> bool:
     """Whether JAX knows, without computing it, that a tangent is zero."""
-    return type(tangent) is _ad.Zero
+    return type(tangent) is ad.Zero
 
 
-@_guarded
 def zero_tangent(primal: Array) -> object:
-    return _ad.Zero(jax.typeof(primal).to_tangent_aval())
+    return ad.Zero(jax.typeof(primal).to_tangent_aval())
 
 
-@_guarded
 def type_of(operand: Any) -> Aval:
     """That of an operand of a transposition, which may be a linear input without a value."""
     return operand.aval if is_linear_input(operand) else jax.typeof(operand)
 
 
-@_guarded
 def type_like(
     like: Aval, shape: tuple[int, ...], dtype: object, sharding: NamedSharding | None
 ) -> Aval:
@@ -145,13 +93,11 @@ def type_like(
     return like.update(shape=shape, dtype=dtype, weak_type=False, sharding=sharding)
 
 
-@_guarded
 def varying_axes(value: Array) -> frozenset[str]:
     """Inside ``shard_map``, the mesh axes along which a traced value differs by device."""
     return jax.typeof(value).manual_axis_type.varying
 
 
-@_guarded
 def operand_types(context: LoweringContext) -> Sequence[Aval]:
     return context.avals_in
 
@@ -167,22 +113,19 @@ def lower_as(
 ) -> object:
     """Lower a JAX function in place of a primitive."""
     avoid_lost_loops()  # the flag may have been set since the import
-    return _mlir.lower_fun(function, multiple_results=True)(_invariant(context), *values)
+    return mlir.lower_fun(function, multiple_results=True)(_invariant(context), *values)
 
 
-@_guarded
 def _invariant(context: LoweringContext) -> LoweringContext:
     """Inside ``shard_map``, the function needs no knowledge of which values differ by device."""
     types = [x.update(manual_axis_type=type(x.manual_axis_type)()) for x in context.avals_in]
     return context.replace(avals_in=types)
 
 
-@_guarded
 def result_shapes(stage: jax.stages.Traced | jax.stages.Compiled) -> Any:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), stage.out_info)
 
 
-@_guarded
 def constants_of(traced: jax.stages.Traced) -> list[Array]:
     """The arrays that a traced function closes over, and the functions that it calls.
 
@@ -201,16 +144,15 @@ def _constants(program: object, seen: set[int]) -> list[Array]:
     seen.add(id(program))
     found = [*getattr(program, "consts", ())]
     for equation in equations:
-        literals = [x.val for x in equation.invars if isinstance(x, _core.Literal)]
+        literals = [x.val for x in equation.invars if isinstance(x, core.Literal)]
         found += [value for value in literals if getattr(value, "ndim", 0)]
         found += _constants([*equation.params.values()], seen)
     return found
 
 
-@_guarded
 def as_function(traced: jax.stages.Traced) -> Callable[..., list[Array]]:
     """A traced program as a function of its arguments' leaves, which runs no Python of its own."""
-    return _core.jaxpr_as_fun(traced.jaxpr)
+    return core.jaxpr_as_fun(traced.jaxpr)
 
 
 def program_text(traced: jax.stages.Traced) -> str:
@@ -218,9 +160,9 @@ def program_text(traced: jax.stages.Traced) -> str:
     return traced.lower(lowering_platforms=("cpu",)).as_text()
 
 
-def calls_back(text: str) -> bool:
-    """Whether a ``program_text`` calls into Python."""
-    return re.search(r"custom_call @\w*callback", text) is not None
+def calls_back(traced: jax.stages.Traced) -> bool:
+    """Whether a program calls into Python."""
+    return re.search(r"custom_call @\w*callback", program_text(traced)) is not None
 
 
 def unreadable_cache_entry(warning: str) -> str | None:
@@ -236,57 +178,17 @@ CPU_KERNEL_OPTIONS = {
 """512-bit vectors, and one thread a call."""
 CPU_SWEEP_OPTIONS = CPU_KERNEL_OPTIONS | {"xla_llvm_disable_expensive_passes": True}
 """Those passes take a tenth of the time to compile, and gain nothing."""
-BRIEF_OPTIONS = {"xla_backend_optimization_level": 0}
-
-
-def accepted(options: Mapping[str, object]) -> dict[str, Any]:
-    """Those of some compiler options that this XLA knows. All of ours affect only speed."""
-    return {name: value for name, value in options.items() if _accepts(name, value)}
-
-
-@functools.cache
-def _accepts(name: str, value: object) -> bool:
-    program = jax.jit(lambda x: x + 1, compiler_options={name: value})
-    try:
-        program.trace(jax.ShapeDtypeStruct((), "int32")).lower().compile()
-    except Exception as error:  # its type differs between versions
-        warnings.warn(
-            f"the XLA of JAX {jax.__version__} refuses the option {name} ({error}), so cgt_jax "
-            f"leaves it out, and may be slower than with versions {_TESTED}",
-            stacklevel=2,
-        )
-        return False
-    return True
-
-
-def partitionable() -> bool:
-    """Whether Threefry has its partitionable form, which is the only one once the flag is gone."""
-    return getattr(getattr(jax, "threefry_partitionable", None), "value", True)
-
-
-def threefry_form(partitioned: bool) -> contextlib.AbstractContextManager[object]:
-    flag = getattr(jax, "threefry_partitionable", None)
-    return contextlib.nullcontext() if flag is None else flag(partitioned)
+BRIEF_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0}
 
 
 def scatter_with(
     combine: Callable[[Array, Array], Array], add: Callable[..., Array], *arguments: Array
-) -> Array | None:
-    """The scatter that ``add`` makes, with ``combine`` in place of addition; if JAX allows that.
+) -> Array:
+    """The scatter that ``add`` makes, with ``combine`` in place of addition.
 
     XLA's scatter takes any function, but JAX names only a few.
     """
-    try:
-        settings = dict(jax.make_jaxpr(add)(*arguments).eqns[-1].params)
-        update = jax.make_jaxpr(combine)(*[arguments[0].dtype.type(0)] * 2)
-        del settings["update_jaxpr"], settings["update_consts"]
-        return lax.scatter_p.bind(
-            *arguments, update_jaxpr=update.jaxpr, update_consts=tuple(update.consts), **settings
-        )
-    except (AttributeError, KeyError, TypeError) as error:
-        warnings.warn(
-            f"JAX {jax.__version__} has changed its scatter ({error!r}), so decoding on a CPU is "
-            f"slower than with versions {_TESTED}",
-            stacklevel=2,
-        )
-        return None
+    settings = dict(jax.make_jaxpr(add)(*arguments).eqns[-1].params)
+    update = jax.make_jaxpr(combine)(*[arguments[0].dtype.type(0)] * 2)
+    settings |= {"update_jaxpr": update.jaxpr, "update_consts": tuple(update.consts)}
+    return lax.scatter_p.bind(*arguments, **settings)

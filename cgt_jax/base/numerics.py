@@ -180,3 +180,20 @@ MAX_BELIEF = 1e22  # a member's posterior odds
 MAX_ODDS = 1e12  # a member's message to a pool
 MAX_FAMILY_LOGIT = 69.0
 LOG_ZERO = -1e9  # outweighs any sum of bounded messages
+
+
+def log_overlap(logit: Array, log_ratio: Array) -> Array:
+    """log(1 - w + w * ratio), for the probability w whose log-odds are ``logit``."""
+    return jnp.logaddexp(jax.nn.log_sigmoid(-logit), jax.nn.log_sigmoid(logit) + log_ratio)
+
+
+def logit(rate: Array) -> Array:
+    """The log-odds of a rate. Those of 0 and 1 are finite, but no evidence outweighs them."""
+    inside = (rate > 0) & (rate < 1)
+    safe = jnp.where(inside, rate, 0.5)
+    sure = jnp.where(rate > 0, -LOG_ZERO, LOG_ZERO)
+    return jnp.where(inside, jnp.log(safe) - jnp.log1p(-safe), sure)
+
+
+def uses_x64() -> bool:
+    return bool(jnp.result_type(float) == jnp.float64)

@@ -32,6 +32,7 @@ from jax import Array, lax
 from jaxtyping import Float, PyTree
 
 from cgt_jax.base import batch, internals, sharding
+from cgt_jax.base.numerics import uses_x64
 from cgt_jax.base.pytree import as_function_of, detached
 
 _BYTES_PER_ENTRY = 24
@@ -46,6 +47,14 @@ class Record(NamedTuple):
     """The leaves of its results that are not floats, such as pass counts."""
     residuals: Float[Array, "populations size"] | None = None
     """Those of ``run_with_residuals``, if it has any."""
+
+
+class Pullback(NamedTuple):
+    """What a gradient is asked for."""
+
+    record: Record
+    cotangents: list[Array]  # of the results that are floats
+    wanted: tuple[bool, ...]  # for each leaf of the inputs
 
 
 class BatchFunction(abc.ABC):
@@ -89,20 +98,12 @@ class BatchFunction(abc.ABC):
         """The results again, in a form that JAX can differentiate to any order."""
         return self.run(platform, shared, flat)
 
-    def pull_back(
-        self,
-        platform: str,
-        shared: PyTree,
-        flat: PyTree,
-        record: Record,
-        cotangents: list[Array],
-        wanted: tuple[bool, ...],
-    ) -> list[Array]:
-        """Each population's gradient in the ``wanted`` leaves of ``flat``."""
-        function, inputs = _of_leaves(self, platform, shared, flat, record, wanted)
+    def pull_back(self, platform: str, shared: PyTree, flat: PyTree, back: Pullback) -> list[Array]:
+        """Each population's gradient in the wanted leaves of ``flat``."""
+        function, inputs = _of_leaves(self, platform, shared, flat, back.record, back.wanted)
         total = batch.count(flat)
         inputs = [jnp.broadcast_to(x, (total, *x.shape[1:])) for x in inputs]
-        return jax.vjp(function, inputs)[1](cotangents)[0]
+        return jax.vjp(function, inputs)[1](back.cotangents)[0]
 
 
 @dataclass(frozen=True)
@@ -192,8 +193,7 @@ def _bind(
     """Turn trees into the flat operands of a primitive, and its results into a tree again."""
     operands, structure = jax.tree.flatten((shared, inputs))
     results, tree = jax.tree.flatten(function.shapes(shared, inputs))
-    x64 = jnp.result_type(float) == jnp.float64
-    call = _Call(function, structure, tuple(core_ranks), rank, tuple(results), x64)
+    call = _Call(function, structure, tuple(core_ranks), rank, tuple(results), uses_x64())
     return jax.tree.unflatten(tree, _bind_operands(*sharding.vary_alike(operands), call=call))
 
 
@@ -403,22 +403,20 @@ class _Reverse(_Derivative):
     """A vector-Jacobian product, for each population."""
 
     def run(self, platform: str, shared: PyTree, flat: PyTree) -> list[Array]:
-        inputs, record, cotangents = self._spread(flat)
-        return self.function.pull_back(platform, shared, inputs, record, cotangents, self.wanted)
+        return self.function.pull_back(platform, shared, flat.inputs, self._asked(flat))
 
     def replay(self, platform: str, shared: PyTree, flat: PyTree, record: Record) -> PyTree:
         """For a second derivative: JAX's own reverse pass, since a hand-written one has none."""
-        inputs, record, cotangents = self._spread(flat)
-        return BatchFunction.pull_back(
-            self.function, platform, shared, inputs, record, cotangents, self.wanted
-        )
+        back = self._asked(flat)
+        return BatchFunction.pull_back(self.function, platform, shared, flat.inputs, back)
 
-    def _spread(self, flat: PyTree) -> PyTree:
-        """The inputs; and the record and the cotangents, with a row for every population."""
+    def _asked(self, flat: _Operands) -> Pullback:
+        """The record and the cotangents get a row for every population."""
         total = batch.count(flat)
-        return flat.inputs, *jax.tree.map(
+        record, cotangents = jax.tree.map(
             lambda x: jnp.broadcast_to(x, (total, *x.shape[1:])), (flat.record, flat.vectors)
         )
+        return Pullback(record, cotangents, self.wanted)
 
 
 def _jvp(

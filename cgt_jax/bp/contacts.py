@@ -75,7 +75,7 @@ class AlongContacts(NamedTuple):
     def _log_ratios(self, factors: lbp.LBPFactors, state: lbp.LBPState) -> Float[Array, " members"]:
         """What the pools say of each member, in the members' own order."""
         graph = self.pools.graph
-        sums = lbp.evidence(graph, state)
+        sums = lbp.from_all_pools(graph, state)
         ratios = jnp.concatenate([lbp.over_levels(factors.rule, x)[0] for x in sums])
         return jnp.clip(ratios, _RULED_OUT, -_RULED_OUT / 2)[graph.layout.positions]
 

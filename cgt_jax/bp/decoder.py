@@ -15,9 +15,9 @@ from jaxtyping import PyTree
 from cgt_jax.assays.evidence import Traits
 from cgt_jax.base import batch
 from cgt_jax.base.errors import UsageError
-from cgt_jax.base.primitive import BatchFunction, Record
+from cgt_jax.base.primitive import BatchFunction
 from cgt_jax.base.pytree import STATIC, pytree
-from cgt_jax.bp import lbp, linearised, loopy
+from cgt_jax.bp import linearised, loopy
 from cgt_jax.bp.consistency import explained
 from cgt_jax.bp.contacts import AlongContacts
 from cgt_jax.bp.cpu import kernel, lanes, pools, reverse
@@ -26,7 +26,7 @@ from cgt_jax.bp.cpu.lanes import TileState
 from cgt_jax.bp.explaining import Explaining
 from cgt_jax.bp.graph import LBPGraph
 from cgt_jax.bp.inputs import Inputs, launch
-from cgt_jax.bp.links import CentredLinks, GradualLinks
+from cgt_jax.bp.links import CentredLinks, GradualLinks, TileLinks
 from cgt_jax.bp.portable import Algorithm, Answers, Marginals, Probabilities
 from cgt_jax.bp.propagation import (
     LONG_ROW,
@@ -35,8 +35,7 @@ from cgt_jax.bp.propagation import (
     Propagation,
     Shared,
     Summary,
-    Verdict,
-    in_damping,
+    Tape,
 )
 from cgt_jax.bp.settings import Schedule
 from cgt_jax.models.contact import ContactPrior
@@ -174,7 +173,7 @@ class _EitherKernel(Propagation):
         size = loopy.lane_bytes(shared.design, flat.evidence)
         traits = flat.evidence.traits
         gradual = CentredLinks() if traits.counts_cases else GradualLinks()
-        links = gradual if traits.sharp else lbp.Links()
+        links = gradual if traits.sharp else TileLinks()
         return loopy.Loopy(schedule, graph, size, flat.prior.overlapping, links)
 
     def explaining(self, platform: str, shared: Shared, flat: Inputs) -> Explaining:
@@ -222,25 +221,11 @@ class _EitherKernel(Propagation):
         lane_bytes = 4 * loopy.lane_bytes(design, flat.evidence, blocks)
         return linearised.LBPResponse.of(design, flat.prior, blocks, platform, lane_bytes)
 
-    def reverse_passes(
-        self,
-        platform: str,
-        shared: Shared,
-        flat: Inputs,
-        record: Record,
-        cotangents: list[Array],
-        wanted: tuple[bool, ...],
-    ) -> list[Array]:
-        # The hand-written reverse pass holds the damping fixed, and must know its most passes.
-        if (
-            in_damping(flat, wanted)
-            or self.schedule.most_passes is None
-            or not self.uses_cpu_kernel(platform, flat)
-        ):
-            return super().reverse_passes(platform, shared, flat, record, cotangents, wanted)
+    def tape(self, platform: str, shared: Shared, flat: Inputs) -> Tape | None:
+        if not self.uses_cpu_kernel(platform, flat):
+            return None
         schedule = self._resolve(platform, shared.design, flat)
-        verdict = Verdict.of(record, flat)
-        return reverse.pull_back(schedule, shared.design, flat, verdict, cotangents, wanted)
+        return partial(reverse.pull_back, schedule, shared.design, flat)
 
     def summarise(self, platform: str, shared: Shared, flat: Inputs, summary: Summary) -> PyTree:
         if not self.uses_cpu_kernel(platform, flat):
@@ -283,9 +268,6 @@ class _OnNetwork(_EitherKernel):
 
     def lane_bytes(self, shared: Shared, flat: Inputs) -> int:
         return super().lane_bytes(shared, flat) + self._contact_bytes(flat)
-
-    def residual_size(self, shared: Shared, flat: Inputs, wanted: tuple[bool, ...]) -> int:
-        return 0
 
     @staticmethod
     def _contact_bytes(flat: Inputs) -> int:

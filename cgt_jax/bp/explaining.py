@@ -33,12 +33,11 @@ from cgt_jax.base.numerics import (
 )
 from cgt_jax.base.rows import Segments
 from cgt_jax.bp import lbp
-from cgt_jax.bp.graph import LBPGraph
+from cgt_jax.bp.graph import LBPGraph, Totals, Turn
 from cgt_jax.bp.inputs import Inputs
-from cgt_jax.bp.loopy import prior_factors
+from cgt_jax.bp.loopy import prior_factors, take_turns
 from cgt_jax.bp.portable import Marginals
 from cgt_jax.bp.settings import Schedule, Watched, damped
-from cgt_jax.bp.turns import Totals, Turn, take_turns
 
 # The pools' side of a test whose reading one load explains: a noisy OR, in odds, for a tile.
 #

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -92,3 +93,26 @@ class LBPGraph(NamedTuple):
             overflow,
             unroll=platform != "cpu" or schedule.differentiated,
         )
+
+
+class Totals(NamedTuple):
+    """One block's part of the sums of the messages into each pool, and into each family."""
+
+    pools: Float[Array, "..."]
+    families: Float[Array, "..."]
+
+
+class Turn(NamedTuple):
+    """One block's number and edges, and every block's totals as its turn begins."""
+
+    number: Int[Array, ""]
+    pools: Segments
+    families: Segments
+    totals: Sequence[Totals]
+
+    def totals_with(self, families: Array) -> list[Totals]:
+        """The totals, once this block has sent its families new messages."""
+        return [
+            part._replace(families=jnp.where(self.number == k, families, part.families))
+            for k, part in enumerate(self.totals)
+        ]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +17,7 @@ from cgt_jax.assays.evidence import Evidence, Traits
 from cgt_jax.assays.scored import Ratios, SoftResults
 from cgt_jax.base import batch, checks, primitive
 from cgt_jax.base.errors import UsageError
-from cgt_jax.base.primitive import BatchFunction, Record, Wrapper
+from cgt_jax.base.primitive import BatchFunction, Pullback, Record, Wrapper
 from cgt_jax.base.pytree import is_traced, library_of
 from cgt_jax.base.types import Readings
 from cgt_jax.bp.settings import Controls
@@ -133,8 +133,8 @@ class _Attached(Wrapper):
     def replay(self, platform: str, shared: _Both, flat: Inputs, record: Record) -> PyTree:
         return self.function.replay(platform, *_whole(shared, flat), record)
 
-    def pull_back(self, platform: str, shared: _Both, flat: Inputs, *rest: Any) -> list[Array]:
-        return self.function.pull_back(platform, *_whole(shared, flat), *rest)
+    def pull_back(self, platform: str, shared: _Both, flat: Inputs, back: Pullback) -> list[Array]:
+        return self.function.pull_back(platform, *_whole(shared, flat), back)
 
 
 def _whole(shared: _Both, flat: Inputs) -> tuple[PyTree, Inputs]:

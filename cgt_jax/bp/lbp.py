@@ -1,26 +1,37 @@
-"""The sum-product messages of one population, in log space.
+"""Loopy belief propagation for one population, in log space: the paper's algorithm.
 
-The factor graph is that of "Group testing for connected communities" (Nikolopoulos,
-Srinivasavaradhan, Guo, Fragouli and Diggavi), whose appendix derives these rules:
+The appendix of "Group testing for connected communities" (Nikolopoulos, Srinivasavaradhan, Guo,
+Fragouli and Diggavi) runs the sum-product algorithm on the factor graph of
 
     P(V, U, Y) = prod_j P(V_j) * prod_i P(U_i | V) * prod_t P(Y_t | U in pool t)
 
 for families V, members U and test results Y. The paper's message is a pair [a, b]; ours is its
 log-ratio log(b / a), infected over healthy. A variable's belief is then the sum of the messages
 into it, and its message along an edge is its belief less the message that came along that edge.
+
+    The paper's message                    Here
+    member to pool, [s_0, s_1]             ``YesOrNoRule.weights``
+    pool to member, [mu_0, mu_1]           ``YesOrNoRule.messages``
+    P(U_i | V) to family, [nu_0, nu_1]     ``factor_to_families``
+    family to P(U_i | V), [w_0, w_1]       ``families_to_factor``
+    P(U_i | V) to member, [mu_0, mu_1]     ``factor_to_members``
+
+The messages come first, in that order. Then come the paper's three steps: ``init``, ``one_pass``
+and ``marginals``. In a pass, blocks of members take turns, each hearing what the others have just
+sent. The paper's own schedule, *flooding*, has a single block.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Float, Int
 
 from cgt_jax.assays.evidence import EdgeRule, Edges, Evidence, Pools
 from cgt_jax.base.numerics import (
@@ -33,16 +44,17 @@ from cgt_jax.base.numerics import (
     floored_log,
 )
 from cgt_jax.base.rows import Segments
-from cgt_jax.bp.graph import LBPGraph
-from cgt_jax.bp.portable import over_lanes
-from cgt_jax.bp.settings import Schedule, damped
-from cgt_jax.bp.turns import Totals, Turn, take_turns
+from cgt_jax.bp.graph import LBPGraph, Totals, Turn
+from cgt_jax.bp.settings import damped
 
 Families = Float[Array, " families"]
 Members = Float[Array, " members"]
 Memberships = Float[Array, "memberships members"]
 Route = tuple[Array, Array]
 """The probabilities that one route infects each member, and that it does not."""
+
+
+# The messages
 
 
 class YesOrNoRule(NamedTuple):
@@ -67,11 +79,11 @@ class YesOrNoRule(NamedTuple):
         return None
 
     def weights(self, edges: Segments, to_pools: Edges) -> Edges:
-        """-log s_0, where s_0 is the probability that the member is healthy."""
+        """Member to pool: -log s_0, where s_0 is the probability that the member is healthy."""
         return jnp.log1p(jnp.exp(jnp.minimum(to_pools, math.log(MAX_ODDS))))
 
     def messages(self, edges: Segments, totals: Pools, weights: Edges) -> Edges:
-        """log(mu_1 / mu_0). With c the product of s_0 over the pool's other members,
+        """Pool to member: log(mu_1 / mu_0). With c the product of s_0 over its other members,
 
         mu_1 = P(result | hit),    mu_0 = c P(result | clean) + (1 - c) P(result | hit).
         """
@@ -80,39 +92,6 @@ class YesOrNoRule(NamedTuple):
         others = jnp.maximum(total - weights, total * jnp.finfo(total.dtype).eps)
         healthy = jnp.maximum(ratio * jnp.exp(-others) - jnp.expm1(-others), 1 / MAX_RATIO)
         return jnp.where(edges.used, jnp.where(ratio > 0, -jnp.log(healthy), LOG_ZERO), 0.0)
-
-
-def over_levels(rule: EdgeRule, from_pools: Array) -> tuple[Members, Array | None]:
-    """Sum the levels out of the pools' messages; and give their posterior, in log space."""
-    if rule.log_level_prior is None:
-        return from_pools, None
-    joint = from_pools + rule.log_level_prior[:, None]
-    total = jax.nn.logsumexp(joint, 0)
-    return total, joint - total[None]
-
-
-def routes(from_families: Memberships, p: Memberships, background: Members) -> list[Route]:
-    """A member's families and then the background. A family's message [w_0, w_1] gives w_1 p."""
-    on, off = jax.nn.sigmoid(from_families), jax.nn.sigmoid(-from_families)
-    return [*zip(on * p, off + on * (1 - p), strict=True), (background, 1 - background)]
-
-
-def either(routes: list[Route]) -> Route:
-    """The noisy *or* of independent routes. Each of the two results is accurate when small."""
-    infected, healthy = routes[0]
-    for yes, no in routes[1:]:
-        infected = infected + healthy * yes
-        healthy = healthy * no
-    return infected, healthy
-
-
-def to_members(from_families: Memberships, p: Memberships, background: Members) -> Members:
-    """From the factor P(U_i | V) to the member: log(mu_1 / mu_0). For the paper's model II,
-
-    mu_1 = w_1 p,    mu_0 = w_0 + w_1 (1 - p).
-    """
-    infected, healthy = either(routes(from_families, p, background))
-    return jnp.where(infected > 0, floored_log(infected) - floored_log(healthy), LOG_ZERO)
 
 
 def factor_to_families(
@@ -132,7 +111,7 @@ def factor_to_families(
 def ratio_to_families(
     ratio: Members, from_families: Memberships, p: Memberships, background: Members
 ) -> Memberships:
-    """``to_families``, from s_1 / s_0."""
+    """``factor_to_families``, from s_1 / s_0."""
     every = routes(from_families, p, background)
     messages = []
     for k, attack in enumerate(p):
@@ -142,24 +121,38 @@ def ratio_to_families(
     return jnp.stack(messages) if messages else p
 
 
-def log_overlap(logit: Array, log_ratio: Array) -> Array:
-    """log(1 - w + w * ratio), for the probability w whose log-odds are ``logit``."""
-    return jnp.logaddexp(jax.nn.log_sigmoid(-logit), jax.nn.log_sigmoid(logit) + log_ratio)
+def families_to_factor(
+    edges: Segments, prior: Families, totals: Sequence[Totals], to_families: Memberships
+) -> Memberships:
+    """From each family to the factor P(U_i | V): its belief, less what that factor told it."""
+    return edges.spread(family_totals(totals)) - to_families + edges.spread(prior)
 
 
-def logit(rate: Array) -> Array:
-    """The log-odds of a rate. Those of 0 and 1 are finite, but no evidence outweighs them."""
-    inside = (rate > 0) & (rate < 1)
-    safe = jnp.where(inside, rate, 0.5)
-    sure = jnp.where(rate > 0, -LOG_ZERO, LOG_ZERO)
-    return jnp.where(inside, jnp.log(safe) - jnp.log1p(-safe), sure)
+def factor_to_members(from_families: Memberships, p: Memberships, background: Members) -> Members:
+    """From the factor P(U_i | V) to the member: log(mu_1 / mu_0). For the paper's model II,
+
+    mu_1 = w_1 p,    mu_0 = w_0 + w_1 (1 - p).
+    """
+    infected, healthy = either(routes(from_families, p, background))
+    return jnp.where(infected > 0, floored_log(infected) - floored_log(healthy), LOG_ZERO)
 
 
-# Belief propagation: ``init``, ``step`` and ``marginals``.
-#
-# ``step`` is one pass, in which each block of members takes a turn. In its turn a block hears from
-# its pools, exchanges messages with its families, and sends its new beliefs back to the pools.
-# ``step`` takes a tile of populations, and everything that it calls is written for one.
+def routes(from_families: Memberships, p: Memberships, background: Members) -> list[Route]:
+    """A member's families and then the background. A family's message [w_0, w_1] gives w_1 p."""
+    on, off = jax.nn.sigmoid(from_families), jax.nn.sigmoid(-from_families)
+    return [*zip(on * p, off + on * (1 - p), strict=True), (background, 1 - background)]
+
+
+def either(routes: list[Route]) -> Route:
+    """The noisy *or* of independent routes. Each of the two results is accurate when small."""
+    infected, healthy = routes[0]
+    for yes, no in routes[1:]:
+        infected = infected + healthy * yes
+        healthy = healthy * no
+    return infected, healthy
+
+
+# The algorithm
 
 
 class LBPFactors(NamedTuple):
@@ -202,44 +195,29 @@ class LBPState(NamedTuple):
     blocks: tuple[BlockState, ...]
     overflow: EdgeState | None
 
-    @property
-    def lanes(self) -> int:
-        """Of a tile."""
-        return self.blocks[0].beliefs.shape[-1]
-
     def totals(self) -> list[Totals]:
         return [block.totals() for block in self.blocks]
 
+    def edges(self) -> list[EdgeState]:
+        return [block.edges for block in self.blocks] + ([self.overflow] if self.overflow else [])
 
-class _Given(NamedTuple):
+
+class Given(NamedTuple):
     """What is fixed throughout a pass, for one block, or for all with blocks first."""
 
     p: Memberships
     background: Members
     from_overflow: Members | None  # the sum of the messages along each member's overflow edges
-    last_evidence: Members | None  # that of all its messages from pools, in the last pass
+    last_evidence: Members | None  # under flooding, that of all pools' messages in the last pass
 
 
-class Links:
-    """How members take their pools' messages: here, as they come."""
+class Pass(NamedTuple):
+    """How one pass is made."""
 
-    def prepared(
-        self, graph: LBPGraph, factors: LBPFactors, state: LBPState
-    ) -> tuple[LBPFactors, LBPState]:
-        """For a tile, as a pass begins."""
-        return factors, state
-
-    def limited(self, new: Edges, old: Edges) -> Edges:
-        """The pools' messages as their members take them."""
-        return new
-
-    def steadied(self, graph: LBPGraph, k: Int[Array, ""], new: Members, old: Members) -> Members:
-        """The beliefs of block ``k``, before any damping."""
-        return new
-
-    def lagging(self, state: LBPState) -> Edges | None:
-        """For a tile: the ``messages`` of ``Watched``."""
-        return None
+    graph: LBPGraph
+    links: Links
+    flooding: bool
+    count: Int[Array, ""]  # type: ignore[assignment]  # the passes before it
 
 
 def init(graph: LBPGraph, factors: LBPFactors) -> LBPState:
@@ -262,93 +240,66 @@ def init(graph: LBPGraph, factors: LBPFactors) -> LBPState:
     return LBPState(blocks, first(graph.overflow.pools) if graph.overflow else None)
 
 
-def step(
-    schedule: Schedule,
-    graph: LBPGraph,
-    links: Links,
-    factors: LBPFactors,
-    state: LBPState,
-    passes: Int[Array, ""],
-    damping: Float[Array, " lanes"],
+def one_pass(
+    how: Pass, factors: LBPFactors, state: LBPState, damping: Float[Array, ""]
 ) -> LBPState:
-    """One more pass after ``passes``. Overflow edges hear before the turns, and send after them."""
-    lanes = state.lanes
-    factors, last = links.prepared(graph, factors, state)
-    overflow = over_lanes(partial(_hear_overflow, graph, links), lanes, factors.rule, last)
-    from_overflow = over_lanes(partial(_from_overflow, graph), lanes, overflow)
-    last_evidence = None
-    if schedule.flooding:  # it updates all factors at once, so each reads the last pass
-        last_evidence = over_lanes(lambda last: jnp.stack(evidence(graph, last)), lanes, last)
-
-    def renew(turn: Turn, given: _Given, old: BlockState) -> BlockState:
-        def one(totals: Sequence[Totals], *rest: PyTree) -> BlockState:
-            return _renewed(schedule, graph, links, passes, turn._replace(totals=totals), *rest)
-
-        new: BlockState = over_lanes(
-            one, lanes, turn.totals, factors, given, old, overflow, damping
-        )
-        return new
-
-    given = _Given(factors.p, factors.background, from_overflow, last_evidence)
-    blocks = take_turns(graph, renew, given, last.blocks, BlockState.totals)
-    state = LBPState(blocks, overflow)
-    return LBPState(blocks, over_lanes(partial(_send_overflow, graph), lanes, factors.rule, state))
+    """Each block takes its turn. Overflow edges hear before the turns, and send after them."""
+    overflow, given = begin_pass(how, factors, state)
+    blocks = list(state.blocks)
+    for k, edges in enumerate(zip(how.graph.pools, how.graph.families, strict=True)):
+        turn = Turn(jnp.int32(k), *edges, [block.totals() for block in blocks])
+        own = jax.tree.map(itemgetter(k), given)
+        blocks[k] = take_turn(how, turn, factors, own, blocks[k], overflow, damping)
+    return end_pass(how.graph, factors.rule, LBPState(tuple(blocks), overflow))
 
 
-def _renewed(
-    schedule: Schedule,
-    graph: LBPGraph,
-    links: Links,
-    passes: Int[Array, ""],
+def take_turn(
+    how: Pass,
     turn: Turn,
     factors: LBPFactors,
-    given: _Given,
+    given: Given,
     old: BlockState,
     overflow: EdgeState | None,
     damping: Float[Array, ""],
 ) -> BlockState:
-    """A block's state after its turn."""
+    """Renew every message of one block's members."""
     number, pools, families, totals = turn
-    rates = (given.p, given.background)
+    rates = given.p, given.background
+
+    # Pools to members. The barrier has XLA sum them only once.
     in_pools = pool_totals(totals, overflow)
     heard = _hear(factors.rule, pools, in_pools, old.states[..., None, :], old.edges)
-    heard = links.limited(heard, old.edges.from_pools)
-    from_pools = jax.lax.optimization_barrier(_summed(heard, given.from_overflow))  # only once
+    heard = how.links.limited(heard, old.edges.from_pools)
+    from_pools = jax.lax.optimization_barrier(_summed(heard, given.from_overflow))
     from_pools, levels = over_levels(factors.rule, from_pools)
 
+    # Members to families. Flooding updates all factors at once, so each reads the last pass.
     read = from_pools if given.last_evidence is None else given.last_evidence
-    before = from_families(families, factors, totals, old.to_families)
+    before = families_to_factor(families, factors.family_logits, totals, old.to_families)
     to_families = factor_to_families(read, before, *rates)
     in_families = families.sum(to_families)
-    if schedule.flooding:
-        after = jnp.where(passes == 0, 0.0, before)  # the paper starts from [0.5, 0.5]
-    else:
-        after = from_families(families, factors, turn.totals_with(in_families), to_families)
 
-    beliefs = jnp.minimum(from_pools, math.log(MAX_PRODUCT)) + to_members(after, *rates)
-    beliefs = links.steadied(graph, number, beliefs, old.beliefs)
+    # Families to members.
+    if how.flooding:
+        after = jnp.where(how.count == 0, 0.0, before)  # the paper starts from [0.5, 0.5]
+    else:
+        totals = turn.totals_with(in_families)
+        after = families_to_factor(families, factors.family_logits, totals, to_families)
+    beliefs = jnp.minimum(from_pools, math.log(MAX_PRODUCT)) + factor_to_members(after, *rates)
+    beliefs = how.links.steadied(how.graph, number, beliefs, old.beliefs)
     beliefs = jnp.clip(beliefs, -math.log(MAX_PRODUCT), math.log(MAX_BELIEF))
     beliefs = damped(beliefs, old.beliefs, damping)
+
+    # Members to pools.
     new = BlockState(old.edges, beliefs, levels, to_families, in_families)
     return new._replace(edges=_send(factors.rule, pools, new.states[..., None, :], heard))
 
 
-def _hear_overflow(
-    graph: LBPGraph, links: Links, rule: EdgeRule, state: LBPState
-) -> EdgeState | None:
-    if not (graph.overflow and state.overflow):
-        return None
-    old = state.overflow
-    totals = pool_totals(state.totals(), old)
-    heard = _hear(rule, graph.overflow.pools, totals, _overflow_beliefs(graph, state), old)
-    return old._replace(from_pools=links.limited(heard, old.from_pools))
-
-
-def _send_overflow(graph: LBPGraph, rule: EdgeRule, state: LBPState) -> EdgeState | None:
-    if not (graph.overflow and state.overflow):
-        return None
-    beliefs = _overflow_beliefs(graph, state)
-    return _send(rule, graph.overflow.pools, beliefs, state.overflow.from_pools)
+def marginals(graph: LBPGraph, factors: LBPFactors, state: LBPState) -> tuple[Members, Array]:
+    """The posterior log-odds of members, in their own order, and of families."""
+    members = jnp.concatenate([block.beliefs for block in state.blocks])[graph.layout.positions]
+    families = factors.family_logits + family_totals(state.blocks)
+    return members, jnp.clip(families, -MAX_FAMILY_LOGIT, MAX_FAMILY_LOGIT)
 
 
 def _hear(rule: EdgeRule, edges: Segments, totals: Pools, beliefs: Array, old: EdgeState) -> Edges:
@@ -376,13 +327,49 @@ def family_totals(blocks: Sequence[Totals | BlockState]) -> Families:
     return sum((block.families for block in blocks[1:]), blocks[0].families)
 
 
-def evidence(graph: LBPGraph, state: LBPState) -> list[Members]:
+# Beyond the paper: members who are in more pools than the design's table holds, whose further edges
+# are the *overflow*; and assays that tell levels of load apart, or give sharp messages.
+
+
+def begin_pass(how: Pass, factors: LBPFactors, state: LBPState) -> tuple[EdgeState | None, Given]:
+    """The overflow edges hear from their pools."""
+    graph = how.graph
+    overflow = state.overflow
+    if graph.overflow and overflow:
+        totals = pool_totals(state.totals(), overflow)
+        beliefs = _overflow_beliefs(graph, state)
+        heard = _hear(factors.rule, graph.overflow.pools, totals, beliefs, overflow)
+        overflow = overflow._replace(from_pools=how.links.limited(heard, overflow.from_pools))
+    last = jnp.stack(from_all_pools(graph, state)) if how.flooding else None
+    return overflow, Given(factors.p, factors.background, _from_overflow(graph, overflow), last)
+
+
+def end_pass(graph: LBPGraph, rule: EdgeRule, state: LBPState) -> LBPState:
+    """The overflow edges send their members' new beliefs."""
+    if not (graph.overflow and state.overflow):
+        return state
+    beliefs = _overflow_beliefs(graph, state)
+    sent = _send(rule, graph.overflow.pools, beliefs, state.overflow.from_pools)
+    return state._replace(overflow=sent)
+
+
+def from_all_pools(graph: LBPGraph, state: LBPState) -> list[Members]:
     """For each block, the sum of the pools' messages into each member."""
     more = _from_overflow(graph, state.overflow)
     return [
         _summed(block.edges.from_pools, None if more is None else more[k])
         for k, block in enumerate(state.blocks)
     ]
+
+
+def pool_edges(graph: LBPGraph, state: LBPState) -> list[tuple[Segments, Edges, Edges]]:
+    """Each set of edges, with its messages to pools and from pools."""
+    sets = [
+        (e, b.states[..., None, :], b.edges) for e, b in zip(graph.pools, state.blocks, strict=True)
+    ]
+    if graph.overflow and state.overflow:
+        sets.append((graph.overflow.pools, _overflow_beliefs(graph, state), state.overflow))
+    return [(edges, beliefs - sent.from_pools, sent.from_pools) for edges, beliefs, sent in sets]
 
 
 def _summed(from_pools: Edges, from_overflow: Members | None) -> Members:
@@ -399,23 +386,6 @@ def _from_overflow(
     return jnp.moveaxis(sums.reshape(*sums.shape[:-1], *graph.layout.members.shape), -2, 0)
 
 
-def from_families(
-    edges: Segments, factors: LBPFactors, totals: Sequence[Totals], to_families: Memberships
-) -> Memberships:
-    """Each family's belief, less what it heard from the member at each of a block's ``edges``."""
-    return edges.spread(family_totals(totals)) - to_families + edges.spread(factors.family_logits)
-
-
-def pool_edges(graph: LBPGraph, state: LBPState) -> list[tuple[Segments, Edges, Edges]]:
-    """Each set of edges, with its messages to pools and from pools."""
-    sets = [
-        (e, b.states[..., None, :], b.edges) for e, b in zip(graph.pools, state.blocks, strict=True)
-    ]
-    if graph.overflow and state.overflow:
-        sets.append((graph.overflow.pools, _overflow_beliefs(graph, state), state.overflow))
-    return [(edges, beliefs - sent.from_pools, sent.from_pools) for edges, beliefs, sent in sets]
-
-
 def _overflow_beliefs(graph: LBPGraph, state: LBPState) -> Edges:
     assert graph.overflow is not None
     return graph.overflow.positions.spread(
@@ -423,14 +393,22 @@ def _overflow_beliefs(graph: LBPGraph, state: LBPState) -> Edges:
     )
 
 
-def marginals(graph: LBPGraph, factors: LBPFactors, state: LBPState) -> tuple[Members, Array]:
-    """The posterior log-odds of members, in their own order, and of families."""
-    members = jnp.concatenate([block.beliefs for block in state.blocks])[graph.layout.positions]
-    families = factors.family_logits + family_totals(state.blocks)
-    return members, jnp.clip(families, -MAX_FAMILY_LOGIT, MAX_FAMILY_LOGIT)
+def over_levels(rule: EdgeRule, from_pools: Array) -> tuple[Members, Array | None]:
+    """Sum the levels out of the pools' messages; and give their posterior, in log space."""
+    if rule.log_level_prior is None:
+        return from_pools, None
+    joint = from_pools + rule.log_level_prior[:, None]
+    total = jax.nn.logsumexp(joint, 0)
+    return total, joint - total[None]
 
 
-def level_means(graph: LBPGraph, state: LBPState, values: Float[Array, " levels"]) -> Members:
-    """Each member's posterior mean of a value of its level, given that it is infected."""
-    levels = jnp.concatenate([block.levels for block in state.blocks], -1)  # type: ignore[misc]
-    return (jnp.exp(levels) * values[:, None]).sum(0)[graph.layout.positions]
+class Links:
+    """How members take their pools' messages: here, as they come."""
+
+    def limited(self, new: Edges, old: Edges) -> Edges:
+        """The pools' messages as their members take them."""
+        return new
+
+    def steadied(self, graph: LBPGraph, k: Int[Array, ""], new: Members, old: Members) -> Members:
+        """The beliefs of block ``k``, before any damping."""
+        return new

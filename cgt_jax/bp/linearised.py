@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from cgt_jax.base import rows
-from cgt_jax.base.numerics import LOG_ZERO, MAX_PRODUCT, MAX_RATIO, floored_log
+from cgt_jax.base.numerics import LOG_ZERO, MAX_PRODUCT, MAX_RATIO, floored_log, logit
 from cgt_jax.base.rows import Segments
 from cgt_jax.bp import lbp, response
 from cgt_jax.bp.graph import MemberLayout
@@ -94,7 +94,7 @@ class LBPResponse(NamedTuple):
             families = jnp.full((1, 1), -LOG_ZERO)
             rates = prior.background_rates()
         else:
-            families = lbp.logit(prior.family_rates())
+            families = logit(prior.family_rates())
             rates = prior.attack_rates()[0]
         return Parameters(log_ratios, families, response.bounded_logit(self._arranged(rates)))
 

@@ -28,7 +28,21 @@ _RIDGE = 0.01  # cases for each unit of shift; it leaves beliefs that are all ce
 _MOST_MESSAGE = math.log(MAX_RATIO)
 
 
-class GradualLinks(Links):
+class TileLinks(Links):
+    """With what the portable kernel asks of a whole tile."""
+
+    def prepared(
+        self, graph: LBPGraph, factors: LBPFactors, state: LBPState
+    ) -> tuple[LBPFactors, LBPState]:
+        """As a pass begins."""
+        return factors, state
+
+    def lagging(self, state: LBPState) -> Edges | None:
+        """The ``messages`` of ``Watched``."""
+        return None
+
+
+class GradualLinks(TileLinks):
     """For a rule whose messages may be of any size. Each can grow only so far in one pass.
 
     Else the first guesses make every member certain, and certainty confirms itself. The limit on
@@ -43,10 +57,7 @@ class GradualLinks(Links):
 
     def lagging(self, state: LBPState) -> Edges:
         """Two opposed messages can grow together, and leave a belief still."""
-        sets = [block.edges for block in state.blocks] + (
-            [state.overflow] if state.overflow else []
-        )
-        messages = [x.from_pools.reshape(-1, x.from_pools.shape[-1]) for x in sets]
+        messages = [x.from_pools.reshape(-1, x.from_pools.shape[-1]) for x in state.edges()]
         return jnp.abs(jnp.concatenate(messages)) - 2 * _MOST_MESSAGE  # to grow is to approach 0
 
 
@@ -69,7 +80,9 @@ class CentredLinks(GradualLinks):
             return rule.tilts, rule.centres, LBPState(blocks, sent[-1] if state.overflow else None)
 
         # The rest of the rule is shared by the lanes, and must not be copied into each.
-        tilts, centres, state = over_lanes(centred, state.lanes, factors, state)
+        tilts, centres, state = over_lanes(
+            centred, state.blocks[0].beliefs.shape[-1], factors, state
+        )
         rule = cast("CountRule", factors.rule)._replace(tilts=tilts, centres=centres)
         return factors._replace(rule=rule), state
 

@@ -1,22 +1,26 @@
-"""The paper's sum-product algorithm, as the portable kernel runs it."""
+"""``lbp.py`` for a tile of populations, as the portable kernel runs it; and its likelihood."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple, cast
+from operator import itemgetter
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float
+from jax import Array, lax
+from jaxtyping import Float, PyTree
 
 from cgt_jax.assays.evidence import Evidence, FamilyRule
-from cgt_jax.base.numerics import MAX_ODDS, TINY, safe_log
+from cgt_jax.base.numerics import MAX_ODDS, TINY, log_overlap, logit, safe_log
+from cgt_jax.base.rows import Segments
 from cgt_jax.bp import lbp
-from cgt_jax.bp.graph import LBPGraph, MemberLayout
+from cgt_jax.bp.graph import LBPGraph, MemberLayout, Totals, Turn
 from cgt_jax.bp.inputs import Inputs
-from cgt_jax.bp.lbp import LBPFactors, LBPState
+from cgt_jax.bp.lbp import LBPFactors, LBPState, Members
+from cgt_jax.bp.links import TileLinks
 from cgt_jax.bp.portable import Marginals, Probabilities, as_tile, over_lanes
 from cgt_jax.bp.settings import Schedule, Watched
 from cgt_jax.models.prior import Prior
@@ -32,7 +36,7 @@ class Loopy(NamedTuple):
     graph: LBPGraph
     lane_bytes: int
     overlapping: bool
-    links: lbp.Links
+    links: TileLinks
 
     def factors(self, tile: Inputs) -> LBPFactors:
         first = jnp.log(self.schedule.first_odds(tile.prior))
@@ -43,7 +47,29 @@ class Loopy(NamedTuple):
         return over_lanes(lambda one: lbp.init(self.graph, one), lanes, factors)
 
     def step(self, factors: LBPFactors, state: LBPState, count: Array, damping: Array) -> LBPState:
-        return lbp.step(self.schedule, self.graph, self.links, factors, state, count, damping)
+        """``lbp.one_pass`` in every lane. Its turns are a loop, unless the graph unrolls them."""
+        how = lbp.Pass(self.graph, self.links, self.schedule.flooding, count)
+        lanes = state.blocks[0].beliefs.shape[-1]
+        factors, state = self.links.prepared(self.graph, factors, state)
+        if self.graph.unroll:
+            return over_lanes(partial(lbp.one_pass, how), lanes, factors, state, damping)
+
+        overflow, given = over_lanes(partial(lbp.begin_pass, how), lanes, factors, state)
+        given = given._replace(p=factors.p, background=factors.background)  # which lanes may share
+
+        def renew(turn: Turn, own: lbp.Given, old: lbp.BlockState) -> lbp.BlockState:
+            def one(totals: Sequence[Totals], *rest: PyTree) -> lbp.BlockState:
+                return lbp.take_turn(how, turn._replace(totals=totals), *rest)
+
+            return over_lanes(one, lanes, turn.totals, factors, own, old, overflow, damping)
+
+        blocks = take_turns(self.graph, renew, given, state.blocks, lbp.BlockState.totals)
+        state = LBPState(blocks, overflow)
+        return state._replace(
+            overflow=over_lanes(
+                lambda *x: lbp.end_pass(self.graph, *x).overflow, lanes, factors.rule, state
+            )
+        )
 
     def watched(self, state: LBPState) -> Watched:
         beliefs = jnp.concatenate([block.beliefs for block in state.blocks])
@@ -56,15 +82,12 @@ class Loopy(NamedTuple):
     def marginals(self, factors: LBPFactors, state: LBPState) -> Marginals:
         members, families = lbp.marginals(self.graph, factors, state)
         if factors.rule.cts is not None:
-            cts = lbp.level_means(self.graph, state, factors.rule.cts)
+            cts = level_means(self.graph, state, factors.rule.cts)
             return Marginals(members, families, cts)
         return Marginals(members, families)
 
     def residuals(self, factors: LBPFactors, state: LBPState) -> Array:
-        sets = [block.edges for block in state.blocks] + (
-            [state.overflow] if state.overflow else []
-        )
-        return jnp.concatenate([edges.from_pools.ravel() for edges in sets])
+        return jnp.concatenate([edges.from_pools.ravel() for edges in state.edges()])
 
     def probabilities(self, factors: LBPFactors, state: LBPState) -> Probabilities:
         members, groups = map(jax.nn.sigmoid, lbp.marginals(self.graph, factors, state))
@@ -76,8 +99,8 @@ class Loopy(NamedTuple):
             return Probabilities(members, groups, pools)
         routes = [
             lbp.routes(
-                lbp.from_families(
-                    self.graph.families[k], factors, state.totals(), block.to_families
+                lbp.families_to_factor(
+                    self.graph.families[k], factors.family_logits, state.totals(), block.to_families
                 ),
                 factors.p[k],
                 factors.background[k],
@@ -102,7 +125,7 @@ def prior_factors(layout: MemberLayout, prior: Prior) -> tuple[Array, Array, Arr
     if prior.community is not None:
         q = prior.family_rates()[:-1]
         p = jnp.stack([layout.arrange(rates) for rates in prior.attack_rates()], axis=1)
-    return lbp.logit(q), p, layout.arrange(prior.background_rates())
+    return logit(q), p, layout.arrange(prior.background_rates())
 
 
 def lane_bytes(design: Design, evidence: Evidence, blocks: int = 4) -> int:
@@ -144,17 +167,19 @@ def log_likelihood(
     else:
         value = _pool_terms_by_rule(graph, state, cast("FamilyRule", factors.rule))
     totals = state.totals()
-    sums = lbp.evidence(graph, state)
+    sums = lbp.from_all_pools(graph, state)
     for k, block in enumerate(state.blocks):
         from_pools, _ = lbp.over_levels(factors.rule, sums[k])
         from_families = hold(
-            lbp.from_families(graph.families[k], factors, totals, block.to_families)
+            lbp.families_to_factor(
+                graph.families[k], factors.family_logits, totals, block.to_families
+            )
         )
         routes = lbp.routes(from_families, factors.p[k], factors.background[k])
         infected, healthy = lbp.either(routes)
         value += jnp.logaddexp(safe_log(healthy), safe_log(infected) + from_pools).sum()
-        value -= lbp.log_overlap(from_families, block.to_families).sum()
-    return value + lbp.log_overlap(factors.family_logits, lbp.family_totals(totals)).sum()
+        value -= log_overlap(from_families, block.to_families).sum()
+    return value + log_overlap(factors.family_logits, lbp.family_totals(totals)).sum()
 
 
 def _pool_terms(graph: LBPGraph, state: LBPState, evidence: Evidence) -> Float[Array, ""]:
@@ -168,7 +193,7 @@ def _pool_terms(graph: LBPGraph, state: LBPState, evidence: Evidence) -> Float[A
         to_pools = jnp.minimum(to_pools, math.log(MAX_ODDS))
         counted = edges.spread(open_pools)
         totals += edges.sum(jax.nn.softplus(to_pools) * counted)
-        value -= (lbp.log_overlap(to_pools, from_pools) * counted).sum()
+        value -= (log_overlap(to_pools, from_pools) * counted).sum()
     hit = -jnp.expm1(-totals)
     return value + jnp.logaddexp(safe_log(if_clean) - totals, safe_log(if_hit * hit)).sum()
 
@@ -187,3 +212,62 @@ def _pool_terms_by_rule(graph: LBPGraph, state: LBPState, rule: FamilyRule) -> F
             edges.used, log_total(to_pools + from_pools) - log_total(to_pools), 0
         ).sum()
     return value + rule.log_likelihoods(totals).sum()
+
+
+def level_means(graph: LBPGraph, state: LBPState, values: Float[Array, " levels"]) -> Members:
+    """Each member's posterior mean of a value of its level, given that it is infected."""
+    levels = jnp.concatenate([block.levels for block in state.blocks], -1)  # type: ignore[misc]
+    return (jnp.exp(levels) * values[:, None]).sum(0)[graph.layout.positions]
+
+
+T = TypeVar("T")
+Fixed = TypeVar("Fixed")
+Block = TypeVar("Block")
+
+
+def take_turns(
+    graph: LBPGraph,
+    renew: Callable[[Turn, Fixed, Block], Block],
+    given: Fixed,
+    blocks: Sequence[Block],
+    totals_of: Callable[[Block], Totals],
+) -> tuple[Block, ...]:
+    """Renew the state of each block in order. The arrays of ``given`` have blocks first.
+
+    Unless the graph unrolls them, the turns are compiled once for all blocks. The loop must be
+    outside any map over lanes, which would move them to the front.
+    """
+    count = len(blocks)
+    edges = list(zip(graph.pools, graph.families, strict=True))
+    if graph.unroll or count == 1:
+        new = list(blocks)
+        for k, own in enumerate(_unstacked(given, count)):
+            turn = Turn(jnp.int32(k), *edges[k], [totals_of(block) for block in new])
+            new[k] = renew(turn, own, new[k])
+        return tuple(new)
+
+    def one_turn(
+        totals: Totals, inputs: tuple[Array, tuple[Segments, Segments], Fixed, Block]
+    ) -> tuple[Totals, Block]:
+        number, own_edges, own, old = inputs
+        block = renew(Turn(number, *own_edges, _unstacked(totals, count)), own, old)
+        totals = jax.tree.map(
+            lambda every, part: lax.dynamic_update_index_in_dim(every, part, number, 0),
+            totals,
+            totals_of(block),
+        )
+        return totals, block
+
+    stack = _stacked(blocks)
+    numbers = jnp.arange(count, dtype=jnp.int32)
+    _, stack = lax.scan(one_turn, totals_of(stack), (numbers, _stacked(edges), given, stack))
+    return tuple(_unstacked(stack, count))
+
+
+def _stacked(trees: Sequence[T]) -> T:
+    stack: T = jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+    return stack
+
+
+def _unstacked(stack: T, count: int) -> list[T]:
+    return [jax.tree.map(itemgetter(k), stack) for k in range(count)]

@@ -5,25 +5,23 @@ from __future__ import annotations
 import abc
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import partial
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
-from jaxtyping import ArrayLike, Float, Int, PyTree
+from jax import Array
+from jaxtyping import Float, Int, PyTree
 
 from cgt_jax.assays.evidence import Evidence
 from cgt_jax.base import batch, checks
 from cgt_jax.base.errors import UsageError
-from cgt_jax.base.primitive import BatchFunction, Record
+from cgt_jax.base.primitive import BatchFunction, Pullback, Record
 from cgt_jax.base.pytree import OPTIONAL, STATIC, assign, is_traced
-from cgt_jax.bp import implicit, portable, response
+from cgt_jax.bp import gradients, portable, response
 from cgt_jax.bp.consistency import possible
 from cgt_jax.bp.inputs import BuiltInDecoder, Inputs, require
 from cgt_jax.bp.portable import Algorithm, Factors, Marginals, Passes, Probabilities, State
-from cgt_jax.bp.settings import NEVER, REVERSED_PASSES, Controls, KernelName, Schedule, is_damping
+from cgt_jax.bp.settings import NEVER, Controls, KernelName, Schedule, is_damping
 from cgt_jax.models.base import Model
 from cgt_jax.models.prior import Prior
 from cgt_jax.pooling.design import Design
@@ -37,6 +35,8 @@ _MARGIN_PASSES = 6
 
 Summary = Callable[[Probabilities, Inputs], PyTree]
 """A function of a tile, whose results have lanes last."""
+
+Tape = Callable[["Verdict", list[Array], tuple[bool, ...]], list[Array]]
 
 
 @dataclass(frozen=True)
@@ -117,8 +117,6 @@ def prepare(
     most_passes = None
     if not is_traced(decoder.iterations):  # in steps, so that most changes compile no derivative
         most_passes = max(64, 1 << (int(decoder.iterations) - 1).bit_length())
-    stops_early = not is_traced(decoder.tolerance) and decoder.tolerance != 0
-    few_passes = not is_traced(decoder.iterations) and decoder.iterations <= REVERSED_PASSES
     schedule = Schedule(
         decoder.blocks,
         decoder.kernel,
@@ -126,19 +124,12 @@ def prepare(
         decoder._coarse,  # noqa: SLF001
         _MARGIN_PASSES if traits.hit_or_clean else NEVER,
         most_passes,
-        to_fixed_point=bool(stops_early and not few_passes),
-        explaining=decoder._coarse and _for_all(inputs.evidence.has_one_explanation()),  # noqa: SLF001
+        to_fixed_point=gradients.reaches_fixed_point(decoder.iterations, decoder.tolerance),
+        explaining=decoder._coarse and inputs.evidence.takes_one_explanation(),  # noqa: SLF001
     )
     propagation, shared = decoder._propagation(schedule, design, inputs.prior)  # noqa: SLF001
     data = decoder.iterations, decoder.tolerance, decoder.damp_after, decoder.damping
     return propagation, shared, inputs._replace(controls=Controls.of(*data, design.n_members))
-
-
-def _for_all(flags: ArrayLike) -> bool | None:
-    """The value of flags that are concrete and alike."""
-    if is_traced(flags) or np.any(flags) != np.all(flags):
-        return None
-    return bool(np.all(flags))
 
 
 @dataclass(frozen=True)
@@ -162,18 +153,12 @@ class Propagation(BatchFunction):
         """Likewise for the log-likelihood and its ``Verdict``; ``None`` if one run gives it."""
         return None
 
+    def changed(self, **settings: Any) -> Propagation:
+        """With other settings of its ``Schedule``."""
+        return replace(self, schedule=self.schedule._replace(**settings))
+
     def without_derivatives(self) -> Propagation:
-        return replace(
-            self, schedule=self.schedule._replace(most_passes=None, to_fixed_point=False)
-        )
-
-    def differentiated(self) -> Propagation:
-        """In the form whose passes have the fastest derivative."""
-        return replace(self, schedule=self.schedule._replace(differentiated=True))
-
-    def slowing(self) -> Propagation:
-        """With damping that grows, so that nearly all populations converge."""
-        return replace(self, schedule=self.schedule._replace(slowing=True))
+        return self.changed(most_passes=None, to_fixed_point=False)
 
     @abc.abstractmethod
     def algorithm(self, platform: str, shared: Shared, flat: Inputs) -> Algorithm:
@@ -202,28 +187,11 @@ class Propagation(BatchFunction):
         return super().lane_bytes(shared, flat) * flat.evidence.traits.states
 
     def work(self, shared: Shared, flat: Inputs) -> int:
-        cost = flat.evidence.traits.cost**2 if self.schedule.explaining is False else NODE_COPIES
+        cost = NODE_COPIES if self.schedule.explaining else flat.evidence.traits.cost**2
         return shared.design.n_members * cost
 
     def run(self, platform: str, shared: Shared, flat: Inputs) -> Posterior:
-        if self.schedule.explaining is None:
-            return self._by_spread(flat, lambda one: one.run(platform, shared, flat))
         return self._run(platform, shared, flat, residuals=False)[0]
-
-    def _by_spread(self, flat: Inputs, decode: Callable[[Propagation], Posterior]) -> Posterior:
-        """Each population gets the passes that suit its assay. Only those that are needed run."""
-        wide = jnp.broadcast_to(flat.evidence.has_one_explanation(), (batch.count(flat), 1))[:, 0]
-        # Each is traced once, for its shapes and for itself.
-        by_nodes, by_levels = (
-            jax.jit(partial(decode, replace(self, schedule=self.schedule._replace(explaining=x))))
-            for x in (True, False)
-        )
-        blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(by_nodes))
-        return jax.tree.map(
-            lambda one, other: jnp.where(wide.reshape(-1, *[1] * (one.ndim - 1)), one, other),
-            lax.cond(wide.any(), by_nodes, lambda: blank),
-            lax.cond(wide.all(), lambda: blank, by_levels),
-        )
 
     def run_with_residuals(
         self, platform: str, shared: Shared, flat: Inputs
@@ -236,6 +204,8 @@ class Propagation(BatchFunction):
         (values, kept), converged, iterations = self.marginals(platform, shared, flat, residuals)
         consistent = possible(platform, shared.design, flat) & flat.controls.valid[:, 0]
         converged &= self.within_bounds(platform, shared.design, flat, values) | ~consistent
+        if self.schedule.explaining:  # training may have changed the assay since it was built
+            converged &= jnp.asarray(flat.evidence.has_one_explanation())[:, 0]
         return self._posterior(values, Verdict(converged, consistent, iterations)), kept
 
     def within_bounds(
@@ -261,10 +231,7 @@ class Propagation(BatchFunction):
         return portable.run(algorithm, flat, read)
 
     def residual_size(self, shared: Shared, flat: Inputs, wanted: tuple[bool, ...]) -> int:
-        """Linear response needs a fixed point, of a graph of the kind that it knows."""
-        known = flat.evidence.traits.hit_or_clean and not flat.prior.overlapping
-        at_fixed_point = self.schedule.to_fixed_point and not self.schedule.flooding
-        responds = known and at_fixed_point and not in_damping(flat, wanted)
+        responds = gradients.choose(self.schedule, flat, wanted, False) is gradients.Way.RESPONSE
         return self.response_size(shared, flat) if responds else 0
 
     @abc.abstractmethod
@@ -276,45 +243,26 @@ class Propagation(BatchFunction):
         self, platform: str, shared: Shared, flat: Inputs
     ) -> response.ResponseModel: ...
 
-    def pull_back(
-        self,
-        platform: str,
-        shared: Shared,
-        flat: Inputs,
-        record: Record,
-        cotangents: list[Array],
-        wanted: tuple[bool, ...],
-    ) -> list[Array]:
-        if record.residuals is None:
-            return self.reverse_passes(platform, shared, flat, record, cotangents, wanted)
-        model = self.response_model(platform, shared, flat)
-        iterations = Verdict.of(record, flat).iterations
-        return response.pull_back(
-            model, platform, flat, record.residuals, iterations, cotangents, wanted
-        )
+    def tape(self, platform: str, shared: Shared, flat: Inputs) -> Tape | None:
+        """The hand-written reverse pass of the kernel that runs, if it has one."""
+        return None
 
-    def reverse_passes(
-        self,
-        platform: str,
-        shared: Shared,
-        flat: Inputs,
-        record: Record,
-        cotangents: list[Array],
-        wanted: tuple[bool, ...],
-    ) -> list[Array]:
-        """``pull_back`` without residuals: at the fixed point, or else through all the passes."""
-        # The passes with nodes keep odds, and stop while those still move by large factors.
-        at_fixed_point = self.schedule.to_fixed_point and self.schedule.explaining is False
-        if not at_fixed_point or in_damping(flat, wanted):
-            return super().pull_back(platform, shared, flat, record, cotangents, wanted)
-        algorithm = self.differentiated().algorithm(platform, shared, flat)
-        iterations = Verdict.of(record, flat).iterations
-        return implicit.pull_back(algorithm, platform, flat, iterations, cotangents, wanted)
+    def pull_back(self, platform: str, shared: Shared, flat: Inputs, back: Pullback) -> list[Array]:
+        verdict = Verdict.of(back.record, flat)
+        tape = self.tape(platform, shared, flat)
+        match gradients.choose(self.schedule, flat, back.wanted, tape is not None):
+            case gradients.Way.RESPONSE:
+                model = self.response_model(platform, shared, flat)
+                return response.pull_back(model, platform, flat, verdict.iterations, back)
+            case gradients.Way.IMPLICIT:
+                algorithm = self.changed(differentiated=True).algorithm(platform, shared, flat)
+                return gradients.implicit(algorithm, platform, flat, verdict.iterations, back)
+            case gradients.Way.TAPE if tape is not None:
+                return tape(verdict, back.cotangents, back.wanted)
+        return super().pull_back(platform, shared, flat, back)
 
     def replay(self, platform: str, shared: Shared, flat: Inputs, record: Record) -> Posterior:
-        if self.schedule.explaining is None:
-            return self._by_spread(flat, lambda one: one.replay(platform, shared, flat, record))
-        algorithm = self.differentiated().passes(platform, shared, flat)
+        algorithm = self.changed(differentiated=True).passes(platform, shared, flat)
         verdict = Verdict.of(record, flat)
         values = portable.replay(
             algorithm, platform, flat, lambda *x: algorithm.marginals(*x[:2]), verdict.iterations
@@ -334,11 +282,6 @@ class Propagation(BatchFunction):
             return portable.as_tile(summary, algorithm.probabilities(factors, state), inputs)
 
         return portable.run(algorithm, flat, read).values
-
-
-def in_damping(flat: Inputs, wanted: tuple[bool, ...]) -> bool:
-    """Whether the damping is among the ``wanted`` leaves."""
-    return jax.tree.unflatten(jax.tree.structure(flat), wanted).controls.damping
 
 
 class Verdict(NamedTuple):

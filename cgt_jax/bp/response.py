@@ -25,7 +25,7 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int, PyTree
+from jaxtyping import Float, Int, PyTree
 
 from cgt_jax.base import batch, rows
 from cgt_jax.base.numerics import (
@@ -36,16 +36,17 @@ from cgt_jax.base.numerics import (
     at_least,
     at_most,
 )
+from cgt_jax.base.primitive import Pullback
 from cgt_jax.base.pytree import as_function_of
 from cgt_jax.base.rows import Segments
 from cgt_jax.bp import portable
+from cgt_jax.bp.gradients import SETTLING_PASSES, AdjointStep, solve_adjoints
 from cgt_jax.bp.inputs import Inputs
-from cgt_jax.bp.settings import Controls
+from cgt_jax.bp.settings import NEVER, Controls
 
 Rows = Float[Array, "rows lanes"]
 BlockRows = Float[Array, "blocks rows lanes"]
 
-_UNDAMPED_PASSES = 4
 _ROUNDING = 8  # times the precision: a smaller part of a pool's weight is lost in its subtraction
 
 
@@ -183,12 +184,12 @@ def pull_back(
     model: ResponseModel,
     platform: str,
     flat: Inputs,
-    residuals: Float[Array, "populations size"],
     iterations: Int[Array, " populations"],
-    cotangents: list[Array],
-    wanted: tuple[bool, ...],
+    back: Pullback,
 ) -> list[Array]:
-    """Each population's gradient in the ``wanted`` leaves of ``flat``."""
+    """Each population's gradient in the wanted leaves of ``flat``."""
+    (_, residuals), cotangents, wanted = back
+    assert residuals is not None
     if not flat.prior.n_families:  # whose empty array is no leaf
         cotangents = [*cotangents, cotangents[0][:, :0]]
     item_bytes = jnp.result_type(float).itemsize
@@ -232,22 +233,10 @@ class _Adjoints(NamedTuple):
     families: Rows
 
 
-class _AdjointLoop(NamedTuple):
-    adjoints: _Adjoints
-    passes: Int[Array, ""]
-    best: Parameters
-    least_change: Float[Array, " lanes"]
-    running: Bool[Array, " lanes"]
-
-
 def _solve(
     linear: Linear, seeds: Seeds, controls: Controls, message_passes: Int[Array, " lanes"]
 ) -> Parameters:
-    """Pass the adjoints until they converge. The pools' entry is their total of the terms.
-
-    Where the messages are at no stable fixed point, the adjoints grow without bound. So each lane
-    gives those of the pass that changed them least.
-    """
+    """Pass the adjoints until they converge. The pools' entry is their total of the terms."""
     tolerance = controls.adjoint_tolerance(message_passes)
     members = linear.inner.members
     of_members = seeds.members * members.free
@@ -257,7 +246,7 @@ def _solve(
     of_members = rows.stored(of_members * members.by_own)
 
     def one_pass(count: Array, adjoints: _Adjoints) -> _Adjoints:
-        damping = jnp.where(count < _UNDAMPED_PASSES, 0.0, jnp.maximum(controls.damping, 0.5))
+        damping = jnp.where(count < SETTLING_PASSES, 0.0, jnp.maximum(controls.damping, 0.5))
 
         def turn(number: Array, carry: tuple[_Adjoints, Rows]) -> tuple[_Adjoints, Rows]:
             every, totals = carry
@@ -285,23 +274,11 @@ def _solve(
     def size(*adjoints: Array) -> Float[Array, " lanes"]:
         return sum(_column_sums(jnp.abs(x)) for x in adjoints)  # type: ignore[return-value]
 
-    def advance(loop: _AdjointLoop) -> _AdjointLoop:
-        old = loop.adjoints
-        passes = loop.passes + 2
-        new = lax.fori_loop(loop.passes, passes, one_pass, old)
+    def two_passes(count: Array, old: _Adjoints) -> AdjointStep:
+        new = lax.fori_loop(count, count + 2, one_pass, old)
         change = size(new.members - old.members, new.families - old.families)
-        # The first change is the adjoints themselves, which a later one may rightly exceed.
-        better = loop.running & ((change < loop.least_change) | (passes <= _UNDAMPED_PASSES))
         found = Parameters(rows.reduce(new.totals), new.families, new.members)
-        moving = change > tolerance * size(new.members, new.families)
-        in_time = passes // 2 < controls.iterations[0]  # twice the passes that messages get
-        return _AdjointLoop(
-            new,
-            passes,
-            portable.where_lanes(better, found, loop.best),
-            jnp.where(better, change, loop.least_change),
-            loop.running & moving & in_time,
-        )
+        return AdjointStep(new, found, change, size(new.members, new.families))
 
     blocks, _, lanes = of_members.shape
     first = _Adjoints(
@@ -314,8 +291,8 @@ def _solve(
         seeds.families + rows.reduce(sums),
     )
     best = Parameters(first.totals[0], first.families, first.members)
-    start = _AdjointLoop(first, jnp.int32(0), best, jnp.full(lanes, jnp.inf), jnp.ones(lanes, bool))
-    return lax.while_loop(lambda loop: loop.running.any(), advance, start).best
+    most = 2 * jnp.minimum(controls.iterations[0], NEVER // 2)  # twice those that messages get
+    return solve_adjoints(two_passes, 2, first, best, tolerance, most)
 
 
 def _turn(block: Linear, seeds: Rows, old: _Adjoints, totals: Rows, damping: Array) -> _Adjoints:

@@ -118,9 +118,8 @@ class Schedule(NamedTuple):
     """At least ``iterations``, if that is known and a derivative may be needed."""
     to_fixed_point: bool = False
     """Whether the passes are known to stop by convergence, if a derivative may be needed."""
-    explaining: bool | None = False
-    """Whether a coarse decoder may take one load to explain each reading; ``None`` if that waits
-    for traced values, or differs between populations."""
+    explaining: bool = False
+    """Whether a coarse decoder takes one load to explain each reading."""
     flooding: bool = False
     slowing: bool = False  # see ``Controls.weight``
     differentiated: bool = False

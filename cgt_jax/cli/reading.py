@@ -146,7 +146,6 @@ class ReadingOptions:
             columns=roles(self.roster_column),
             worksheet=self.roster_worksheet,
             well_numbers=self.well_numbers,
-            keep_absent=True,
         )
         _tell(people)
         return people

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import Protocol, runtime_checkable
+from typing import Protocol, cast, runtime_checkable
 
 import jax.numpy as jnp
 
@@ -13,13 +13,12 @@ from cgt_jax.assays.evidence import Evidence
 from cgt_jax.assays.scored import SoftResults
 from cgt_jax.base import batch, checks
 from cgt_jax.base.errors import UsageTypeError
+from cgt_jax.base.foreign import is_built_in
 from cgt_jax.base.types import Readings
 from cgt_jax.bp.consistency import consistent
-from cgt_jax.bp.decoder import LBP
-from cgt_jax.bp.family.decoder import FamilyBP
 from cgt_jax.bp.inputs import BuiltInDecoder, Inputs, check_inputs, require
-from cgt_jax.decoders.catalogue import ALTERNATIVES, DECODERS, name_of
-from cgt_jax.decoders.default import by_rule, default_decoder
+from cgt_jax.decoders.catalogue import ALTERNATIVES, name_of
+from cgt_jax.decoders.default import Default
 from cgt_jax.models.base import Model, prior_of
 from cgt_jax.pooling.design import Design
 from cgt_jax.pooling.posterior import DecoderName, Posterior
@@ -70,16 +69,7 @@ def decode(
         [True, False, False]
     """
     evidence, model, flags = check_inputs(design, results, model, noise, mask)
-    if decoder is None:
-        kind = default_decoder(design, prior_of(model), evidence.traits)
-        decoder = _by_rule if kind is None else kind()
-    return run_decoder(decoder, design, evidence, model, flags)
-
-
-def _by_rule(design: Design, evidence: Evidence, model: Model, /) -> Posterior:
-    inputs = Inputs.of(evidence, model)
-    decoders = (LBP(), FamilyBP())
-    return by_rule(design, inputs, decoders, lambda each: each.for_posterior())
+    return run_decoder(Default() if decoder is None else decoder, design, evidence, model, flags)
 
 
 def run_decoder(
@@ -91,8 +81,9 @@ def run_decoder(
             f"decoder must be an instance such as LBP() or COMP(), got {decoder!r}"
         )
 
-    if isinstance(decoder, BuiltInDecoder) and name_of(decoder):
-        require(decoder, evidence.traits, prior_of(model), ALTERNATIVES)
+    built_in = isinstance(decoder, BuiltInDecoder) and is_built_in(decoder)
+    if built_in:
+        require(cast("BuiltInDecoder", decoder), evidence.traits, prior_of(model), ALTERNATIVES)
     shape = batch.batch_shape((evidence, model))
     name = name_of(decoder)
     if any(size == 0 for size in shape):
@@ -102,7 +93,7 @@ def run_decoder(
             empty, ct=empty.member_logits if evidence.traits.reports_ct else None
         )
     # Merging sharded batch axes would move data.
-    if type(decoder) in DECODERS.values() or decoder is _by_rule:
+    if built_in:
         posterior = decoder(design, evidence, model)
     else:
         flat, flat_model = batch.flatten((evidence, model), shape)

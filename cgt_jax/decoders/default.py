@@ -14,38 +14,56 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, PyTree
 
-from cgt_jax.assays.evidence import Traits
-from cgt_jax.base.primitive import BatchFunction, Record
+from cgt_jax.assays.evidence import Evidence, Traits
+from cgt_jax.base.errors import UsageError
+from cgt_jax.base.primitive import BatchFunction, Pullback, Record
 from cgt_jax.bp.decoder import LBP
 from cgt_jax.bp.family import sharing
 from cgt_jax.bp.family.decoder import FamilyBP
 from cgt_jax.bp.family.graph import is_concrete
-from cgt_jax.bp.inputs import Inputs, launch_if_traced, supports
+from cgt_jax.bp.inputs import BuiltInDecoder, Inputs, launch_if_traced, supports
 from cgt_jax.bp.propagation import Propagation, Shared, prepare
+from cgt_jax.models.base import Model
 from cgt_jax.models.groups import Structure
 from cgt_jax.models.prior import Prior
 from cgt_jax.pooling.design import Design
+from cgt_jax.pooling.posterior import Posterior
 
 _known: weakref.WeakKeyDictionary[Design, dict[Structure | None, bool]]
 _known = weakref.WeakKeyDictionary()
 
 
-def default_decoder(design: Design, prior: Prior, traits: Traits) -> type[LBP | FamilyBP] | None:
-    """The decoder that the rule chooses; ``None`` if it must wait for traced values."""
-    supported = supports(FamilyBP(), traits, prior)
-    if not is_concrete(design, prior.community):
-        return None if supported else LBP
-    if not needs_family_bp(design, prior):
-        return LBP
-    if supported:
-        return FamilyBP
-    warnings.warn(
-        f"this design pools relatives together or repeats pools, but FamilyBP does not support "
-        f"{prior.own_messages or traits.name}. LBP is used instead, and can miss a positive "
-        "household",
-        stacklevel=3,
-    )
-    return LBP
+@dataclass(frozen=True)
+class Default(BuiltInDecoder):
+    """``FamilyBP`` if the design pools relatives together or repeats a pool, and else ``LBP``."""
+
+    iterations: int = 50
+    tolerance: float | None = None
+
+    def __call__(self, design: Design, evidence: Evidence, model: Model, /) -> Posterior:
+        inputs = Inputs.of(evidence, model)
+        return propagate(self, design, inputs, lambda each: each.for_posterior())
+
+    def candidates(self, prior: Prior, traits: Traits) -> list[LBP | FamilyBP]:
+        both = LBP(self.iterations, self.tolerance), FamilyBP(self.iterations, self.tolerance)
+        return [decoder for decoder in both if supports(decoder, traits, prior)]
+
+    def select(self, design: Design, prior: Prior, traits: Traits) -> LBP | FamilyBP:
+        """The decoder for a concrete design and community."""
+        if not is_concrete(design, prior.community):
+            raise UsageError("this needs a concrete design, so cannot run under jit, vmap or grad")
+        lbp, *family_bp = self.candidates(prior, traits)
+        if not needs_family_bp(design, prior):
+            return lbp
+        if family_bp:
+            return family_bp[0]
+        warnings.warn(
+            "this design pools relatives together or repeats pools, but FamilyBP does not support "
+            f"{prior.own_messages or traits.name}. LBP is used instead, and can miss a positive "
+            "household",
+            stacklevel=2,
+        )
+        return lbp
 
 
 def needs_family_bp(design: Design, prior: Prior) -> bool:
@@ -56,16 +74,29 @@ def needs_family_bp(design: Design, prior: Prior) -> bool:
     return known[prior.community]
 
 
-def by_rule(
+def propagate(
+    decoder: Default | LBP | FamilyBP,
     design: Design,
     inputs: Inputs,
-    decoders: tuple[LBP, FamilyBP],
     function_of: Callable[[Propagation], BatchFunction],
 ) -> PyTree:
-    """Run the one of the ``decoders`` that the rule chooses for a traced design or community."""
-    (lbp, _, for_lbp), (family, _, for_family) = (prepare(x, design, inputs) for x in decoders)
-    both = inputs._replace(controls=(for_lbp.controls, for_family.controls))  # type: ignore[arg-type]
-    function = _Either((function_of(lbp), function_of(family)))
+    """Run a function that is built on a decoder's passes, such as its posterior or likelihood.
+
+    If the design or the community is traced, the default makes its choice as the program runs.
+    """
+    about = inputs.prior, inputs.evidence.traits
+    if not isinstance(decoder, Default):
+        decoders = [decoder]
+    elif is_concrete(design, inputs.prior.community):
+        decoders = [decoder.select(design, *about)]
+    else:
+        decoders = decoder.candidates(*about)
+    (first, shared, for_first), *others = (prepare(x, design, inputs) for x in decoders)
+    if not others:
+        return first.apply(function_of(first), shared, for_first)
+    second, _, for_second = others[0]
+    both = inputs._replace(controls=(for_first.controls, for_second.controls))  # type: ignore[arg-type]
+    function = _Either((function_of(first), function_of(second)))
     return launch_if_traced(function, Shared(design), both).results
 
 
@@ -136,25 +167,14 @@ class _Either(BatchFunction):
 
         return _Chosen(_branch(platform, by_family[0], replay), by_family)
 
-    def pull_back(
-        self,
-        platform: str,
-        shared: Shared,
-        flat: Inputs,
-        record: Record,
-        cotangents: list[Array],
-        wanted: tuple[bool, ...],
-    ) -> list[Array]:
-        *flags, by_family = record.flags
-        sizes = self._residual_sizes(shared, flat, wanted)
+    def pull_back(self, platform: str, shared: Shared, flat: Inputs, back: Pullback) -> list[Array]:
+        (*flags, by_family), residuals = back.record
+        sizes = self._residual_sizes(shared, flat, back.wanted)
 
         def pull_back(k: int) -> list[Array]:
-            own = None if record.residuals is None else record.residuals[:, : sizes[k]]
-            inputs = _inputs_of(k, flat)
-            chosen = _wanted_of(k, flat, wanted)
-            return self.functions[k].pull_back(
-                platform, shared, inputs, Record(flags, own), cotangents, chosen
-            )
+            record = Record(flags, None if residuals is None else residuals[:, : sizes[k]])
+            own = Pullback(record, back.cotangents, _wanted_of(k, flat, back.wanted))
+            return self.functions[k].pull_back(platform, shared, _inputs_of(k, flat), own)
 
         return _branch(platform, by_family[0], pull_back)
 

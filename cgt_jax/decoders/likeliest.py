@@ -17,10 +17,9 @@ from cgt_jax.base.numerics import safe_log
 from cgt_jax.base.primitive import Wrapper
 from cgt_jax.base.pytree import assign, is_traced
 from cgt_jax.bp.consistency import cleared_members, possible
-from cgt_jax.bp.decoder import LBP
 from cgt_jax.bp.inputs import BuiltInDecoder, Inputs, require
-from cgt_jax.bp.propagation import Propagation, Shared, prepare
-from cgt_jax.decoders.default import default_decoder
+from cgt_jax.bp.propagation import Propagation, Shared
+from cgt_jax.decoders.default import Default, propagate
 from cgt_jax.models.base import Model
 from cgt_jax.models.prior import Prior
 from cgt_jax.pooling.design import Design, entry_count, into_members, into_pools
@@ -148,7 +147,7 @@ def _logit(rates: Array) -> Array:
 
 _ROUNDS = 12
 _SURE = 0.95
-_PASSES = 10, 0.02  # in each round; the search mends what is rough
+_ROUGH = Default(10, 0.02)  # for each round; the search mends what it gets wrong
 
 
 @dataclass(frozen=True)
@@ -182,10 +181,12 @@ class MAP(BuiltInDecoder):
         require(self, evidence.traits, inputs.prior)
         if self.cases is not None and self.cases > design.n_members:
             raise UsageError(f"cases is {self.cases}, but there are {design.n_members} members")
-        kind = default_decoder(design, inputs.prior, evidence.traits) or LBP
-        propagation, shared, inputs = prepare(kind(*_PASSES), design, inputs)
-        function = _Likeliest(propagation.without_derivatives(), self.cases)
-        return propagation.apply(function, shared, jax.tree.map(_constant, inputs))
+        return propagate(
+            _ROUGH,
+            design,
+            jax.tree.map(_constant, inputs),
+            lambda each: _Likeliest(each.without_derivatives(), self.cases),
+        )
 
     def _unsupported(self, traits: Traits, prior: Prior) -> str | None:
         if prior.overlapping:

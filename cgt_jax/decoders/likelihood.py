@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from cgt_jax.assays.base import Assay
 from cgt_jax.assays.scored import SoftResults
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
-from cgt_jax.base.primitive import BatchFunction, Record, Wrapper
+from cgt_jax.base.primitive import BatchFunction, Pullback, Record, Wrapper
 from cgt_jax.base.pytree import as_function_of, is_traced
 from cgt_jax.base.types import Readings
 from cgt_jax.bp import portable
@@ -23,12 +23,12 @@ from cgt_jax.bp.decoder import LBP
 from cgt_jax.bp.family.decoder import FamilyBP
 from cgt_jax.bp.inputs import Inputs, check_inputs
 from cgt_jax.bp.portable import Algorithm, Factors, State
-from cgt_jax.bp.propagation import Propagation, Shared, Verdict, prepare
-from cgt_jax.decoders.default import by_rule, default_decoder
+from cgt_jax.bp.propagation import Propagation, Shared, Verdict
+from cgt_jax.decoders.default import Default, propagate
 from cgt_jax.models.base import Model, prior_of
 from cgt_jax.pooling.design import Design
 
-_PATIENT = 1000, 1e-4  # the default iterations and tolerance
+_PATIENT = Default(1000, 1e-4)
 
 
 def log_likelihood(
@@ -85,14 +85,12 @@ def log_likelihood(
             "LBP does not enforce model I's counts, so cannot give its likelihood; "
             "pass model.counterpart for that of model II"
         )
+    if decoder is not None:
+        checks.instance("decoder", decoder, LBP | FamilyBP, "an LBP or a FamilyBP")
+        if decoder.kernel == "cpu":
+            raise UsageError("log_likelihood runs on the portable kernel; leave out kernel='cpu'")
     inputs = Inputs(evidence.for_likelihood(), prior)
-    if decoder is None and (kind := default_decoder(design, prior, evidence.traits)) is not None:
-        decoder = kind(*_PATIENT)
-    if decoder is None:
-        decoders = LBP(*_PATIENT, kernel="portable"), FamilyBP(*_PATIENT, kernel="portable")
-        value, record = by_rule(design, inputs, decoders, _function_of)
-    else:
-        value, record = _with(decoder, design, inputs)
+    value, record = propagate(decoder or _PATIENT, design, inputs, _function_of)
     value = jnp.where(checks.all_of(record.consistent, flags), value, -jnp.inf)
     converged = record.converged | ~record.consistent  # -inf is exact
     if with_converged:
@@ -107,17 +105,9 @@ def log_likelihood(
     return value
 
 
-def _with(decoder: LBP | FamilyBP, design: Design, inputs: Inputs) -> tuple[Array, Verdict]:
-    checks.instance("decoder", decoder, LBP | FamilyBP, "an LBP or a FamilyBP")
-    if decoder.kernel == "cpu":
-        raise UsageError("log_likelihood runs on the portable kernel, so leave out kernel='cpu'")
-    decoder = replace(decoder, kernel="portable")
-    propagation, shared, inputs = prepare(decoder, design, inputs)
-    return propagation.apply(_function_of(propagation), shared, inputs)
-
-
 def _function_of(propagation: Propagation) -> BatchFunction:
-    return propagation.for_likelihood() or _Bethe(propagation.slowing())
+    propagation = propagation.changed(kernel="portable")
+    return propagation.for_likelihood() or _Bethe(propagation.changed(slowing=True))
 
 
 @dataclass(frozen=True)
@@ -138,22 +128,14 @@ class _Bethe(Wrapper):
     def replay(
         self, platform: str, shared: Shared, flat: Inputs, record: Record
     ) -> tuple[Array, Verdict]:
-        algorithm = self.function.differentiated().algorithm(platform, shared, flat)
+        algorithm = self.function.changed(differentiated=True).algorithm(platform, shared, flat)
         flags = Verdict.of(record, flat)
         value = portable.replay(
             algorithm, platform, flat, lambda *x: _value(algorithm, *x), flags.iterations
         )
         return value, flags
 
-    def pull_back(
-        self,
-        platform: str,
-        shared: Shared,
-        flat: Inputs,
-        record: Record,
-        cotangents: list[Array],
-        wanted: tuple[bool, ...],
-    ) -> list[Array]:
+    def pull_back(self, platform: str, shared: Shared, flat: Inputs, back: Pullback) -> list[Array]:
         """At a fixed point the messages' own derivatives drop out, so no pass is reversed."""
         algorithm = self.function.algorithm(platform, shared, flat)
 
@@ -162,10 +144,11 @@ class _Bethe(Wrapper):
                 factors = portable.as_tile(algorithm.factors, inputs)
                 return _value(algorithm, factors, state, inputs, hold_messages=True)
 
-            function, leaves = as_function_of(value, inputs, wanted)
+            function, leaves = as_function_of(value, inputs, back.wanted)
             return jax.grad(function)(leaves)
 
-        return [x * cotangents[0][:, None] for x in portable.run(algorithm, flat, gradient).values]
+        gradients = portable.run(algorithm, flat, gradient).values
+        return [x * back.cotangents[0][:, None] for x in gradients]
 
 
 def _value(

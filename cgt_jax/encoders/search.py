@@ -14,10 +14,11 @@ import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from cgt_jax.assays.base import Assay
-from cgt_jax.assays.dispatch import check_assay, is_built_in, measure, traits_of
+from cgt_jax.assays.dispatch import check_assay, measure, traits_of
 from cgt_jax.base import batch, checks
 from cgt_jax.base.batch import inside_jit
 from cgt_jax.base.errors import UsageError
+from cgt_jax.base.foreign import is_built_in
 from cgt_jax.base.pytree import is_traced
 from cgt_jax.bp.decoder import LBP
 from cgt_jax.decoders.decode import decode

@@ -18,14 +18,13 @@ from cgt_jax.assays.binary import NOISE_RATES, Noise, YesOrNoResults, corrupt
 from cgt_jax.assays.dispatch import measure, traits_of
 from cgt_jax.assays.evidence import Evidence
 from cgt_jax.base import checks, draws
-from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import STATIC, pytree
 from cgt_jax.bp.decoder import LBP
 from cgt_jax.bp.family.decoder import FamilyBP
 from cgt_jax.bp.inputs import check_inputs
-from cgt_jax.decoders.catalogue import DECODERS
+from cgt_jax.decoders.catalogue import name_of
 from cgt_jax.decoders.decode import Decoder, run_decoder
-from cgt_jax.decoders.default import default_decoder
+from cgt_jax.decoders.default import Default
 from cgt_jax.encoders import Encoder, optimized
 from cgt_jax.experiments.importance import UNTILTED, Tilt
 from cgt_jax.experiments.tally import VARIABLES
@@ -61,22 +60,19 @@ class NonAdaptive:
         check_design(design)
         return design
 
-    def default_decoder(self, seed: int, noise: Assay) -> type[LBP | FamilyBP]:
+    def default_decoder(self, seed: int, noise: Assay) -> LBP | FamilyBP:
         """The one that ``decode`` chooses for the first chunk's design.
 
         One decoder serves the whole cell, so that its row can name it. The random encoders share
         pools only by chance, which says nothing of their other designs, and so keep ``LBP``.
         """
         if self.encoder in RANDOM_ENCODERS:
-            return LBP
+            return LBP()
         design = self.design(Keys.of(seed, 0).strategy, noise)
-        kind = default_decoder(design, prior_of(self.prior), traits_of(self.assumed or noise))
-        if kind is None:
-            raise UsageError("a sweep cannot run inside jit")
-        return kind
+        return Default().select(design, prior_of(self.prior), traits_of(self.assumed or noise))
 
     def with_default_decoder(self, seed: int, noise: Assay) -> NonAdaptive:
-        return replace(self, decoder=self.default_decoder(seed, noise)())
+        return replace(self, decoder=self.default_decoder(seed, noise))
 
     def with_design(self, design: Design) -> NonAdaptive:
         return replace(self, encoder=Fixed(design), settings=())
@@ -111,9 +107,6 @@ class Cell:
     """Whether so few trials are run that it pays to compile with less optimisation."""
     afresh: bool = False
     """Whether it has an id of its own, apart from suspect counts of the same cell."""
-    with_lbp: Cell | None = None
-    """If ``FamilyBP`` is this cell's decoder by default: the cell with ``LBP``, which is how
-    journals before version 0.4 hold it."""
 
     @property
     def members(self) -> int:
@@ -178,7 +171,7 @@ def steps_of(cell: Cell) -> list[Step]:
     if not isinstance(strategy, NonAdaptive):
         return [first, Step(_adapt, (strategy, cell.noise))]
     # A user's decoder is given the design as it is.
-    test = _test_padded if type(strategy.decoder) in DECODERS.values() else _test
+    test = _test_padded if name_of(strategy.decoder) else _test
     parts = replace(strategy, decoder=None, threshold=None), cell.noise, cell.tilt
     return [
         first,

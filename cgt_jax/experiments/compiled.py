@@ -6,76 +6,42 @@ only those that were used last are kept.
 
 from __future__ import annotations
 
-import collections
 import contextlib
 import functools
-import hashlib
 import threading
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from concurrent.futures import Future
+from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from cachetools import LRUCache, cached
 from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
 from cgt_jax.base import batch, internals
-from cgt_jax.base.internals import partitionable, threefry_form
+from cgt_jax.base.foreign import program_digest, trace_afresh
+from cgt_jax.base.numerics import uses_x64
 from cgt_jax.base.pytree import combine, partition
 from cgt_jax.experiments.cell import Keys, Step
 from cgt_jax.experiments.fingerprint import fingerprint
 from cgt_jax.experiments.importance import Tilt
 
-T = TypeVar("T")
-
 _MOST_MAPPINGS = 40_000
 
 
-class JaxFlags(NamedTuple):
-    """JAX's settings that change counts. Tasks carry them to other threads and workers."""
-
-    x64: bool
-    partitionable: bool
-
-    @classmethod
-    def current(cls) -> JaxFlags:
-        return cls(jnp.result_type(float) == jnp.float64, partitionable())
-
-    @contextlib.contextmanager
-    def applied(self) -> Iterator[None]:
-        with jax.enable_x64(self.x64), threefry_form(self.partitionable):
-            yield
+# Each value is made once, whichever threads ask for it.
+@cached(LRUCache(256), key=lambda key, make: key, condition=threading.Condition())
+def _recent_trace(key: Hashable, make: Callable[[], Trace]) -> Trace:
+    return make()
 
 
-class Recent:
-    """The values that were asked for last. Each is made once, whichever threads ask for it."""
-
-    def __init__(self, size: int) -> None:
-        self._size = size
-        self._lock = threading.Lock()
-        self._values: collections.OrderedDict[Hashable, Future[Any]] = collections.OrderedDict()
-
-    def get(self, key: Hashable, make: Callable[[], T]) -> T:
-        new: Future[T] = Future()
-        with self._lock:
-            self._values[key] = future = self._values.pop(key, new)
-            if len(self._values) > self._size:
-                self._values.popitem(last=False)
-        if future is new:
-            try:
-                new.set_result(make())
-            except BaseException as error:
-                with self._lock:
-                    self._values.pop(key, None)
-                new.set_exception(error)
-        return future.result()
-
-
-_traces, _executables = Recent(256), Recent(48)
+@cached(LRUCache(48), key=lambda key, make: key, condition=threading.Condition())
+def _recent_executable(
+    key: Hashable, make: Callable[[], jax.stages.Compiled]
+) -> jax.stages.Compiled:
+    return make()
 
 
 class Trace:
@@ -89,11 +55,11 @@ class Trace:
         earlier: PyTree,
     ) -> None:
         """``key`` says all that a built-in step depends on, and is ``None`` for any other."""
-        self.flags = JaxFlags.current()
+        self._x64 = uses_x64()
         self._key = key
         self._function = function
         self._arguments = np.uint32(0), np.uint32(0), arrays, earlier
-        self._traced = self._trace()
+        self._traced = trace_afresh(function, *self._arguments)
         self.results = internals.result_shapes(self._traced)
 
     @classmethod
@@ -105,42 +71,31 @@ class Trace:
         inputs = [trace.results for trace in earlier]
         leaves, tree = jax.tree.flatten(inputs)
         types = tuple(jax.typeof(x) for x in arrays), tree, tuple(leaves)
-        key = step.function, structure, size, types, JaxFlags.current()
+        key = step.function, structure, size, types, uses_x64()
 
         def function(seed: Array, chunk: Array, arrays: list[Array], inputs: PyTree) -> PyTree:
             return step.function(Keys.of(seed, chunk), size, *combine(arrays, structure), *inputs)
 
         if key not in known:
             if fingerprint([x for x in step.parts if not isinstance(x, Tilt)]).complete:
-                known[key] = _traces.get(key, lambda: cls(key, function, arrays, inputs))
+                known[key] = _recent_trace(key, lambda: cls(key, function, arrays, inputs))
             else:
                 known[key] = cls(None, function, arrays, inputs)
         return known[key], arrays
 
-    def _trace(self) -> jax.stages.Traced:
-        # A new function, so that no cache of JAX's can answer with older code. Unused arguments
-        # are kept, so that programs with the same text also take the same arguments.
-        program = jax.jit(lambda *arguments: self._function(*arguments), keep_unused=True)
-        return program.trace(*self._arguments)
-
-    @functools.cached_property
-    def _text(self) -> str:
-        """The program with its constants, as it is for one CPU device, whatever this host has."""
-        with batch.assuming("cpu"):
-            traced = self._traced if jax.default_backend() == "cpu" else self._trace()
-            return internals.program_text(traced)
-
     @functools.cached_property
     def digest(self) -> str | None:
-        """Of a step that runs a user's code."""
+        """Of a step that runs a user's code, as it is for one CPU device on any host."""
         if self._key is not None:
             return None
-        constants = fingerprint(internals.constants_of(self._traced)).digest
-        return hashlib.sha256((self._text + constants).encode()).hexdigest()
+        if jax.default_backend() == "cpu":
+            return program_digest(self._traced)
+        with batch.assuming("cpu"):
+            return program_digest(trace_afresh(self._function, *self._arguments))
 
     @functools.cached_property
     def calls_back(self) -> bool:
-        return self._key is None and internals.calls_back(self._text)
+        return self._key is None and internals.calls_back(self._traced)
 
     def executable(self, size: int, together: bool, brief: bool) -> jax.stages.Compiled:
         """``lower``, compiled for the local devices."""
@@ -148,12 +103,12 @@ class Trace:
         same = self if self.calls_back else self._key or self.digest
 
         def make() -> jax.stages.Compiled:
-            with self.flags.applied():
+            with jax.enable_x64(self._x64):
                 return self.lower(jax.local_devices(), size, together).compile(
-                    internals.accepted(internals.BRIEF_OPTIONS) if brief else None
+                    dict(internals.BRIEF_OPTIONS) if brief else None
                 )
 
-        return _executables.get((same, size, together, brief), make)
+        return _recent_executable((same, size, together, brief), make)
 
     def lower(self, devices: Sequence[jax.Device], size: int, together: bool) -> jax.stages.Lowered:
         """A launch of ``size`` chunks on each device: side by side, or in a loop.
@@ -206,7 +161,7 @@ class Trace:
         sharded = jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
         options = None
         if devices[0].platform == "cpu":
-            options = internals.accepted(internals.CPU_SWEEP_OPTIONS)
+            options = dict(internals.CPU_SWEEP_OPTIONS)
         return jax.jit(sharded, compiler_options=options).lower(*arguments)
 
 

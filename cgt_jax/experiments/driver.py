@@ -155,7 +155,8 @@ def run_cells(
             with naming(cell.parameters):
                 programs.append(Program(cell, traces))
                 taken.add(programs[-1].id)
-        programs = [migration.resumed(record, program, taken) for program in programs]
+        for program in programs:
+            migration.adopt(record, program, taken)
         programs = [_trusted(record, program, recompute_suspect) for program in programs]
         jobs = {program.id: _RunningCell(program, stop, record) for program in programs}
         waiting = [job for job in jobs.values() if job.reason is None]

@@ -78,7 +78,9 @@ STORED: dict[object, Stored] = {
     Network: Stored("Network", "n_members rows columns"),
     Noise: Stored("Noise", "false_negative false_positive"),
     CtAssay: Stored(
-        "CtAssay", "mean sd noise limit failure outliers levels quantitative _quantiles"
+        "CtAssay",
+        "mean sd noise limit failure outliers levels quantitative _quantiles",
+        ignored="_wide",
     ),
     CountAssay: Stored("CountAssay", "noise"),
     ThresholdAssay: Stored("ThresholdAssay", "threshold false_negative false_positive"),

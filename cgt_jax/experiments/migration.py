@@ -10,10 +10,14 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
+from jaxtyping import Bool
 
 from cgt_jax import __version__
 from cgt_jax.assays.binary import NOISE_RATES
-from cgt_jax.assays.dispatch import is_built_in, traits_of
+from cgt_jax.assays.dispatch import traits_of
+from cgt_jax.base.draws import random_bits
+from cgt_jax.base.foreign import is_built_in
 from cgt_jax.bp.decoder import LBP
 from cgt_jax.bp.family.decoder import FamilyBP
 from cgt_jax.bp.propagation import BeliefPropagation
@@ -23,6 +27,8 @@ from cgt_jax.experiments.importance import LEAST_EVENTS
 from cgt_jax.experiments.journal import Journal
 from cgt_jax.experiments.program import Program
 from cgt_jax.models.base import Model, prior_of
+from cgt_jax.models.combinatorial import CombinatorialModel, member_counts
+from cgt_jax.models.groups import family_ranks
 
 # Carrying a journal's counts over to a cell whose id depends on the software's version.
 #
@@ -43,25 +49,7 @@ def stored_before(entry: Mapping[str, Any], release: tuple[int, int]) -> bool:
     return found is None or (int(found[1]), int(found[2])) < release
 
 
-def resumed(journal: Journal, program: Program, taken: Collection[str]) -> Program:
-    """The program to go on with, which has been given any older counts that are its own."""
-    if (with_lbp := program.with_lbp()) is not None:
-        _adopt(journal, with_lbp, taken, quietly=True)
-        if with_lbp.id in journal.cells and stored_before(journal.origin(with_lbp.id), (0, 4)):
-            warnings.warn(
-                f"the journal holds the cell {program.cell.parameters} with the decoder LBP, so it "
-                "goes on with LBP, which can miss a positive household in such a design; set "
-                'decoder = "family-bp" to compute it with the default decoder',
-                stacklevel=2,
-            )
-            return with_lbp
-    _adopt(journal, program, taken)
-    return program
-
-
-def _adopt(
-    journal: Journal, program: Program, taken: Collection[str], quietly: bool = False
-) -> None:
+def adopt(journal: Journal, program: Program, taken: Collection[str]) -> None:
     """Give ``program`` the counts of an equal older cell whose id is not ``taken``."""
     if program.as_released or program.id in journal.cells:
         return
@@ -87,7 +75,7 @@ def _adopt(
         journal.adopt(
             program.id, same[0], about(program.with_tilt(journal.cells[same[0]].get("tilt")))
         )
-    elif differing and not quietly:
+    elif differing:
         warnings.warn(
             f"the journal's counts for {labels} are from other code or another seed, so are not "
             f"used",
@@ -106,7 +94,10 @@ def _parts(journal: Journal, cell: str) -> list[tuple[int, int]]:
 
 
 def _agrees(journal: Journal, program: Program, old: str, parts: list[tuple[int, int]]) -> bool:
-    program = program.with_tilt(journal.cells[old].get("tilt"))
+    entry = journal.cells[old]
+    program = program.with_tilt(entry.get("tilt"))
+    if isinstance(model := program.cell.model, CombinatorialModel) and stored_before(entry, (0, 6)):
+        program = program.changed(model=_Shuffled(model))
     # FamilyBP's kernels damp a little differently, and earlier versions had only the portable one.
     return any(
         all(one.count([x])[0].plain == journal.chunks[old, *x].plain for x in parts)
@@ -115,9 +106,33 @@ def _agrees(journal: Journal, program: Program, old: str, parts: list[tuple[int,
     )
 
 
+class _Shuffled:
+    """Model I with the draws of the chunks that were stored before version 0.6."""
+
+    def __init__(self, model: CombinatorialModel) -> None:
+        self.counterpart = model
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Bool[Array, "... members"]:
+        model = self.counterpart
+        labels, families = model.community.labels, np.arange(model.n_families)
+        family_key, member_key = jax.random.split(key)
+        first = np.broadcast_to(families < model.infected_families, (*shape, families.size))
+        chosen = jax.random.permutation(family_key, first, axis=-1, independent=True)
+        ranks = family_ranks(model.community, random_bits(member_key, (*shape, labels.size)))
+        return (ranks < member_counts(model)[labels][None]) & chosen[..., labels]
+
+
 def _plain(labels: Mapping[str, object]) -> dict[str, object]:
-    """Labels without the numbers that tell parts of one name apart."""
-    return {k: re.sub(r" #\d+$", "", x) if isinstance(x, str) else x for k, x in labels.items()}
+    """Labels without what versions write differently, or the numbers that tell parts apart.
+
+    A cell that named no decoder had LBP before version 0.4. FamilyBP's label left out its defaults.
+    """
+    optional = r" #\d+$|, (clamp=0|kernel='auto'|_coarse=True)"
+    return {
+        name: re.sub(optional, "", x) if isinstance(x, str) else x
+        for name, x in labels.items()
+        if (name, x) != ("decoder", "lbp")
+    }
 
 
 _OUTBREAK_SIZE = 20  # the sampler's chains missed outbreaks from about 30 members on

@@ -15,15 +15,16 @@ import numpy as np
 from cgt_jax import adaptive, encoders, theory
 from cgt_jax.adaptive.protocol import Strategy
 from cgt_jax.assays.base import Assay
-from cgt_jax.assays.dispatch import check_assay, is_built_in, traits_of
+from cgt_jax.assays.dispatch import check_assay, traits_of
 from cgt_jax.base import batch, checks
 from cgt_jax.base.batch import cores
 from cgt_jax.base.errors import UsageError
+from cgt_jax.base.foreign import is_built_in
+from cgt_jax.base.numerics import uses_x64
 from cgt_jax.bp.decoder import LBP
 from cgt_jax.encoders.search import BISECTIONS, Limits, fewest_tests, sketched
 from cgt_jax.experiments.catalogue import DESIGNS
 from cgt_jax.experiments.cell import Cell, NonAdaptive, default_chunk_size
-from cgt_jax.experiments.compiled import JaxFlags
 from cgt_jax.experiments.driver import Progress, Stop, run_cells
 from cgt_jax.experiments.forecast import trials_for
 from cgt_jax.models.base import Model, check_model, population_size, prior_of
@@ -316,12 +317,12 @@ def _simulate(
 ) -> dict[int, Row]:
     """Each candidate's row, by its ``id``. Candidates run side by side, to compile on all cores."""
     trials = trials_for(offer.n, offer.noise)
-    settings = JaxFlags.current()
+    x64 = uses_x64()
 
     def run(one: Candidate) -> Row:
         its_trials = max(4, trials // 12) if one.method in ("retest", "prior-aware") else trials
         size = max(1, min(default_chunk_size(offer.n), its_trials // _DESIGNS))
-        with settings.applied():
+        with jax.enable_x64(x64):
             strategy = one.strategy
             if isinstance(strategy, NonAdaptive):
                 strategy = strategy.with_design(one.design()) if one.design else strategy

@@ -10,19 +10,19 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from cgt_jax.assays.dispatch import traits_of
 from cgt_jax.base import batch
 from cgt_jax.base.errors import UsageError
+from cgt_jax.base.numerics import uses_x64
 from cgt_jax.base.pytree import combine, partition
 from cgt_jax.bp.family.decoder import FamilyBP
 from cgt_jax.bp.inputs import is_traceable
 from cgt_jax.experiments import tally
 from cgt_jax.experiments.cell import Cell, Keys, NonAdaptive, steps_of
-from cgt_jax.experiments.compiled import JaxFlags, Trace, release_if_crowded
+from cgt_jax.experiments.compiled import Trace, release_if_crowded
 from cgt_jax.experiments.fingerprint import Fingerprint, digest, fingerprint
 from cgt_jax.experiments.importance import Tilt, pilot
 from cgt_jax.experiments.tally import Moments
@@ -41,14 +41,13 @@ class Program:
 
     def __init__(self, cell: Cell, traces: dict[Hashable, Trace]) -> None:
         self.cell = cell
-        self.flags = JaxFlags.current()
+        self.x64 = uses_x64()  # other threads and workers must be told
         self._known = traces
 
     @functools.cached_property
     def _fingerprint(self) -> Fingerprint:
         cell = self.cell
-        with self.flags.applied():
-            precision = jnp.result_type(float).name
+        precision = "float64" if self.x64 else "float32"
         return fingerprint(
             (cell.seed, cell.chunk_size, cell.model, cell.noise, cell.strategy, precision)
         )
@@ -56,7 +55,7 @@ class Program:
     @property
     def as_released(self) -> bool:
         """Whether the id is the same in every release."""
-        return self._fingerprint.complete and self.flags.partitionable
+        return self._fingerprint.complete
 
     @functools.cached_property
     def id(self) -> str:
@@ -65,12 +64,12 @@ class Program:
         Built-in parts are hashed by their settings, and a user's by the program that they trace.
         """
         if self.cell.afresh:
-            return digest([self._changed(afresh=False).id, "afresh"])
+            return digest([self.changed(afresh=False).id, "afresh"])
         if self.cell.tilt is not None:
-            return digest([self._changed(tilt=None).id, "importance"])
+            return digest([self.changed(tilt=None).id, "importance"])
         settings, built_in = self._fingerprint
         if built_in:
-            return settings if self.as_released else digest([settings, "unpartitioned threefry"])
+            return settings
         if self.runs_eagerly:
             raise UsageError("the decoder auto takes only built-in designs, models and assays")
         if self.encodes_outside:  # its first designs stand for the encoder
@@ -83,20 +82,13 @@ class Program:
         if (tilt := self.cell.tilt) is None:
             return self
         tilt = pilot(tilt, self._pilot_round) if rates is None else Tilt(tilt.true, dict(rates))
-        program = self._changed(tilt=tilt)
+        program = self.changed(tilt=tilt)
         program.id = self.id
         return program
 
     def afresh(self) -> Program:
         """See ``Cell.afresh``."""
-        return self._changed(afresh=True)
-
-    def with_lbp(self) -> Program | None:
-        """See ``Cell.with_lbp``."""
-        if self.cell.with_lbp is None:
-            return None
-        with self.flags.applied():
-            return Program(self.cell.with_lbp, self._known)
+        return self.changed(afresh=True)
 
     def on_portable_kernel(self) -> Program | None:
         """The same cell on that kernel, if its decoder is a ``FamilyBP`` that would choose one."""
@@ -105,16 +97,16 @@ class Program:
         if not isinstance(decoder, FamilyBP) or decoder.kernel != "auto":
             return None
         portable = dataclasses.replace(decoder, kernel="portable")
-        return self._changed(strategy=dataclasses.replace(strategy, decoder=portable))
+        return self.changed(strategy=dataclasses.replace(strategy, decoder=portable))
 
     def _pilot_round(self, tilt: Tilt, number: int) -> tuple[np.ndarray, np.ndarray]:
         count = -(-_PILOT_TRIALS // self.cell.chunk_size)
         first = _FIRST_PILOT_CHUNK + number * count
-        rows = np.concatenate(self._changed(tilt=tilt).simulate(range(first, first + count)))
+        rows = np.concatenate(self.changed(tilt=tilt).simulate(range(first, first + count)))
         return tally.errors_of(rows), rows[:, len(tally.VARIABLES) :]
 
-    def _changed(self, **changes: Any) -> Program:
-        with self.flags.applied():
+    def changed(self, **changes: Any) -> Program:
+        with jax.enable_x64(self.x64):
             return Program(dataclasses.replace(self.cell, **changes), self._known)
 
     def launch_size(self, platform: str) -> int:
@@ -138,7 +130,7 @@ class Program:
     def _steps(self) -> list[tuple[Trace, list[Array]]]:
         """Each step's trace and arrays; none if the encoder cannot be traced."""
         steps: list[tuple[Trace, list[Array]]] = []
-        with self.flags.applied():
+        with jax.enable_x64(self.x64):
             for step in [] if self.runs_eagerly else steps_of(self.cell):
                 try:
                     steps.append(
@@ -178,7 +170,7 @@ class Program:
     def _run_eagerly(self, chunk: int) -> np.ndarray:
         cell = self.cell
         results: list[Array] = []
-        with self.flags.applied(), _encoding:
+        with jax.enable_x64(self.x64), _encoding:
             release_if_crowded()
             keys = Keys.of(cell.seed, chunk)
             for function, parts in steps_of(cell):
@@ -188,9 +180,9 @@ class Program:
     def _with_design(self, chunk: int) -> Program:
         """The program of one chunk, whose design is made now and passed in."""
         cell = self.cell
-        with self.flags.applied(), _encoding:
+        with jax.enable_x64(self.x64), _encoding:
             design = cell.strategy.design(Keys.of(cell.seed, chunk).strategy, cell.noise)
-            program = self._changed(strategy=cell.strategy.with_design(design))
+            program = self.changed(strategy=cell.strategy.with_design(design))
             program.check()
         return program
 
@@ -246,7 +238,7 @@ class Program:
         seed = np.uint32(self.cell.seed)
         wanted = np.int32(-(-len(chunks) // devices))
         earlier: list[Array] = []  # the results of the steps so far, which stay on the devices
-        with self.flags.applied():
+        with jax.enable_x64(self.x64):
             for launch, (_, arrays) in zip(
                 self.compilations(len(chunks)), self._steps, strict=True
             ):

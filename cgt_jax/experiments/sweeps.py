@@ -69,13 +69,9 @@ def _with_default_decoder(cell: Cell) -> Cell:
     if "decoder" not in cell.defaults or "schedule" in cell.parameters:  # which only LBP has
         return cell
     with naming(cell.parameters):
-        if strategy.default_decoder(cell.seed, cell.noise) is not FamilyBP:
+        if not isinstance(strategy.default_decoder(cell.seed, cell.noise), FamilyBP):
             return cell
         names = {field.name for field in fields(FamilyBP)} & set(cell.parameters)
         decoder = FamilyBP(**{name: getattr(strategy.decoder, name) for name in names})
-    return replace(
-        cell,
-        strategy=replace(strategy, decoder=decoder),
-        defaults=cell.defaults | {"decoder": "family-bp"},
-        with_lbp=cell,
-    )
+    defaults = cell.defaults | {"decoder": "family-bp"}
+    return replace(cell, strategy=replace(strategy, decoder=decoder), defaults=defaults)

@@ -14,10 +14,10 @@ from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 import jax
+from cachetools import LRUCache, cached
 
 from cgt_jax.base.batch import cores
 from cgt_jax.base.errors import UsageError
-from cgt_jax.experiments.compiled import JaxFlags
 from cgt_jax.experiments.program import Program
 from cgt_jax.experiments.tally import Moments
 
@@ -80,27 +80,22 @@ class Workers(NamedTuple):
         return self.devices * (1 if program.encodes_outside else program.launch_size(self.platform))
 
 
-def _count_remotely(cell: bytes, cell_id: str, settings: JaxFlags, parts: Parts) -> list[Moments]:
+def _count_remotely(cell: bytes, cell_id: str, x64: bool, parts: Parts) -> list[Moments]:
     """The cell comes as bytes, so that the scheduler need not be able to import its parts."""
-    with _building:
-        if (key := (cell_id, cell)) not in _programs:
-            with settings.applied():
-                program = Program(pickle.loads(cell), {})
-                program.check()
-            if program.id != cell_id:
-                raise UsageError(
-                    "a worker's code differs from the code here, so its counts were not used; give "
-                    "the workers the same modules and versions, and restart them"
-                )
-            if len(_programs) >= 64:
-                del _programs[next(iter(_programs))]
-            _programs[key] = program
-        program = _programs[key]
-    return program.count(parts)
+    return _remote_program(cell, cell_id, x64).count(parts)
 
 
-_programs: dict[tuple[str, bytes], Program] = {}
-_building = threading.Lock()
+@cached(LRUCache(64), condition=threading.Condition())
+def _remote_program(cell: bytes, cell_id: str, x64: bool) -> Program:
+    with jax.enable_x64(x64):
+        program = Program(pickle.loads(cell), {})
+        program.check()
+    if program.id != cell_id:
+        raise UsageError(
+            "a worker's code differs from the code here, so its counts were not used; give "
+            "the workers the same modules and versions, and restart them"
+        )
+    return program
 
 
 @contextlib.contextmanager
@@ -144,9 +139,7 @@ def open_workers(scheduler: str | None) -> Iterator[Workers]:
 
         def submit(program: Program, parts: Parts) -> Future[list[Moments]]:
             cell = pickled(program.cell)
-            task = client.submit(
-                _count_remotely, cell, program.id, program.flags, parts, pure=False
-            )
+            task = client.submit(_count_remotely, cell, program.id, program.x64, parts, pure=False)
             return asyncio.run_coroutine_threadsafe(_result_of(task), loop)
 
         yield Workers(submit, *found, lambda: 2 * max(1, sum(client.nthreads().values())))

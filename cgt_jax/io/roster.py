@@ -63,27 +63,26 @@ def read_roster(
     columns: Mapping[str, str] | None = None,
     worksheet: str | None = None,
     well_numbers: str | None = None,
-    keep_absent: bool = False,
 ) -> Roster:
     """Read a table of samples and their families.
 
     Args:
         path: The file.
-        sheet: A design. The roster must name exactly its samples, and takes their order.
+        sheet: A design. The roster must name all its samples, and takes their order. Up to half of
+            the roster may be in no pool, with a warning. Those people come after the design's
+            samples; ``Sheet.including`` adds them to the design.
         groups: The headings of the columns to group by, if not those that the reader knows.
         first_id: 0 or 1: where this file's sample numbers start, if not where the design's do.
         columns: Roles by heading or by a column's number, such as ``{"Tube": "sample"}``.
         worksheet: The sheet of a workbook to read.
         well_numbers: How numbered wells run, as for ``read_design``.
-        keep_absent: Allow up to half of the roster to be in no pool, with a warning. Those people
-            come after the design's samples; ``Sheet.including`` adds them to the design.
 
     Returns:
         The roster.
     """
     plates.check_numbering(well_numbers)
     table = read_table(path, role="roster", worksheet=worksheet)
-    return parse_roster(table, sheet, groups, first_id, columns or {}, well_numbers, keep_absent)[0]
+    return parse_roster(table, sheet, groups, first_id, columns or {}, well_numbers)[0]
 
 
 def parse_roster(
@@ -93,7 +92,6 @@ def parse_roster(
     first_id: int | None,
     roles: Mapping[str, str],
     well_numbers: str | None = None,
-    keep_absent: bool = False,
     enrolments: bool = True,
 ) -> tuple[Roster, Row, Table]:
     """The roster, and the headings and each person's first row, in the same order."""
@@ -125,7 +123,7 @@ def parse_roster(
         notes.append(f"the {len(body.rows)} rows are the enrolments of {len(people)} people")
     ids = _first_rows(body, people).column(sample)
     if index is not None:
-        order = _match(_first_rows(body, people), ids, index, keep_absent)
+        order = _match(_first_rows(body, people), ids, index)
         people = [people[k] for k in order]
         ids = [*index.names, *(ids[k] for k in order[len(index.names) :])]
     kinds = {header[k].casefold(): column for k, column in labels.items()}
@@ -292,7 +290,7 @@ def _one_sample_a_row(body: Table, column: int) -> Table:
     return Table(body.path, rows, lines)
 
 
-def _match(body: Table, ids: list[str], index: Index, keep_absent: bool) -> list[int]:
+def _match(body: Table, ids: list[str], index: Index) -> list[int]:
     """The row of each of the design's samples, and then those of the people who are absent."""
     rows = np.full(len(index.names), -1)
     absent = []
@@ -306,7 +304,7 @@ def _match(body: Table, ids: list[str], index: Index, keep_absent: bool) -> list
             rows[place] = row
     unlisted = [index.names[k] for k in np.flatnonzero(rows < 0).tolist()]
     renumbered = {ids[row] for row in absent} & set(index.names)  # by --first-id
-    if absent and (unlisted or renumbered or not keep_absent):
+    if absent and (unlisted or renumbered):
         raise body.error(index.unknown(ids[absent[0]], ids), absent[0])
     if unlisted:
         raise body.error(f"the design's sample {some(unlisted)} is not in the roster")

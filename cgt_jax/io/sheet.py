@@ -95,7 +95,7 @@ class Sheet(Tabular):
         """This sheet with those of ``samples`` that it lacks, which come last and are in no pool.
 
         Args:
-            samples: Ids, such as those of a roster that was read with ``keep_absent``.
+            samples: Ids, such as those of a roster with people who are in no pool.
 
         Returns:
             A new sheet.

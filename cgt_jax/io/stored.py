@@ -27,8 +27,7 @@ _VERSIONS = 1, 2, 3  # version 2 adds the intervals, and 3 the settings that are
 
 
 def fit_to_json(fit: Fit) -> str:
-    """In the lowest version with intervals that can hold it."""
-    heading = {"format": _FORMAT, "version": 3 if fit.rates.keys() & AMOUNTS else 2}
+    heading = {"format": _FORMAT, "version": _VERSIONS[-1]}
     return json.dumps(heading | dataclasses.asdict(fit), indent=2) + "\n"
 
 

@@ -21,7 +21,7 @@ from cgt_jax.base.errors import UsageError
 from cgt_jax.base.types import Readings, Statuses
 from cgt_jax.bp.family.decoder import FamilyBP
 from cgt_jax.bp.inputs import Inputs, check_inputs
-from cgt_jax.decoders.default import default_decoder
+from cgt_jax.decoders.default import Default
 from cgt_jax.decoders.likelihood import log_likelihood
 from cgt_jax.learn import em, expectations, newton
 from cgt_jax.learn.intervals import Likelihood, Rates
@@ -167,9 +167,7 @@ def fit_results(
             raise UsageError("this fit takes Newton's steps, and no optimizer")
         return _by_newton(design, results, mask, population, noise, rates, steps)
 
-    if (kind := default_decoder(design, prior_of(start), evidence.traits)) is None:
-        raise UsageError("fit_results needs a concrete design; use log_likelihood under jit")
-    decoder = kind(tolerance=_TOLERANCE)
+    decoder = Default(tolerance=_TOLERANCE).select(design, prior_of(start), evidence.traits)
     if isinstance(decoder, FamilyBP):
         decoder = dataclasses.replace(decoder, _one_run=True)
 
@@ -214,9 +212,7 @@ def _by_newton(
         return jnp.where(jnp.isfinite(each), each, 0.0).sum()
 
     first = build_model(population, {k: x for k, x in start.items() if k not in OF_ASSAY})
-    if (kind := default_decoder(design, prior_of(first), traits_of(noise))) is None:
-        raise UsageError("fit_results needs a concrete design; use log_likelihood under jit")
-    decoder = kind(100, 1e-3)
+    decoder = Default(100, 1e-3).select(design, prior_of(first), traits_of(noise))
     # Outside ``jit``, the populations are shared among the cores.
     gradient = jax.grad(total)
     scales = {name: _SCALES.get(name, newton.RATE) for name in start}

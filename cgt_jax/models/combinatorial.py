@@ -20,14 +20,12 @@ from cgt_jax.base.numerics import IMPOSSIBLE
 from cgt_jax.base.pytree import STATIC, assign, pytree
 from cgt_jax.base.types import Counts
 from cgt_jax.models.base import Model
-from cgt_jax.models.groups import Community, check_community, family_ranks, member_table
+from cgt_jax.models.groups import Community, check_community
 from cgt_jax.models.moves import Cases, Chain, GroupState, Proposal, Toggle, halves, padded_labels
 from cgt_jax.models.prior import Prior
 from cgt_jax.models.probabilistic import ProbabilisticModel
 from cgt_jax.pooling.design import Design, edge_list
 from cgt_jax.pooling.posterior import CERTAIN
-
-_FEW = 64  # infected families, and members in a family; up to here, ranking beats sorting
 
 
 @pytree
@@ -111,39 +109,19 @@ class CountedPrior(Prior[Model]):
         return self.n_members
 
     def draw(self, key: Array, shape: tuple[int, ...]) -> Array:
-        """Shuffle the families, and infect the members with the least random scores.
-
-        If few families are infected, only their members are ranked, with the same result.
-        """
+        """Choose the families, and then their members, as places in the community's ``order``."""
         family_key, member_key = jax.random.split(key)
-        community = self.community
-        counts = member_counts(self)
-        families = (*shape, self.n_families)
-        scores = draws.random_bits(member_key, (*shape, self.n_members))
-        if max(self.infected_families, community.sizes.max()) > _FEW:
-            chosen = jnp.broadcast_to(
-                jnp.arange(self.n_families) < self.infected_families, families
-            )
-            chosen = jax.random.permutation(family_key, chosen, axis=-1, independent=True)
-            inside = family_ranks(community, scores) < jnp.broadcast_to(
-                counts[community.labels], scores.shape
-            )
-            return inside & chosen[..., community.labels]
-        chosen = draws.shuffled_places(family_key, self.infected_families, families)
-        members = jnp.asarray(member_table(community))[chosen]
+        sizes, counts = self.community.sizes, member_counts(self)
+        zeros = jnp.zeros((math.prod(shape), 1), jnp.int32)
+        every, infected = self.n_families, self.infected_families
+        _, chosen = draws.subsets(
+            family_key, zeros, zeros + every, zeros + infected, infected, every
+        )
+        by_family = np.cumsum(sizes) - sizes, sizes, counts
+        starts, lengths, cases = (jnp.asarray(x, jnp.int32)[chosen[:, 0]] for x in by_family)
         n = self.n_members
-        listed = members.reshape(*shape, math.prod(members.shape[-2:]))
-        listed_scores = jnp.take_along_axis(scores, jnp.minimum(listed, n - 1), -1).reshape(
-            members.shape
-        )
-        mine, theirs = listed_scores[..., None], listed_scores[..., None, :]
-        ahead = (theirs < mine) | ((theirs == mine) & (members[..., None, :] < members[..., None]))
-        ranks = (ahead & (members < n)[..., None, :]).sum(-1, jnp.int32)
-        cases = jnp.where(ranks < jnp.asarray(counts, jnp.int32)[chosen][..., None], members, n)
-        nobody = jnp.zeros(scores.shape, bool)
-        return jnp.put_along_axis(
-            nobody, cases.reshape(listed.shape), True, -1, inplace=False, mode="drop"
-        )
+        taken, _ = draws.subsets(member_key, starts, lengths, cases, int(counts.max()), n)
+        return taken[:, np.argsort(self.community.order)].reshape(*shape, n)
 
     def score(self, infected: Array) -> tuple[Array, Array]:
         community = self.community

@@ -16,6 +16,7 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from cgt_jax.base import checks, draws
 from cgt_jax.base.errors import UsageError
+from cgt_jax.base.foreign import is_built_in
 from cgt_jax.base.pytree import assign, is_traced, pytree
 from cgt_jax.base.types import Rate, Setting
 
@@ -118,8 +119,7 @@ class LinearCourse:
 
 def has_valid_settings(course: Course) -> Array:
     """For traced settings, which cannot raise an error. A user's course is judged by its output."""
-    is_built_in = type(course).__module__.startswith("cgt_jax.")
-    return course._valid() if is_built_in else jnp.bool_(True)  # type: ignore[attr-defined]  # noqa: SLF001
+    return course._valid() if is_built_in(course) else jnp.bool_(True)  # type: ignore[attr-defined]  # noqa: SLF001
 
 
 def is_amount(x: Array) -> Array:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import gzip
 import io
+import math
 import os
 import re
 import secrets
@@ -14,6 +14,8 @@ import zipfile
 import zlib
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+
+import charset_normalizer
 
 from cgt_jax.base.errors import UsageError
 
@@ -65,12 +67,7 @@ def check_shape(path: Path, shape: Sequence[int], stored: int) -> None:
 
 PathLike = str | os.PathLike[str]
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ["utf_16", "utf_8", "cp1252"]  # the first needs a byte-order mark
 _FORMULA = re.compile(r"'*[=+\-@]")
 
 
@@ -99,25 +96,13 @@ def without_gzip(path: Path, data: bytes) -> bytes:
 
 
 def decode_text(path: Path, data: bytes) -> str:
-    """Text in the encoding that its byte-order mark names, else UTF-8, else Windows-1252."""
-    encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
-    head = data[:512]
-    if not encodings and head.count(0) > len(head) // 4:
-        encodings = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError as problem:
-            # Accents in UTF-8 show that the file is damaged, and not in Windows-1252.
-            if encoding == "utf-8" and len(re.findall(rb"\xc3[\x80-\xbf]", data)) > 1:
-                line = data.count(b"\n", 0, problem.start) + 1
-                raise error(
-                    path, "this line is not UTF-8, as the rest is; retype it", line
-                ) from None
-            continue
-        if "\0" not in text:
-            return re.sub(r"\r\n?", "\n", text.replace("\ufeff", "")).rstrip("\x1a")
-    raise error(path, "this is not text in UTF-8, UTF-16 or Windows-1252, nor a known format")
+    """Text in the first of the ``_ENCODINGS`` that fits, with plain line ends."""
+    # Ids look like noise to the library, so its ranking of what looks like prose is not used.
+    fitting = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf)
+    found = min(fitting, key=lambda match: _ENCODINGS.index(match.encoding), default=None)
+    if found is None or "\0" in (text := str(found)):
+        raise error(path, "this is not text in UTF-8, UTF-16 or Windows-1252, nor a known format")
+    return re.sub(r"\r\n?", "\n", text.replace("\ufeff", "")).rstrip("\x1a")
 
 
 def open_zip(path: Path, data: bytes) -> zipfile.ZipFile:

@@ -120,9 +120,7 @@ assert not {"matplotlib", "dask", "pandas", "torch", "python_calamine"} & set(sy
 
 
 @pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
-@pytest.mark.parametrize("partitionable", [True, False])
-def test_fused_random_bits_are_those_of_jax(impl, partitionable):
-    with jax.threefry_partitionable(partitionable):
-        key, shape = jax.random.fold_in(jax.random.key(7, impl=impl), 3), (3, 101, 257)
-        ours = jax.jit(lambda key: draws.random_bits(key, shape))(key)
-        chex.assert_trees_all_equal(ours, jax.random.bits(key, shape, "uint32"))
+def test_fused_random_bits_are_those_of_jax(impl):
+    key, shape = jax.random.fold_in(jax.random.key(7, impl=impl), 3), (3, 101, 257)
+    ours = jax.jit(lambda key: draws.random_bits(key, shape))(key)
+    chex.assert_trees_all_equal(ours, jax.random.bits(key, shape, "uint32"))

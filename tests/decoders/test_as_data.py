@@ -10,7 +10,7 @@ import pytest
 from jax.experimental.sparse import BCOO
 
 import cgt_jax as cgt
-from cgt_jax.base import batch, foreign, internals
+from cgt_jax.base import foreign
 from tests.reference import enumerate_posterior, one_hot, random_forest
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -98,20 +98,10 @@ def test_a_gradient_that_would_be_zero_is_refused(k, message):
     assert jax.grad(jax.jit(loss), 3)(*inputs) > 0
 
 
-def test_a_compiler_option_that_xla_refuses_is_left_out(monkeypatch):
-    monkeypatch.setitem(internals.CPU_KERNEL_OPTIONS, "xla_cpu_since_renamed", True)
-    batch.compiled.cache_clear()
-    with pytest.warns(UserWarning, match="refuses the option xla_cpu_since_renamed"):
-        assert cgt.sum_to_pools(cgt.Design.from_pools([[0, 1]], 2), [1, 2]).tolist() == [3]
-    assert len(cgt.compiler_options()) == 2
-    with pytest.raises(ImportError, match=r"install a version from 0\.10\.2 to"):
-        internals.operand_types(object())
-
-
 def test_a_programs_digest_covers_the_large_constants_of_an_inner_jit():
     def digest(cutoff):
         cutoffs = np.full(300, cutoff, np.float32)
-        return foreign.program_digest(jax.jit(lambda x: x > cutoffs), np.zeros(300, np.float32))
+        return foreign.program_digest(foreign.trace_afresh(jax.jit(lambda x: x > cutoffs), cutoffs))
 
     assert digest(0.5) == digest(0.5) != digest(0.001)
 
@@ -134,15 +124,3 @@ def test_only_internals_uses_the_unstable_parts_of_jax():
     unstable += r"\.jaxpr\b|avals_in|manual_axis_type|out_info"
     files = Path(cgt.__file__).parent.rglob("*.py")
     assert [x.name for x in files if re.search(unstable, x.read_text())] == ["internals.py"]
-
-
-def test_a_jax_without_the_internals_falls_back_or_is_named(monkeypatch):
-    with pytest.raises(ImportError, match=r"install a version from 0\.10\.2 to"):
-        internals._needed("jax.extend.core", "Gone")
-    jax.clear_caches()
-    monkeypatch.delattr(jax.lax, "scatter_p")
-    with pytest.warns(UserWarning, match="has changed its scatter"):
-        np.testing.assert_allclose(decode(MATRICES[0], LABELS[0]).members, EXACT[0], atol=1e-4)
-    monkeypatch.delattr(jax, "threefry_partitionable")
-    with internals.threefry_form(internals.partitionable()):
-        assert internals.partitionable()

@@ -8,10 +8,13 @@ import subprocess
 import sys
 import weakref
 
+import cachetools
 import filelock
 import jax
 import numpy as np
 import pytest
+from scipy.special import comb
+from scipy.stats import chisquare
 
 import cgt_jax as cgt
 from cgt_jax.experiments import compiled, sweep
@@ -56,7 +59,10 @@ def test_programs_are_released_once_others_take_their_place(monkeypatch):
         made.append(weakref.ref(program._executable))
         return program
 
-    monkeypatch.setattr(compiled, "_executables", compiled.Recent(3))
+    keep_three = cachetools.cached(
+        cachetools.LRUCache(3), key=compiled._recent_executable.cache_key
+    )
+    monkeypatch.setattr(compiled, "_recent_executable", keep_three(lambda _, make: make()))
     monkeypatch.setattr(jax.stages.Lowered, "compile", spy)
     for tests in range(5, 10):
         sweep(COMP | {"strategy": COMP["strategy"] | {"tests": tests}})
@@ -104,16 +110,16 @@ def test_a_truncated_entry_of_the_cache_is_replaced(tmp_path):
     assert entries and run() == first and all(x.stat().st_size > 20 for x in entries)
 
 
-@pytest.mark.parametrize(("families", "shape"), [(0, (3,)), (2, ()), (7, (2, 60))])
-@pytest.mark.slow
-def test_model_i_draws_the_same_populations_by_ranking_as_by_sorting(
-    key, monkeypatch, families, shape
-):
-    community = cgt.Community.from_labels(np.random.default_rng(0).integers(0, 30, 100))
-    prior = cgt.CombinatorialModel(community, families, (community.sizes + 1) // 2)._prior()
-    ranked = prior.draw(key, shape)
-    monkeypatch.setattr("cgt_jax.models.combinatorial._FEW", 0)
-    np.testing.assert_array_equal(ranked, prior.draw(key, shape))
+@pytest.mark.parametrize("families", [0, 2, 4])
+def test_model_i_draws_each_of_its_populations_equally_often(key, families):
+    labels, counts = np.array([2, 0, 1, 0, 3, 2, 0, 2, 2]), [2, 1, 2, 1]
+    model = cgt.CombinatorialModel(cgt.Community.from_labels(labels), families, counts)
+    seen = np.bincount(np.asarray(model.sample(key, 40_000)) @ 2 ** np.arange(9), minlength=512)
+    cases = (np.arange(512)[:, None] >> np.arange(9) & 1) @ np.eye(4)[labels]
+    possible = ((cases == 0) | (cases == counts)).all(1) & ((cases > 0).sum(1) == families)
+    chances = possible / comb(np.bincount(labels), cases).prod(1) / comb(4, families)
+    assert not seen[~possible].any()
+    assert families == 0 or chisquare(seen[possible], 40_000 * chances[possible]).pvalue > 1e-3
 
 
 @pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])

@@ -28,17 +28,12 @@ def test_rows_name_the_decoder_that_the_rule_chose(tmp_path):
     assert limited["decoder"] == "family-bp" and limited["not_converged_rate"] == 1
 
 
-def test_cells_that_were_stored_with_lbp_go_on_with_it_and_keep_their_counts(tmp_path):
+def test_cells_that_were_stored_with_lbp_keep_their_counts_under_its_name(tmp_path):
     journal = Path(shutil.copy(STORED, tmp_path))
-    for trials, new_lines in ((96, 2), (128, 6)):  # one adopts each cell of the user's encoder
-        with pytest.warns(UserWarning, match="goes on with LBP") as caught:
-            rows = sweep(SPEC | {"trials": trials}, journal=journal)
-        assert (
-            len(caught) == 2 and [row["decoder"][:3] for row in rows] == ["lbp"] * 2 + ["Fam"] * 2
-        )
-        assert len(entries(journal)) == len(entries(STORED)) + new_lines
-        if trials == 96:
-            missed = {}
-            for entry in entries(STORED):
-                missed[entry["cell"]] = missed.get(entry["cell"], 0) + entry["moments"][3]
-            assert sorted(row["false_negatives"] for row in rows) == sorted(missed.values())
+    unnamed, by_family = SPEC["strategy"]
+    rows = sweep(SPEC | {"strategy": [unnamed | {"decoder": "lbp"}, by_family]}, journal=journal)
+    assert len(entries(journal)) == len(entries(STORED)) + 2  # each adopts a cell of the user's
+    missed = {}
+    for entry in entries(STORED):
+        missed[entry["cell"]] = missed.get(entry["cell"], 0) + entry["moments"][3]
+    assert sorted(row["false_negatives"] for row in rows) == sorted(missed.values())

@@ -103,18 +103,16 @@ def test_an_edited_helper_module_and_a_worker_with_the_old_one(tmp_path, monkeyp
     importlib.reload(sys.modules["edited_helper"])
     assert flagged(description, journal=journal) == [10]
     with pytest.raises(ValueError, match="a worker's code differs"):
-        workers._count_remotely(workers.dumps(cell), old.id, old.flags, [(0, 32)])
-    assert workers._count_remotely(by_value, old.id, old.flags, [(0, 32)])[0].plain[2] == 32
+        workers._count_remotely(workers.dumps(cell), old.id, old.x64, [(0, 32)])
+    assert workers._count_remotely(by_value, old.id, old.x64, [(0, 32)])[0].plain[2] == 32
 
 
-def test_the_random_stream_and_revisions_are_part_of_the_id(tmp_path, monkeypatch):
+def test_revisions_are_part_of_the_id(tmp_path, monkeypatch):
     description, journal = spec("comp") | {"model": {"q": 0.3, "p": 0.5}}, tmp_path / "journal"
     usual = sweep(description, journal=journal)
-    with jax.threefry_partitionable(False):
-        assert usual != sweep(description, journal=journal) == sweep(description)
     monkeypatch.setitem(STORED, cgt.COMP, Stored("COMP", revision=1))
     assert sweep(description, journal=journal) == usual
-    assert len({json.loads(x[9:])["cell"] for x in journal.read_text().splitlines()[1:]}) == 3
+    assert len({json.loads(x[9:])["cell"] for x in journal.read_text().splitlines()[1:]}) == 2
 
 
 @pytest.mark.slow

@@ -138,12 +138,15 @@ def test_one_workbook_holds_everything_and_an_error_cell_is_no_evidence(tmp_path
     assert read_roster(path, sheet).community.sizes.tolist() == [2, 3]
 
 
-def test_pools_saved_as_floats_match_and_a_damaged_byte_is_named(saved, tmp_path):
+def test_pools_saved_as_floats_match(saved):
     sheet = read_design(saved("pool,sample / 1.0,A / 1.0,B / 2.0,B / 2.0,C"))
     assert read_results(saved("pool,result / 2,0 / 1,1"), sheet).positive.tolist() == [True, False]
-    (tmp_path / "roster").write_bytes(b"sample,family\nA,M\xc3\xbcller\nB,M\xc3\xbcl\xffler\n")
-    with pytest.raises(InputError, match="line 3: this line is not UTF-8"):
-        read_roster(tmp_path / "roster")
+
+
+def test_a_short_roster_in_utf_8_is_not_taken_for_windows_1252(tmp_path):
+    for name in "Ørn", "€", "±", "É", "Åsa":
+        (tmp_path / "roster").write_text(f"sample,family\n{name}0,{name}\n", "utf-8")
+        assert [*read_roster(tmp_path / "roster").samples] == [f"{name}0"]
 
 
 @pytest.mark.parametrize("ids", [["S10", "S9", "S100"], ["7", "007", "10"], ["b2", "a10", "a9.1"]])

@@ -11,7 +11,7 @@ import cgt_jax as cgt
 from benchmarks import screening_baseline
 from cgt_jax import adaptive, screening
 from cgt_jax.adaptive import Dorfman, Individual
-from cgt_jax.assays.ct.assay import read_with_one_draw
+from cgt_jax.assays.ct.assay import read_wells
 from cgt_jax.base.pytree import pytree
 from cgt_jax.screening import Epidemic, LinearCourse, Programme, Rota, run
 
@@ -71,10 +71,10 @@ def test_a_ct_assay_reads_the_load_diluted_by_those_present(key, kind):
             assert (int(outcome.isolated[0, 0]), int(outcome.tests[0, 0])) == (found, 1 + 4 * found)
 
 
-def test_one_draw_gives_failures_and_noise(key):
+def test_wells_fail_and_have_noise(key):
     assay, total = cgt.CtAssay(30.0, noise=1.0, limit=32.5, failure=0.3), jnp.ones(20_000)
-    positive, ct = jax.jit(read_with_one_draw)(key, assay, total, 4 * total)
-    chex.assert_trees_all_equal(positive, jnp.isfinite(ct))
+    ct = read_wells(*jax.random.split(key), assay, total, 4 * total)
+    positive = jnp.isfinite(ct)
     assert positive.mean() == pytest.approx(0.7 * stats.norm.cdf(0.5), abs=0.01)
     assert stats.kstest(ct[positive], stats.truncnorm(-np.inf, 0.5, 32).cdf).pvalue > 0.01
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 import warnings
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -13,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
 from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray, Shaped
 
 from cgt_jax.assays.base import AssayBase
@@ -109,8 +107,13 @@ class CtAssay(AssayBase):
     quantitative: bool = field(default=True, metadata=STATIC)
     _quantiles: Quantiles = field(default=None, metadata=STATIC, repr=False)
 
+    # Whether ``sd`` was concrete and wide when the assay was built. Under ``jit`` that chooses the
+    # rule of the fast decoders, so that only one is compiled.
+    _wide: bool = field(default=False, init=False, metadata=STATIC, repr=False)
+
     def __post_init__(self) -> None:
         assign(self, levels=checks.integer("levels", self.levels, 4, 256), **self._settings())
+        assign(self, _wide=not is_traced(self.sd) and bool(np.all(np.asarray(self.sd) >= _WIDE_SD)))
         checks.instance("quantitative", self.quantitative, bool, "true or false")
         for name in ("mean", "sd"):
             checks.last_axis(name, getattr(self, name), 1, "population")
@@ -204,7 +207,8 @@ class CtAssay(AssayBase):
         return self._amplify(noise_key, failure_key, design, loads)
 
     def _amplify(self, noise_key: Array, failure_key: Array, design: Design, loads: Array) -> Array:
-        ct = _read(noise_key, failure_key, self, sum_to_pools(design, loads), design.pool_sizes)
+        totals = sum_to_pools(design, loads)
+        ct = read_wells(noise_key, failure_key, self, totals, design.pool_sizes)
         return ct if self.quantitative else jnp.isfinite(ct)
 
     def log_likelihoods(
@@ -254,7 +258,7 @@ class CtAssay(AssayBase):
             readings = checks.screen(readings, _is_ct, np.inf, flags)
         pooled = self._pooled(design, readings)
         if_clean, if_hit = score_alone(pooled)
-        return _CtReadings(pooled.positive, mask, readings, if_clean, if_hit, pooled)
+        return _CtReadings(pooled.positive, mask, readings, if_clean, if_hit, pooled, self._wide)
 
     def _pooled(self, design: Design, readings: Array) -> Pooled:
         _, _, *wells = jax.tree.leaves(self)
@@ -270,6 +274,8 @@ class CtAssay(AssayBase):
 @dataclass(frozen=True, eq=False)
 class _CtReadings(Scored):
     pooled: Pooled
+
+    built_wide: bool = field(metadata=STATIC)
 
     @property
     def traits(self) -> Traits:
@@ -287,6 +293,10 @@ class _CtReadings(Scored):
 
     def has_one_explanation(self) -> Bool[ArrayLike, "..."]:
         return self.pooled.loads.sd >= _WIDE_SD
+
+    def takes_one_explanation(self) -> bool:
+        sd = self.pooled.loads.sd
+        return self.built_wide if is_traced(sd) else bool(np.all(np.asarray(sd) >= _WIDE_SD))
 
     def family_rule(self, coarse: bool, copies: Segments) -> FamilyRule:
         response = self.pooled.response(self.mask)
@@ -329,36 +339,15 @@ def _draw_loads(key: Array, loads: LoadDistribution, infected: Array) -> Array:
 
 
 @jax.jit
-def _read(
+def read_wells(
     noise_key: Array, failure_key: Array, assay: CtAssay, total: Array, sizes: Array
-) -> Array:
-    ct, noise, limit = _before_noise(assay, total, sizes)
-    ct = jnp.maximum(ct + noise * jax.random.normal(noise_key, total.shape), _LEAST_CT)
-    failed = draws.bernoulli(failure_key, assay.failure, total.shape)
-    return jnp.where((total > 0) & (ct <= limit) & ~failed, ct, jnp.inf)
-
-
-def read_with_one_draw(
-    key: Array, assay: CtAssay, total: Array, sizes: Array
-) -> tuple[Bool[Array, " tests"], Float[Array, " tests"]]:
-    """Whether pools of known total load are positive, and their Ct values, as ``_read`` has them.
-
-    A well is positive if one uniform draw is below its chance of that. The draw is also the
-    quantile of the noise, which is costly, and is not worked out unless the Ct values are used.
-    """
-    ct, noise, limit = _before_noise(assay, total, sizes)
-    uniform = draws.uniform(key, total.shape, repeated=True)
-    works = 1 - jnp.asarray(assay.failure)
-    margin = jnp.where(noise > 0, (limit - ct) / noise, jnp.where(ct <= limit, jnp.inf, -jnp.inf))
-    positive = (total > 0) & (uniform < works * (1 + jax.lax.erf(margin / math.sqrt(2))) / 2)
-    normal = ndtri(jnp.where(positive, uniform / works, 0.5))
-    return positive, jnp.where(positive, jnp.clip(ct + noise * normal, _LEAST_CT, limit), jnp.inf)
-
-
-def _before_noise(assay: CtAssay, total: Array, sizes: Array) -> tuple[Array, Array, Array]:
-    """Each pool's Ct, which means nothing if it has no load; and its ``noise`` and ``limit``."""
+) -> Float[Array, "... tests"]:
+    """The Ct values of pools of known total load, with ``inf`` where nothing amplified."""
     mean, noise, limit, sizes = (
         jnp.broadcast_to(jnp.asarray(x), total.shape).astype(float)
         for x in (assay.mean, assay.noise, assay.limit, jnp.maximum(sizes, 1))
     )
-    return mean - jnp.log2(jnp.where(total > 0, total, 1.0) / sizes), noise, limit
+    ct = mean - jnp.log2(jnp.where(total > 0, total, 1.0) / sizes)
+    ct = jnp.maximum(ct + noise * jax.random.normal(noise_key, total.shape), _LEAST_CT)
+    failed = draws.bernoulli(failure_key, assay.failure, total.shape)
+    return jnp.where((total > 0) & (ct <= limit) & ~failed, ct, jnp.inf)

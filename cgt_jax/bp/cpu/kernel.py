@@ -20,6 +20,7 @@ from cgt_jax.base.numerics import (
     at_most,
     divide,
     log,
+    logit,
     per_lane,
     towards,
 )
@@ -30,7 +31,7 @@ from cgt_jax.bp.cpu.memory import Memory
 from cgt_jax.bp.cpu.pools import clean_ratios, combine, joined_copies, log_ratio, pool_replies, send
 from cgt_jax.bp.graph import MemberLayout
 from cgt_jax.bp.inputs import Inputs
-from cgt_jax.bp.lbp import either, logit
+from cgt_jax.bp.lbp import either
 from cgt_jax.bp.settings import Controls, Schedule, Watched
 from cgt_jax.models.prior import Prior, family_span
 from cgt_jax.pooling.design import Design, overflow_of

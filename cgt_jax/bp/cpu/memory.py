@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cgt_jax.base.internals import scatter_with
-from cgt_jax.base.numerics import MAX_PRODUCT
-from cgt_jax.bp.cpu.pools import MAX_POOL_ODDS, join, times
+from cgt_jax.bp.cpu.pools import join, times
 
 
 def collect(count: int, index: Array, rows: Array) -> Array:
@@ -22,17 +21,12 @@ def collect(count: int, index: Array, rows: Array) -> Array:
 
 def collect_odds(count: int, index: Array, odds: Array) -> Array:
     """Likewise, with ``pools.join`` in place of addition. It has no derivative."""
-    if (joined := scatter_with(join, *_scatter(count, index, odds))) is not None:
-        return joined.reshape(count, -1)
-    return jnp.minimum(jnp.expm1(collect(count, index, jnp.log1p(odds))), MAX_POOL_ODDS)
+    return scatter_with(join, *_scatter(count, index, odds)).reshape(count, -1)
 
 
 def collect_products(count: int, index: Array, rows: Array) -> Array:
     """Likewise with ``pools.times``, into rows of ones."""
-    if (products := scatter_with(times, *_scatter(count, index, rows, 1))) is not None:
-        return products.reshape(count, -1)
-    logs = collect(count, index, jnp.log(rows))
-    return jnp.where(logs > -jnp.inf, jnp.clip(jnp.exp(logs), 1 / MAX_PRODUCT, MAX_PRODUCT), 0.0)
+    return scatter_with(times, *_scatter(count, index, rows, 1)).reshape(count, -1)
 
 
 def _scatter(

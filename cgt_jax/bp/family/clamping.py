@@ -75,7 +75,7 @@ class Clamped(Wrapper):
         clamped = jnp.where(positions.any(1)[None], switched_on, rates[None])
 
         inputs = flat._replace(prior=replace(prior, **{rate_name: clamped}))  # type: ignore[arg-type]
-        scored = _WithLikelihood(self.function.slowing())
+        scored = _WithLikelihood(self.function.changed(slowing=True))
         (each, log_likelihoods), runs = self.function.apply(scored, shared, inputs)
         possible = runs.consistent & (log_priors > IMPOSSIBLE / 2)
         # Impossible results get the states that are least so, as if some positive were false.

@@ -31,6 +31,7 @@ from cgt_jax.base.numerics import (
     at_least,
     at_most,
     log,
+    logit,
     towards,
 )
 from cgt_jax.bp.cpu import memory, pools
@@ -38,7 +39,6 @@ from cgt_jax.bp.cpu.lanes import Ages, TileState, joined, restarted, with_block_
 from cgt_jax.bp.family.graph import FamilyEdges, FamilyLayout, FamilyTables
 from cgt_jax.bp.family.passes import Residuals, family_rates, inner_dampings
 from cgt_jax.bp.inputs import Inputs
-from cgt_jax.bp.lbp import logit
 from cgt_jax.bp.portable import Marginals
 from cgt_jax.bp.settings import Controls, Watched
 

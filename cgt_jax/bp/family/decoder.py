@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field, fields
+from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 
 import jax
@@ -37,7 +37,7 @@ _SMALL_FAMILY = 8  # unless p is above 0.99, so few healthy members leave odds a
 
 
 @pytree
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True)
 class FamilyBP(BeliefPropagation):
     r"""Belief propagation for designs in which relatives share pools.
 
@@ -84,8 +84,8 @@ class FamilyBP(BeliefPropagation):
 
     _: KW_ONLY
     damp_after: int | Int[Array, ""] | None = 4
-    clamp: int = field(default=0, metadata=STATIC, repr=False)
-    kernel: KernelName = field(default="auto", metadata=STATIC, repr=False)
+    clamp: int = field(default=0, metadata=STATIC)
+    kernel: KernelName = field(default="auto", metadata=STATIC)
     _coarse: bool = field(default=False, metadata=STATIC, repr=False)
     # Fitting reads the messages of one run, so it clamps nothing.
     _one_run: bool = field(default=False, metadata=STATIC, repr=False)
@@ -93,11 +93,6 @@ class FamilyBP(BeliefPropagation):
     def __post_init__(self) -> None:
         super().__post_init__()
         assign(self, clamp=checks.integer("clamp", self.clamp, 0, _MOST_CLAMPED))
-
-    def __repr__(self) -> str:
-        """Sweeps label their cells with this, so a setting that is rarely used shows only then."""
-        shown = [x.name for x in fields(self) if x.repr or getattr(self, x.name) != x.default]
-        return f"FamilyBP({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
 
     @classmethod
     def fast(cls, iterations: int = 30, tolerance: float = 0.03) -> FamilyBP:

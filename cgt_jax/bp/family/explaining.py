@@ -26,13 +26,21 @@ from jax import Array, lax
 
 from cgt_jax.assays.evidence import NestedNodes
 from cgt_jax.base import rows
-from cgt_jax.base.numerics import MAX_FAMILY_LOGIT, at_least, at_most, chance_of, divide, log, log1m
+from cgt_jax.base.numerics import (
+    MAX_FAMILY_LOGIT,
+    at_least,
+    at_most,
+    chance_of,
+    divide,
+    log,
+    log1m,
+    logit,
+)
 from cgt_jax.base.rows import Segments
 from cgt_jax.bp.explaining import MOST_GAINS, Explanations, Rows, dot, explaining_chances
 from cgt_jax.bp.family.graph import FamilyBlock, FamilyLayout
 from cgt_jax.bp.family.passes import family_rates
 from cgt_jax.bp.inputs import Inputs
-from cgt_jax.bp.lbp import logit
 from cgt_jax.bp.portable import Marginals
 from cgt_jax.bp.settings import Schedule, Watched, damped
 

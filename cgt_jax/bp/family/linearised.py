@@ -15,14 +15,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cgt_jax.base import rows
-from cgt_jax.base.numerics import LOG_ZERO, MAX_PRODUCT, TINY, at_least
+from cgt_jax.base.numerics import LOG_ZERO, MAX_PRODUCT, TINY, at_least, logit
 from cgt_jax.base.rows import Segments
 from cgt_jax.bp import response
 from cgt_jax.bp.family.graph import FamilyTables
 from cgt_jax.bp.family.messages import YesOrNoSubsetRule, log_hit
 from cgt_jax.bp.family.passes import Residuals, family_rates, inner_dampings
 from cgt_jax.bp.inputs import Inputs
-from cgt_jax.bp.lbp import logit
 from cgt_jax.bp.response import Linear, NodeSlopes, Noisy, Parameters, Rows, Seeds
 
 _LEAST = 1 / MAX_PRODUCT

@@ -20,6 +20,8 @@ from cgt_jax.base.numerics import (
     MAX_FAMILY_LOGIT,
     MAX_ODDS,
     MAX_PRODUCT,
+    log_overlap,
+    logit,
     safe_log,
 )
 from cgt_jax.base.rows import Segments
@@ -37,7 +39,7 @@ from cgt_jax.bp.family.messages import (
 )
 from cgt_jax.bp.family.priors import BlockPrior, Cases, DisjointPrior, GroupsPrior
 from cgt_jax.bp.inputs import Inputs
-from cgt_jax.bp.lbp import Families, Members, Memberships, Route, log_overlap, logit
+from cgt_jax.bp.lbp import Families, Members, Memberships, Route
 from cgt_jax.bp.portable import Marginals, Probabilities, over_lanes
 from cgt_jax.bp.settings import Schedule, Watched, damped
 from cgt_jax.models.prior import Prior

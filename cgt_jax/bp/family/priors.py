@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from cgt_jax.base.numerics import LOG_ZERO, MAX_PRODUCT, patterns, safe_log
+from cgt_jax.base.numerics import LOG_ZERO, MAX_PRODUCT, log_overlap, patterns, safe_log
 from cgt_jax.base.rows import Segments
 from cgt_jax.bp.family.graph import FamilyBlock, GroupEdges
 from cgt_jax.bp.family.messages import States, any_state, weight
-from cgt_jax.bp.lbp import Families, Members, Memberships, Route, either, log_overlap, routes
+from cgt_jax.bp.lbp import Families, Members, Memberships, Route, either, routes
 
 
 class Cases(NamedTuple):
