@@ -37,11 +37,17 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page",
+    [  # the README's example is at a real size
+        pytest.param(x, marks=pytest.mark.as_shipped if x == PAGES[0] else pytest.mark.unoptimised)
+        for x in PAGES
+        if blocks(x, "python")
+    ],
+    ids=lambda page: page.name,
+)
 @pytest.mark.slow
 def test_python_examples(page, tmp_path, monkeypatch, request):
-    if page.name != "README.md":  # whose example is at a real size
-        request.getfixturevalue("quick_compile")
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     names = {"__name__": __name__}
@@ -72,6 +78,7 @@ def test_the_lab_example_prints_what_its_page_shows(tmp_path, monkeypatch, cgt_c
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
 @pytest.mark.slow
+@pytest.mark.usefixtures("plain_subprocesses")
 def test_notebooks(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()

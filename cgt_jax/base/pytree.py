@@ -127,7 +127,7 @@ def partition(tree: Any) -> tuple[list[Any], Hashable]:
     """Split any object into its numbers and arrays, and a hashable rest for ``jit``.
 
     A user's object that is no pytree is all rest. It is told apart from others by equality if it
-    is hashable, and else by identity. That says nothing of its state; see ``engine/foreign.py``.
+    is hashable, and else by identity. That says nothing of its state; see ``foreign.py``.
     """
     leaves, structure = jax.tree.flatten(detached(tree))
     dynamic = [isinstance(x, jax.Array | np.ndarray | np.number | int | float) for x in leaves]

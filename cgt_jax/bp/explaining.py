@@ -1,12 +1,12 @@
 """LBP for a test whose reading one member's load explains, in odds: ``LBP.fast`` on Ct values.
 
 An infected member is weak, or at one of a few ``Nodes``. Node k explains pool t to the degree e.
-With the nodes' gains of ``passing/explanations.py``,
+With the nodes' gains, which ``Explanations`` gives,
 
     the member's likelihood ratio        weak + the sum of each node's mass times all its gains,
     the chance that it explains a pool   its nodes' mean e, with that pool's gain left out.
 
-The families' messages are those of ``messages.py``.
+The families' messages are those of ``lbp.py``.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""LBP's graph for ``passing/response.py``: without groups that overlap, each member is a node.
+"""LBP's graph for ``response.py``: without groups that overlap, each member is a node.
 
 The residuals are the pools' messages: those of each block's slots, and then the overflow's.
 """
@@ -50,7 +50,7 @@ class MemberResponse(NamedTuple):
 
 
 class LBPResponse(NamedTuple):
-    """A ``response.Model``. Every block lists the whole overflow, with others' edges as padding."""
+    """A ``ResponseModel``. Every block lists the whole overflow, with others' edges as padding."""
 
     layout: MemberLayout
     pools: Segments

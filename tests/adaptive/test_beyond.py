@@ -54,7 +54,7 @@ def test_next_pools_keep_to_their_limits_and_test_the_doubtful_alone():
     assert (matrix[matrix[:, :2].any(1)].sum(1) == [1, 1]).all()
 
 
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 @pytest.mark.slow
 def test_a_plan_keeps_to_its_limits_and_its_sheet_can_be_written(cgt_command):
     rates = ("--sizes", "24x4", "--q", 0.04, "--p", 0.7)

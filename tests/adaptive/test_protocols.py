@@ -15,7 +15,7 @@ from cgt_jax.adaptive import ArrayTesting, Dorfman, Hierarchical, Session
 from cgt_jax.encoders.search import Limits
 from cgt_jax.experiments.planner import Candidates, _simulate
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
+pytestmark = pytest.mark.unoptimised
 
 NOISE = cgt.Noise(0.125, 0.0625)
 

@@ -11,7 +11,7 @@ RAGGED = cgt.Community.from_labels(np.random.default_rng(0).integers(0, 14, 50))
 
 
 @pytest.mark.parametrize("rounds", [1, 2, 4])
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 @pytest.mark.slow
 def test_every_case_is_found_whatever_the_rates_say(key, rounds):
     model = cgt.ProbabilisticModel(
@@ -27,7 +27,7 @@ def test_every_case_is_found_whatever_the_rates_say(key, rounds):
     assert outcome.rounds.max() <= rounds and outcome.finished.all()
 
 
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 @pytest.mark.slow
 def test_pools_keep_to_their_limit(key):
     strategy = PriorAware(cgt.ProbabilisticModel(RAGGED, 0.01, 0.6), 9, 3)

@@ -41,7 +41,7 @@ def zero_error(community):
 
 
 @pytest.mark.parametrize("name", zero_error(SMALL))
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 @pytest.mark.slow
 def test_every_pattern_is_found_and_a_session_does_the_same(key, name):
     strategy = zero_error(SMALL)[name]
@@ -117,7 +117,7 @@ def test_representatives_can_be_chosen(key):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 def test_two_stage_takes_two_rounds_with_any_encoder_and_decoder(key):
     model, noise = (
         cgt.ProbabilisticModel(cgt.Community.from_sizes([5] * 40), 0.05, 0.7),

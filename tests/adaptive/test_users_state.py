@@ -5,11 +5,8 @@ import types
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import cgt_jax as cgt
-
-pytestmark = pytest.mark.usefixtures("quick_compile")
 
 
 class Kit:
@@ -37,8 +34,8 @@ def found(strategy, assay=None):
 def test_a_change_in_the_middle_of_an_assays_array(compilations):
     assay = Assay()
     assert found(cgt.adaptive.Individual(), assay) == 6
-    compilations.clear()
-    assert found(cgt.adaptive.Individual(), assay) == 6 and not compilations
+    compilations()
+    assert found(cgt.adaptive.Individual(), assay) == 6 and not compilations()
     assay.kit.detects[1000] = False
     assert found(cgt.adaptive.Individual(), assay) == 0
 

@@ -21,7 +21,7 @@ def stepped(threshold, miss, alarm):
     return lambda results: np.where(results[:, None], positive, 1 - positive)
 
 
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 @pytest.mark.parametrize(
     ("assay", "readings", "likelihoods"),
     [
@@ -50,7 +50,7 @@ def test_a_tree_is_exact(assay, readings, likelihoods):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 def test_a_pool_of_200_and_readings_that_are_impossible():
     design, model = cgt.Design.from_pools([range(200)], 200), cgt.IndependentModel(200, 0.1)
     counts = np.array([[0.0], [3], [20], [90], [200], [2.5], [201], [-1]])

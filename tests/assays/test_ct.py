@@ -71,7 +71,7 @@ def test_an_empirical_distribution_is_kept(key):
     ids=["values", "yes-or-no"],
 )
 @pytest.mark.slow
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 def test_lbp_with_fine_levels_is_exact_on_a_tree(cases):
     assay = dataclasses.replace(ASSAY, levels=96)
     posterior = cgt.decode(TREE, cases, FAMILIES, assay, cgt.LBP(blocks=1))
@@ -128,13 +128,13 @@ def test_ct_values_beat_yes_or_no_with_counts_and_with_overlap(key, model):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 def test_a_sample_far_stronger_than_assumed_is_still_called():
     assay, model = cgt.CtAssay(30.0, 1.5), cgt.IndependentModel(4, 0.02)
     assert cgt.decode(TREE, [12.0, 13.0, INF, INF], model, assay).calls[0]
 
 
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 @pytest.mark.slow
 def test_extreme_settings_and_readings_give_finite_values_and_gradients():
     rng, count = np.random.default_rng(0), 512
@@ -154,7 +154,7 @@ def test_extreme_settings_and_readings_give_finite_values_and_gradients():
     chex.assert_tree_all_finite(jax.jit(jax.grad(total, has_aux=True))(settings))
 
 
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 @pytest.mark.slow
 def test_jit_vmap_and_grad():
     readings = np.array([27.0, 27.0, 33.0, INF])
@@ -173,7 +173,7 @@ def test_jit_vmap_and_grad():
     chex.assert_trees_all_close(cgt.learn.constrain(cgt.learn.unconstrain(ASSAY)), ASSAY, rtol=1e-5)
 
 
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 @pytest.mark.slow
 def test_masked_readings_are_no_evidence_and_traced_bad_ones_are_flagged():
     decode = jax.jit(lambda ct, mask: cgt.decode(TREE, ct, FAMILIES, ASSAY, mask=mask))

@@ -34,7 +34,7 @@ def integrated(design, readings, prevalence=0.3, mean=24.0, sd=4.0):
     return np.log(total)
 
 
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 @pytest.mark.parametrize(
     ("readings", "decoder", "tolerance"),
     [
@@ -50,7 +50,7 @@ def test_the_likelihood_on_a_tree_is_the_integral(readings, decoder, tolerance):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 def test_its_gradient_is_that_of_the_integral():
     def total(x):
         assay = dataclasses.replace(ASSAY, mean=x[1], sd=x[2])

@@ -17,7 +17,7 @@ from cgt_jax.assays.dispatch import traits_of
 from cgt_jax.bp.inputs import supports
 from cgt_jax.decoders.catalogue import DECODERS
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
+pytestmark = pytest.mark.unoptimised
 
 DESIGN = cgt.Design.from_pools([[0, 1, 2], [2, 3], [4]], 5)
 MODEL = cgt.IndependentModel(5, 0.2)

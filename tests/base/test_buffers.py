@@ -49,7 +49,6 @@ def _keep_busy(x):
 
 
 @pytest.mark.parametrize("name", CALLS)
-@pytest.mark.usefixtures("quick_compile")
 def test_no_call_reads_or_keeps_the_callers_array(name):
     values, call = CALLS[name]
     expected = jax.device_get(call(values.copy()))

@@ -24,7 +24,6 @@ def transfers(path):
 )
 @pytest.mark.parametrize("layout", ["grid", "rows"])
 @pytest.mark.parametrize("ids", [True, False])
-@pytest.mark.usefixtures("quick_compile")
 def test_results_by_well_find_their_samples_through_a_pick_list(plate, last, layout, ids):
     design = cgt.Design.from_pools([[k, k + 100] for k in range(100)], 200)
     PickList(Sheet.of(design, [f"S{k}" for k in range(200)]), 20, plate).write("picks.csv")

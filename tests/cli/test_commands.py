@@ -42,7 +42,6 @@ def test_from_sizes_to_a_sheet_to_calls(files, cgt_command, tmp_path):
     assert {row["family"] for row in rows if row["family_call"] == "positive"} == {"2"}
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_several_group_columns_an_invalid_pool_and_retests(files, cgt_command):
     status, out, err = cgt_command(
         *files, "--roster", "roster.csv", *RATES, "--q", 0.1, "--background", 0.01
@@ -89,7 +88,7 @@ def test_help_does_not_load_jax():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 def test_the_next_rounds_sheet_settles_a_doubt(files, cgt_command, tmp_path):
     assert (
         "test pools 4 to 4" in cgt_command(*files, "--next-round", "next.csv", "--next-tests", 1)[2]
@@ -100,7 +99,6 @@ def test_the_next_rounds_sheet_settles_a_doubt(files, cgt_command, tmp_path):
     assert [row["sample"] for row in rows if row["call"] == "positive"] == ["a", "d"]
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_each_rounds_results_may_have_a_file(files, cgt_command, tmp_path):
     (tmp_path / "second.csv").write_text("pool,ct\n3,25\n")
     (tmp_path / "both.csv").write_text("pool,result\n1,+\n2,-\n3,+\n")
@@ -125,7 +123,6 @@ def test_calls_do_not_overwrite_a_sheet(files, cgt_command, tmp_path):
     assert status == 2 and "pooling sheet" in err and (tmp_path / "next.csv").read_text() == sheet
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_a_perfect_test_is_not_assumed_in_silence(files, cgt_command):
     assert "warning: no --sensitivity" in cgt_command(*files)[2]
     assert "no --sensitivity" not in cgt_command(*files, "--sensitivity", 1)[2]

@@ -14,7 +14,7 @@ from cgt_jax.bp.inputs import check_inputs
 from cgt_jax.decoders.auto import Runs, describe
 from tests import plates, reference
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
+pytestmark = pytest.mark.unoptimised
 
 
 def runs_of(design, model, noise, readings):

@@ -12,7 +12,7 @@ from scipy import stats
 
 import cgt_jax as cgt
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
+pytestmark = pytest.mark.unoptimised
 
 
 @pytest.fixture

@@ -10,8 +10,6 @@ from scipy import sparse
 
 from cgt_jax.io.triage import Triage
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 NOISE = "--sensitivity", 0.95, "--specificity", 0.99
 PEOPLE = "--roster", "roster.csv", "--q", 0.05, "--p", 0.6, *NOISE
 WELLS = [f"{row}{column}" for column in range(1, 13) for row in "ABCDEFGH"]

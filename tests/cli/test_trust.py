@@ -88,7 +88,7 @@ def test_a_seed_without_twins_keeps_its_design():
     assert not indistinguishable(drawn) and (drawn.to_scipy() != made.to_scipy()).nnz == 0
 
 
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 @pytest.mark.slow
 def test_unavoidable_twins_are_named_and_an_encoder_is_found_beside_the_user(cgt_command):
     Path("lab_encoders.py").write_text(

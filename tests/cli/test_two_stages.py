@@ -11,7 +11,7 @@ import pytest
 from cgt_jax.adaptive.classic import pack
 from cgt_jax.experiments.forecast import fewest_pools, pools_for
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
+pytestmark = pytest.mark.unoptimised
 
 SIZES = 6, 4, 5, 5, 4, 4, 2, 4, 3, 3, 3, 3, 2, 2, 3, 3, 2, 2, 1, 1
 HOMES = np.repeat(np.arange(len(SIZES)), SIZES)

@@ -9,7 +9,6 @@ from jax.sharding import AxisType, NamedSharding
 
 import cgt_jax as cgt
 
-jax.config.update("jax_disable_most_optimizations", True)
 key = jax.random.key(0)
 model, noise = cgt.ProbabilisticModel(cgt.Community.from_sizes([3] * 8), 0.2, 0.7), cgt.Noise(0.1)
 design = cgt.encoders.constant_column_weight(key, model, 12, 2)

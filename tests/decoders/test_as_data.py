@@ -13,8 +13,6 @@ import cgt_jax as cgt
 from cgt_jax.base import foreign
 from tests.reference import enumerate_posterior, one_hot, random_forest
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 RNG, NOISE = np.random.default_rng(0), cgt.Noise(0.1, 0.02)
 LABELS = np.array([[0, 0, 1, 1, 1, 2, 2, 3], [3, 1, 0, 0, 2, 0, 1, 0], [2, 1, 0, 3, 3, 0, 1, 2]])
 MATRICES = np.array([random_forest(RNG, one_hot(labels), 5) for labels in LABELS])
@@ -34,13 +32,13 @@ def decode(matrix, labels, bound=BOUND):
 def test_a_new_community_of_one_shape_compiles_nothing(compilations, key):
     designs = [cgt.Design.from_matrix(x, max_pools_per_member=BOUND) for x in MATRICES]
     for k, names in enumerate(("abcd", "abcd", "wxyz")):
-        compilations.clear()
+        compilations()
         model = cgt.ProbabilisticModel(
             cgt.Community.from_labels([names[x] for x in LABELS[k]]), 0.2, 0.7
         )
         model.sample(key)
         posterior = cgt.decode(designs[k], RESULTS, model, NOISE, cgt.LBP())
-        assert bool(compilations) == (k == 0)
+        assert k == 0 or not compilations()
         np.testing.assert_allclose(posterior.members, EXACT[k], atol=1e-4)
 
 

@@ -42,7 +42,7 @@ def enumerated(generations=2, scale=1.0, initial=INITIAL):
     return joint.sum(1), joint @ infected / joint.sum(1, keepdims=True), weights @ infected
 
 
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 @pytest.mark.parametrize(
     "generations", [2, *(pytest.param(x, marks=pytest.mark.slow) for x in (1, 3))]
 )
@@ -58,7 +58,7 @@ def test_a_tree_is_exact(key, generations):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 def test_the_likelihood_and_both_kinds_of_gradient():
     model = cgt.ContactModel(CHANCES, INITIAL)
 
@@ -96,7 +96,7 @@ def ring(people, chance):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 def test_ct_values_sweeps_and_retests_take_it(key):
     model = cgt.ContactModel(ring(24, 0.9), 0.03)
     evens = cgt.Design.from_pools([[k] for k in range(0, 24, 2)], 24)

@@ -23,7 +23,7 @@ def class_and_outsider(size):
 
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("size", [pytest.param(40, marks=pytest.mark.slow), 150])
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 def test_pupils_who_explain_a_pool_leave_the_outsider_at_the_prior(size, kernel):
     design, community = class_and_outsider(size)
     grid = itertools.product([0.01, 0.05, 0.3], [0.1, 0.3, 0.6, 0.9, 0.99], range(1, 13))
@@ -35,7 +35,7 @@ def test_pupils_who_explain_a_pool_leave_the_outsider_at_the_prior(size, kernel)
     np.testing.assert_allclose(posterior.members, np.c_[results[:, 1:], q * p], atol=1e-3)
 
 
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 @pytest.mark.slow
 def test_the_likelihood_of_a_class_that_is_mostly_cleared():
     design, community = class_and_outsider(150)
@@ -51,7 +51,7 @@ def test_the_likelihood_of_a_class_that_is_mostly_cleared():
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 def test_lbp_is_right_or_says_that_its_messages_have_reached_their_bounds(kernel):
     design, community = class_and_outsider(150)
     p = np.array([[0.02], [0.6]])
@@ -95,7 +95,6 @@ def test_a_sharp_pool_rule_recovers_everybody():
     assert (posterior.calls != truth).sum() <= 2
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_opposed_sharp_messages_grow_until_the_stronger_wins():
     design, model = cgt.Design.from_pools([[0], [0]], 1), cgt.IndependentModel(1, 0.1)
     posterior = cgt.decode(design, [0.8, 0.25], model, Counter())

@@ -7,7 +7,7 @@ import pytest
 
 import cgt_jax as cgt
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
+pytestmark = pytest.mark.unoptimised
 
 MODEL = cgt.CombinatorialModel(cgt.Community.from_sizes([3, 3, 3]), 1, 2)
 ALL_RESULTS = np.array(list(itertools.product([False, True], repeat=9)))

@@ -9,6 +9,7 @@ import pytest
 import cgt_jax as cgt
 from benchmarks import workloads
 from cgt_jax.base import numerics
+from tests import padded
 
 
 @pytest.fixture(scope="module")
@@ -34,29 +35,27 @@ def test_a_population_gets_the_same_answer_however_it_is_decoded(work):
     assert decode(work.results[:0]).members.shape == (0, 384)
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_new_rates_and_designs_compile_nothing(work, compilations):
     design = cgt.encoders.constant_column_weight(jax.random.key(9), 384, 64, 6)
     model = cgt.ProbabilisticModel(cgt.Community.from_sizes([4] * 96), 0.1, 0.5)
     work.decode()
-    compilations.clear()
+    compilations()
     cgt.decode(design, work.results, model, cgt.Noise(0.2, 0.01))
-    assert not compilations
+    assert not compilations()
     cgt.decode(design, work.results[:2], model, decoder=cgt.COMP())
-    assert compilations
+    assert compilations()
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_concrete_matrices_share_code_if_their_members_degrees_agree(work, compilations):
     design = cgt.Design.from_matrix(work.design.to_scipy().toarray()[::-1, ::-1])
     work.decode()
-    compilations.clear()
+    compilations()
     work._replace(design=design).decode()
-    assert not compilations
+    assert not compilations()
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 def test_working_memory_does_not_grow_with_the_batch(work):
     def scratch(populations):
         results = jax.ShapeDtypeStruct((populations, 64), bool)
@@ -67,7 +66,7 @@ def test_working_memory_does_not_grow_with_the_batch(work):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 def test_masked_tests_are_as_if_never_run(work):
     mask = np.arange(64) % 3 > 0
     results = np.where(mask, work.results[:4], np.nan)
@@ -109,7 +108,6 @@ def test_extremes_stay_finite(decoder):
     assert not posterior.consistent[1, alarm[:, 0] == 0].any()  # an empty pool reads positive
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_a_negative_pool_of_everyone_clears_everyone():
     design = cgt.Design.from_pools([range(5000)], 5000)
     assert cgt.decode(design, [0], cgt.IndependentModel(5000, 0.4)).members.max() < 1e-20
@@ -180,16 +178,16 @@ def test_fast_functions_are_accurate():
 
 
 def test_a_pool_that_was_not_run_clears_nobody_under_comp():
-    design, model = cgt.Design.from_pools([[0], [1]], 2), cgt.IndependentModel(2, 0.1)
-    posterior = cgt.decode(design, [0, 0], model, decoder=cgt.COMP(), mask=[1, 0])
+    model = cgt.IndependentModel(2, 0.1)
+    posterior = padded.decode(np.eye(2), [0, 0], model, decoder=cgt.COMP(), mask=[1, 0])
     assert posterior.calls.tolist() == [False, True]
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_results_that_certain_rates_rule_out_are_not_consistent():
     def consistent(model):
-        design, results = cgt.Design.from_pools([[0], [1]], 2), [[0, 1], [1, 1]]
-        return cgt.decode(design, results, model, decoder=cgt.COMP()).consistent.tolist()
+        return padded.decode(
+            np.eye(2), [[0, 1], [1, 1]], model, None, cgt.COMP()
+        ).consistent.tolist()
 
     assert consistent(cgt.IndependentModel(2, 1.0)) == [False, True]
     # With p = 1, one healthy member clears the whole family.

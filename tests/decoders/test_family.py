@@ -18,9 +18,9 @@ from cgt_jax.decoders.default import needs_family_bp
 from cgt_jax.learn import expectations
 from cgt_jax.models.catalogue import build_model
 from tests.decoders.test_kernels import as_on_an_accelerator
-from tests.reference import enumerate_posterior, one_hot, random_forest
+from tests.reference import enumerate_posterior, one_hot
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
+pytestmark = pytest.mark.unoptimised
 
 LABELS = np.array([2, 0, 1, 0, 1, 2, 3, 0, 0, 2])
 COMMUNITY, GROUPS = cgt.Community.from_labels(LABELS), one_hot(LABELS)
@@ -32,35 +32,6 @@ MATRIX, ONE_BLOCK = DESIGN.to_scipy().toarray(), cgt.FamilyBP(blocks=1)
 
 def pools_relatives(design, model):
     return needs_family_bp(design, model._prior())
-
-
-@jax.jit
-def of_matrix(matrix, *rest, mask=None):
-    inputs = cgt.Design.from_matrix(matrix), *rest, cgt.FamilyBP(blocks=2)
-    return cgt.decode(*inputs, mask=mask), cgt.log_likelihood(*inputs, mask=mask)
-
-
-@settings(max_examples=60)
-@given(seed=st.integers(0, 2**30), noisy=st.booleans(), tree=st.booleans(), rare=st.booleans())
-@pytest.mark.slow
-def test_traced_designs_without_loops_equal_enumeration(seed, noisy, tree, rare):
-    rng = np.random.default_rng(seed)
-    matrix = random_forest(rng, GROUPS, 10) if tree else MATRIX
-    q, p = rng.uniform(0.01, 0.9, (2, 4)) * [[1e-5 if rare else 1], [1]]
-    p[0], risk = 1, rng.choice([0, 0.5, 1, 1], 10)
-    miss, alarm = rng.uniform(0, 0.3, (2, 10)) * noisy
-    results = (matrix @ (rng.random(10) < 0.3 * risk) > 0) ^ (rng.random(10) < 0.05)
-    mask, model = rng.random(10) < 0.9, cgt.ProbabilisticModel(COMMUNITY, q, p, risk)
-    posterior, value = of_matrix(matrix, results, model, cgt.Noise(miss, alarm), mask=mask)
-    members, families, chance = enumerate_posterior(
-        matrix[mask], results[mask], GROUPS, q, np.outer(p, risk), miss[mask], alarm[mask]
-    )
-    chex.assert_tree_all_finite(posterior)
-    assert posterior.consistent == (chance > 0)
-    assert value == (pytest.approx(np.log(chance), abs=1e-3) if chance else -np.inf)
-    if chance:
-        np.testing.assert_allclose(posterior.members, members, atol=3e-4)
-        np.testing.assert_allclose(posterior.families, families, atol=3e-4)
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import cgt_jax as cgt
 from benchmarks import households, workloads
 from tests.decoders.test_kernels import as_on_an_accelerator
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.as_shipped]
 
 
 @pytest.mark.parametrize("name", ["homes", "schoolrooms"])

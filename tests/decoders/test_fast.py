@@ -70,7 +70,7 @@ def test_pooled_families_lose_little_by_one_explanation(quantitative):
         assert_nearly_as_good(work, fast, usual, 1.06)
 
 
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 def test_a_failed_well_counts_once_for_a_household():
     """Two pools read a household's load, and a third, which it shares with a fifth, fails."""
     design = cgt.Design.from_pools([range(4), [0, 1, 2, 3, 4], [0, 1, 2, 3, 5]], 6)
@@ -93,20 +93,25 @@ def test_a_failed_well_counts_once_for_a_household():
     assert float(slopes.p) == pytest.approx((high - low) / 0.02, rel=0.02)
 
 
-@pytest.mark.usefixtures("quick_compile")
-def test_each_population_gets_the_rule_for_its_own_spread_of_loads_also_under_jit():
+@pytest.mark.unoptimised
+def test_the_rule_for_ct_values_is_that_for_the_spread_with_which_the_assay_was_built():
     design, model = cgt.Design.from_pools([[0, 1], [1, 2], [0, 2]], 3), cgt.IndependentModel(3, 0.2)
 
-    def decode(sd):
-        assay = cgt.CtAssay(25.0, sd)
-        return cgt.decode(design, [25.0, 26.0, 26.0], model, assay, cgt.LBP.fast()).members
+    def decode(assay):
+        return cgt.decode(design, [25.0, 26.0, 26.0], model, assay, cgt.LBP.fast())
 
-    alike, wide = decode(1.0), decode(5.0)
-    assert alike[:2].min() > 0.5  # two loads that add, which one explanation would not give
-    np.testing.assert_allclose(jax.jit(decode)(np.array([[1.0], [5.0]])), [alike, wide], atol=1e-4)
+    alike, wide = cgt.CtAssay(25.0, 1.0), cgt.CtAssay(25.0, 5.0)
+    by_levels = jax.jit(lambda sd: decode(cgt.CtAssay(25.0, sd)))(1.0)
+    assert by_levels.members[:2].min() > 0.5  # loads that add, which one explanation would not give
+    np.testing.assert_allclose(decode(alike).members, by_levels.members, atol=1e-4)
+
+    traced = jax.jit(decode)
+    np.testing.assert_allclose(traced(wide).members, decode(wide).members, atol=1e-4)
+    trained = jax.tree.unflatten(jax.tree.structure(wide), jax.tree.leaves(alike))
+    assert traced(wide).converged and not traced(trained).converged
 
 
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 def test_a_rare_case_that_alone_explains_its_pool_is_found():
     design, model = cgt.Design.from_matrix(np.eye(4)), cgt.IndependentModel(4, 0.001)
 

@@ -33,7 +33,7 @@ def assert_matches_differences(loss, point):
         pytest.param("cpu", 20, 0.0, marks=pytest.mark.slow),  # of the passes, past a checkpoint
     ],
 )
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 def test_the_gradient_in_every_rate_with_batched_inputs(kernel, passes, tolerance):
     rng = np.random.default_rng(2)
     with jax.enable_x64():
@@ -51,7 +51,7 @@ def test_the_gradient_in_every_rate_with_batched_inputs(kernel, passes, toleranc
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 def test_soft_results_through_the_papers_schedule(kernel):
     with jax.enable_x64():
         design, model = cgt.Design.from_matrix(MATRIX), cgt.ProbabilisticModel(COMMUNITY, 0.2, 0.6)
@@ -69,7 +69,7 @@ def test_soft_results_through_the_papers_schedule(kernel):
 
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.slow
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 def test_gradients_are_finite_at_saturated_and_noiseless_inputs(kernel):
     rng, design = np.random.default_rng(0), cgt.Design.from_matrix(MATRIX[:, :24])
     community = cgt.Community.from_sizes([1, 3, 20])
@@ -91,7 +91,6 @@ def test_gradients_are_finite_at_saturated_and_noiseless_inputs(kernel):
         assert np.isfinite(gradient).all() and np.abs(gradient).max() > 0
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_soft_results_and_risks_mean_what_enumeration_says():
     labels, matrix = (
         [0, 0, 0, 1, 1, 2],
@@ -172,7 +171,7 @@ def test_float32_gradients_at_real_size_follow_float64(kernel):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 def test_a_large_populations_gradient_narrows_its_tile_to_fit_in_memory():
     model = cgt.IndependentModel(100_000, 0.03)
     design = cgt.encoders.constant_column_weight(jax.random.key(0), model, 20_000)

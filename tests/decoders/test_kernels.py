@@ -49,7 +49,6 @@ def overlapping_and_ragged(populations):
 )
 @settings(max_examples=8)
 @given(seed=st.integers(0, 2**30), skewed=st.booleans())
-@pytest.mark.usefixtures("quick_compile")
 def test_trees_of_gathers_sum_each_segment(size, count, longest, seed, skewed):
     rng = np.random.default_rng(seed)
     ids = rng.permutation(np.repeat(np.arange(count + 1), longest))[:size]
@@ -78,7 +77,7 @@ def test_the_accelerators_program_matches_the_reference(name):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 def test_unrolled_turns_give_ct_values_the_same_messages(key):
     """After three passes, which is too few for another order of turns to reach the same answer."""
     work = overlapping_and_ragged(2)
@@ -147,7 +146,7 @@ def test_values_and_gradients_agree_between_kernels(build):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 def test_both_kernels_give_fitting_the_same_statistics():
     work = overlapping_and_ragged(4)
     evidence = check_inputs(work.design, work.results, work.model, work.noise, None).evidence

@@ -9,7 +9,7 @@ import cgt_jax as cgt
 from benchmarks import households, workloads
 from cgt_jax.bp.family.sharing import few_crossing
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
+pytestmark = pytest.mark.unoptimised
 
 
 @pytest.mark.slow

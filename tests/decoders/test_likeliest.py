@@ -64,7 +64,7 @@ def test_with_perfect_tests_the_set_explains_the_results_and_is_as_small_as_can_
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 def test_a_class_that_is_infected_whole_and_results_that_are_impossible():
     design = cgt.Design.from_pools([range(200), [0], [200]], 201)
     model = cgt.ProbabilisticModel(cgt.Community.from_sizes([200, 1]), 0.05, 1.0)

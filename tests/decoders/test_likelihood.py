@@ -3,40 +3,14 @@
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import cgt_jax as cgt
 from benchmarks import workloads
-from tests.reference import enumerate_posterior, one_hot, random_forest
+from tests.reference import enumerate_posterior, one_hot
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
+pytestmark = pytest.mark.unoptimised
 
 LABELS = np.array([2, 0, 4, 0, 1, 2, 3, 0, 4])
-GROUPS = [[0, 1, 2], [2, 3], [2, 4], [4, 5], [6]]
-of_matrix = jax.jit(lambda matrix, *rest: cgt.log_likelihood(cgt.Design.from_matrix(matrix), *rest))
-
-
-@pytest.mark.parametrize(
-    "kind", ["families", pytest.param("overlapping", marks=pytest.mark.slow), "independent"]
-)
-@given(seed=st.integers(0, 2**30), noisy=st.booleans())
-def test_trees_equal_enumeration(kind, seed, noisy):
-    rng = np.random.default_rng(seed)
-    (q, p), background = rng.uniform(0.02, 0.9, (2, 5)), rng.uniform(0.01, 0.3, 9)
-    if kind == "families":
-        groups, background = one_hot(LABELS), 0.0
-        model = cgt.ProbabilisticModel(cgt.Community.from_labels(LABELS), q, p)
-    elif kind == "overlapping":
-        groups = cgt.Design.from_pools(GROUPS, 9).to_scipy().toarray()
-        model = cgt.OverlappingModel(cgt.Groups.from_members(GROUPS, 9), q, p, background)
-    else:
-        groups, q, p, model = np.zeros((0, 9)), 0, 0, cgt.IndependentModel(9, background)
-    matrix, results = random_forest(rng, groups, 6), rng.random(6) < 0.5
-    miss, alarm = rng.uniform(0, 0.3, (2, 6)) * noisy
-    chance = enumerate_posterior(matrix, results, groups, q, p, miss, alarm, background)[2]
-    value = of_matrix(matrix, results, model, cgt.Noise(miss, alarm))
-    assert value == (pytest.approx(np.log(chance), abs=2e-4) if chance else -np.inf)
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ import pytest
 import cgt_jax as cgt
 from tests import reference
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
+pytestmark = pytest.mark.unoptimised
 
 HOMES, CLASSES = np.array([1, 0, 0, 2, 0, 1, 1, 0]), np.array([0, 0, 1, 1, 0, 1, 0, 1])
 WHOLE, ALONE, TESTS = reference.one_hot(HOMES), np.eye(8, dtype=int), 6

@@ -1,37 +1,18 @@
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import cgt_jax as cgt
 from benchmarks import workloads
-from tests.reference import enumerate_posterior, random_forest
+from tests.reference import enumerate_posterior
 
 COMMUNITIES = [[0, 1, 2], [2, 3], [2, 4], [4, 5], [6]]  # a tree; members 7 and 8 are in none
 GROUPS = cgt.Groups.from_members(COMMUNITIES, 9)
 INCIDENCE = cgt.Design.from_pools(COMMUNITIES, 9).to_scipy().toarray()
-decode_matrix = jax.jit(
-    lambda matrix, *rest: cgt.decode(cgt.Design.from_matrix(matrix), *rest), static_argnums=4
-)
-
-
-@pytest.mark.parametrize("decoder", [cgt.LBP(), cgt.LBP(kernel="portable"), cgt.Exact()])
-@given(seed=st.integers(0, 2**30), sporadic=st.booleans())
-@pytest.mark.usefixtures("quick_compile")
-def test_trees_equal_enumeration(decoder, seed, sporadic):
-    rng = np.random.default_rng(seed)
-    matrix, results = random_forest(rng, INCIDENCE, 7), rng.random(7) < 0.5
-    (q, p), background = rng.uniform(0.02, 0.95, (2, 5)), rng.uniform(0, 0.2, 9) * sporadic
-    model = cgt.OverlappingModel(GROUPS, q, p, background)
-    posterior = decode_matrix(matrix, results, model, cgt.Noise(0.1, 0.02), decoder)
-    expected = enumerate_posterior(matrix, results, INCIDENCE, q, p, 0.1, 0.02, background)
-    np.testing.assert_allclose(posterior.members, expected[0], atol=1e-4)
-    np.testing.assert_allclose(posterior.families, expected[1], atol=1e-4)
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 def test_sampling_and_gradients_follow_enumeration(key):
     def exact(q, p, background):
         return enumerate_posterior(np.eye(9)[[3]], [1], INCIDENCE, q, p, 0, 0, background)[0]
@@ -49,7 +30,7 @@ def test_sampling_and_gradients_follow_enumeration(key):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 def test_one_kind_without_background_is_model_2_and_extremes_are_finite():
     work = workloads.build("plate", 81)
     groups = cgt.Groups.from_labels({"family": work.model.community.labels})

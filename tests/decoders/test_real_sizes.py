@@ -8,6 +8,8 @@ import cgt_jax as cgt
 from benchmarks import textbook, workloads
 from tests import reference
 
+pytestmark = pytest.mark.as_shipped  # XLA has compiled right-looking kernels to wrong code
+
 
 def assert_matches(work, decoder, schedule, atol=5e-4):
     posterior = work.decode(decoder)

@@ -27,7 +27,7 @@ def distance(found, expected):
 
 
 @pytest.mark.parametrize("kernel", ["cpu", pytest.param("portable", marks=pytest.mark.slow)])
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 def test_family_bp_on_a_tree_has_the_gradient_of_enumeration(kernel):
     design = cgt.Design.from_pools([[0, 1, 2, 3], [0], [3, 4], [4, 5, 6], [7]], 8)
     community = cgt.Community.from_sizes([3, 1, 1, 3])
@@ -77,7 +77,7 @@ def test_populations_that_do_not_converge_do_not_dominate(key):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 def test_the_memory_of_a_gradient_does_not_grow_with_the_passes():
     work = workloads.build("families", 64)
 
@@ -106,7 +106,7 @@ def with_pooled_homes_and_a_background(key):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 @pytest.mark.parametrize(
     ("build", "decoder"),
     [

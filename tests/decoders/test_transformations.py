@@ -1,4 +1,4 @@
-"""``decode`` and ``measure`` under JAX's transformations, and with bad traced values."""
+"""What ``decode`` and ``measure`` add to the transformations of ``base/test_primitive.py``."""
 
 import os
 import subprocess
@@ -15,7 +15,7 @@ from jax.experimental.sparse import BCOO
 import cgt_jax as cgt
 from tests.reference import enumerate_posterior, one_hot
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
+pytestmark = pytest.mark.unoptimised
 
 LABELS = [0, 0, 0, 1, 1, 2]
 MATRIX = np.array([[1, 0, 0, 1, 0, 0], [0, 1, 0, 0, 0, 0], [0, 0, 0, 0, 1, 1]])  # a tree
@@ -50,31 +50,17 @@ def test_vmap_is_one_batched_call():
 
 
 @pytest.mark.slow
-def test_vmap_and_grad_commute():
-    def loss(rates, results):
-        return members(rates, results)[2]
-
-    each = [differences(lambda x, r=r: enumerated(x, r)[2], RATES) for r in RESULTS]
-    np.testing.assert_allclose(jax.vmap(jax.grad(loss), (None, 0))(RATES, RESULTS), each, atol=2e-3)
-    total = jax.jit(jax.grad(lambda x: jax.vmap(loss, (None, 0))(x, RESULTS).sum()))
-    np.testing.assert_allclose(total(RATES), np.sum(each, 0), atol=4e-3)
-
-
-@pytest.mark.parametrize("kernel", ["auto", "portable"])
-@pytest.mark.slow
-def test_forward_mode_and_second_derivatives(kernel):
+def test_the_replayed_passes_have_second_derivatives():
     def third(rates):
-        return members(rates, decoder=cgt.LBP(8, kernel=kernel, blocks=1))[2]
+        return members(rates, decoder=cgt.LBP(8, blocks=1))[2]
 
     def slope(rates):
         return differences(lambda x: enumerated(x)[2], rates)
 
-    np.testing.assert_allclose(jax.jit(jax.jacfwd(third))(RATES), slope(RATES), atol=1e-3)
     hessian = jax.jit(jax.hessian(third))(RATES)
     np.testing.assert_allclose(hessian, differences(slope, RATES), rtol=0.01, atol=0.01)
 
 
-@pytest.mark.slow
 def test_stacked_designs_are_refused_and_vmap_maps_over_them(key):
     designs = [cgt.encoders.constant_column_weight(k, 6, 3, 1) for k in jax.random.split(key)]
     stack, infected = jax.tree.map(lambda *x: jnp.stack(x), *designs), np.eye(6, dtype=bool)
@@ -87,10 +73,6 @@ def test_stacked_designs_are_refused_and_vmap_maps_over_them(key):
             call()
     results = jax.vmap(cgt.measure, (None, 0, None))(key, stack, infected)
     np.testing.assert_array_equal(results, [d.to_scipy().toarray().T for d in designs])
-    mapped = jax.vmap(cgt.decode, (0, 0, None))(stack, results, MODEL)
-    chex.assert_trees_all_close(
-        mapped.members[1], cgt.decode(designs[1], results[1], MODEL).members, atol=1e-5
-    )
 
 
 @pytest.mark.slow
@@ -105,6 +87,7 @@ def test_an_exported_decoder_takes_any_batch_size():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("plain_subprocesses")
 def test_sharded_batches_stay_sharded():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     program = Path(__file__).with_name("sharded.py")

@@ -53,7 +53,7 @@ def test_what_it_cannot_do_is_refused(key):
         cgt.encoders.optimized(key, RAGGED, 10, max_pool_size=5)
 
 
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 @pytest.mark.slow
 def test_sweeps_run_an_encoder_outside_jit_and_notice_an_edit(tmp_path):
     weights = [2]

@@ -6,8 +6,6 @@ from scipy.stats import binom
 import cgt_jax as cgt
 from cgt_jax import encoders
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 COMMUNITY = cgt.Community.from_labels(np.random.default_rng(0).integers(0, 20, 70))
 
 

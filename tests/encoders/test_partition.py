@@ -7,8 +7,6 @@ import pytest
 
 import cgt_jax as cgt
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 @pytest.mark.parametrize("labels", [[0, 1, 0, 1, 2, 0], [0, 1, 0, 0, 1, 0]])
 def test_pools_keep_to_their_limit_and_are_the_best_that_do(key, labels):

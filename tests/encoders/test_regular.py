@@ -5,8 +5,6 @@ import pytest
 import cgt_jax as cgt
 from cgt_jax import encoders
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 def test_column_weight_is_constant_and_every_subset_is_equally_likely(key):
     matrix = encoders.constant_column_weight(key, 50_000, 5, 3).to_scipy().toarray()

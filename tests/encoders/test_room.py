@@ -7,8 +7,6 @@ import pytest
 import cgt_jax as cgt
 from cgt_jax import encoders
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 TESTS, WEIGHTS = np.array([7, 20, 3, 13]), np.array([2, 4, 3, 1])
 
 

@@ -9,7 +9,7 @@ import pytest
 import cgt_jax as cgt
 from cgt_jax import encoders
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
+pytestmark = pytest.mark.unoptimised
 
 
 def matrix(design):

@@ -20,7 +20,7 @@ import cgt_jax as cgt
 from cgt_jax.experiments import compiled, sweep
 from cgt_jax.experiments.cell import Keys
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
+pytestmark = pytest.mark.unoptimised
 
 SPEC = {"trials": 64, "population": {"families": 7, "size": 3}, "model": {"q": 0.2, "p": 0.7}}
 COMP = SPEC | {"strategy": {"design": "constant-column-weight", "tests": 9, "decoder": "comp"}}
@@ -35,7 +35,7 @@ def test_a_grid_compiles_one_decoder_and_counts_as_the_plain_calls_do(compilatio
         "damping": [0.2, 0.5],
     }
     rows = sweep(SPEC | {"noise": {"false_negative": 0.1}, "strategy": strategy})
-    assert sum("local" in x["fun_name"] for x in compilations) == 1 + 3 + 1
+    assert sum("local" in name for name in compilations()) == 1 + 3 + 1
     model, noise = (
         cgt.ProbabilisticModel(cgt.Community.from_sizes([3] * 7), 0.2, 0.7),
         cgt.Noise(0.1),

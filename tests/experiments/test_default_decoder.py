@@ -9,7 +9,7 @@ import pytest
 from cgt_jax.experiments import sweep
 from tests.experiments.relatives import SPEC
 
-pytestmark = [pytest.mark.usefixtures("quick_compile"), pytest.mark.slow]
+pytestmark = [pytest.mark.unoptimised, pytest.mark.slow]
 
 STORED = Path(__file__).parents[1] / "fixtures" / "relatives-0.3.0.journal"
 

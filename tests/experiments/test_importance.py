@@ -13,7 +13,7 @@ from cgt_jax.experiments import sweep
 from cgt_jax.experiments.driver import Stop
 from cgt_jax.experiments.tally import Moments, Tally
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
+pytestmark = pytest.mark.unoptimised
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 MATRIX = np.array([[1, 0, 1, 0, 1, 0], [0, 1, 0, 1, 0, 1], [1, 0, 0, 1, 0, 0], [0, 1, 0, 0, 1, 0]])

@@ -135,7 +135,6 @@ def test_dask_samples_by_importance_and_a_lost_scheduler_is_named(tmp_path, spec
     assert process.returncode == 2
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_only_what_is_new_is_computed_and_settings_never_mix(tmp_path, spec):
     journal = tmp_path / "journal"
     steps = [
@@ -153,7 +152,6 @@ def test_only_what_is_new_is_computed_and_settings_never_mix(tmp_path, spec):
         assert records(journal) - before == new
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_damage_is_repaired_and_strangers_are_left_alone(tmp_path, spec):
     journal, spec = tmp_path / "journal", spec | {"trials": 128}
     rows = sweep(spec, journal=journal)

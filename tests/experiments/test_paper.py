@@ -55,7 +55,7 @@ def test_a_threshold_claim_can_fail():
 
 
 @pytest.mark.parametrize("name", [x for x in EXPERIMENTS if x not in ("representatives", "any-fp")])
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 @pytest.mark.slow
 def test_each_other_experiment_obeys_the_theory(name):
     rows = EXPERIMENTS[name](Effort(64, quick=True))

@@ -14,7 +14,7 @@ from cgt_jax.experiments.grid import expand
 from cgt_jax.experiments.migration import fault, other_rule
 from cgt_jax.models.prior import Prior
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
+pytestmark = pytest.mark.unoptimised
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

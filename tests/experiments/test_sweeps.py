@@ -41,7 +41,6 @@ def test_rates_match_closed_forms_and_strategies_share_populations():
     assert (dorfman["exact_recovery_rate"], dorfman["tests"]) == (1, None)
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_new_rates_and_seeds_compile_nothing_and_users_parts_plug_in(compilations):
     traces = []
 
@@ -71,9 +70,9 @@ def test_new_rates_and_seeds_compile_nothing_and_users_parts_plug_in(compilation
         spec | {"model": {"q": [0, 0.2], "p": [0.5, 1]}, "noise": {"false_negative": [0, 0.1]}}
     )
     assert len(rows) == 8 and len(traces) == 1
-    compilations.clear()
+    compilations()
     sweep(spec | {"seed": 7})
-    assert not compilations
+    assert not compilations()
     assert rows[0]["false_negative_rate"] is None and rows[0]["false_positive_rate"] == 1
     (row,) = sweep(spec | {"model": {"custom": FirstOnes, "count": 3}})
     assert (row["false_positives"], row["lower_bound"]) == (45 * 300, None)
@@ -124,7 +123,7 @@ def test_counts_cannot_overflow():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 def test_drawn_sizes():
     spec = SPEC | {"trials": 2, "strategy": {"algorithm": "individual"}}
     sizes = [{"min": 2, "max": 4}, {"shares": [1, 0, 3]}]
@@ -157,11 +156,11 @@ def test_drawn_sizes():
 def test_mistakes_are_refused_before_any_work(spec, message, compilations):
     with pytest.raises(ValueError, match=message):
         sweep(spec, progress=lambda *_: pytest.fail("work began"))
-    assert not [x for x in compilations if "local" in x["fun_name"]]  # the step of any cell
+    assert not any("local" in name for name in compilations())  # the step of any cell
 
 
 @pytest.mark.parametrize("platform", ["cpu", "gpu"])
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 @pytest.mark.slow
 def test_chunks_in_one_launch_count_as_they_do_alone(platform):
     strategy = {"design": "doubly-regular", "tests": 8, "weight": 2}
@@ -174,7 +173,7 @@ def test_chunks_in_one_launch_count_as_they_do_alone(platform):
     assert not np.array_equal(alone[0], alone[1])
 
 
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.unoptimised
 @pytest.mark.slow
 def test_rows_name_defaults_and_bound_an_error_that_was_never_seen():
     spec = {"trials": 50, "population": {"families": 4, "size": 3}, "model": {"q": 0, "p": 0.5}}

@@ -7,7 +7,7 @@ import pytest
 from cgt_jax.experiments import sweep
 from cgt_jax.experiments.grid import expand
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
+pytestmark = pytest.mark.unoptimised
 
 ALONE = {"design": "doubly-regular", "tests": 8, "weight": 1}
 

@@ -18,7 +18,7 @@ from cgt_jax.experiments.grid import expand
 from cgt_jax.experiments.program import Program
 
 pytestmark = [
-    pytest.mark.usefixtures("quick_compile"),
+    pytest.mark.unoptimised,
     pytest.mark.filterwarnings("ignore:some cells used a single design"),
 ]
 FIXTURES = Path(__file__).parents[1] / "fixtures"

@@ -99,7 +99,6 @@ def test_siblings_at_two_schools_stay_one_household_and_their_classes_two():
     assert roster.community.names.tolist() == ["1", "East:3A", "West:3A"]
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_a_row_for_each_enrolment(cgt_command):
     classes = {"maths": "abc", "music": "adef"}
     rows = [f"{name}{x},{name},{x}" for name, pupils in classes.items() for x in pupils]

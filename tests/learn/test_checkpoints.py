@@ -11,8 +11,6 @@ import pytest
 
 import cgt_jax as cgt
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 COMMUNITY = cgt.Community.from_sizes([3] * 4)
 
 

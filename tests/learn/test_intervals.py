@@ -12,7 +12,7 @@ import cgt_jax as cgt
 from benchmarks import households
 from cgt_jax import learn
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
+pytestmark = pytest.mark.unoptimised
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

@@ -13,7 +13,7 @@ import cgt_jax as cgt
 from cgt_jax.adaptive import Individual
 from cgt_jax.screening import Epidemic, LinearCourse, PeakedCourse, Programme, Rota, Targeted, run
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
+pytestmark = pytest.mark.unoptimised
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 HOMES = cgt.Community.from_sizes([4] * 6)

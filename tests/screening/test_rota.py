@@ -15,7 +15,7 @@ from cgt_jax.assays.ct.assay import read_wells
 from cgt_jax.base.pytree import pytree
 from cgt_jax.screening import Epidemic, LinearCourse, Programme, Rota, run
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
+pytestmark = pytest.mark.unoptimised
 
 HOMES = cgt.Community.from_labels(np.random.default_rng(0).integers(0, 24, 61))
 PCR = cgt.CtAssay(noise=0.04, limit=35.4, failure=0.0)

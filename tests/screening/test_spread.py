@@ -15,7 +15,7 @@ from cgt_jax.screening import Epidemic, LinearCourse, run
 from cgt_jax.screening.epidemic import exposure
 from cgt_jax.screening.sparse import SparseMatrix
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
+pytestmark = pytest.mark.unoptimised
 
 
 def final_sizes(others, hazard):
@@ -125,9 +125,9 @@ def test_vmap_sweeps_rates_in_one_program_and_flags_bad_ones(key, compilations):
     # A run does not depend on how many others there are.
     chex.assert_trees_all_equal(swept.infections[1], outcome(0.05, 0.2, runs=40).infections[:6])
     others = jnp.array([0.3] * 4)
-    compilations.clear()
+    compilations()
     jax.vmap(outcome)(others, others), outcome(0.01, 0.5, runs=40)
-    assert not compilations
+    assert not compilations()
 
 
 class Constant:

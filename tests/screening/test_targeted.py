@@ -9,7 +9,7 @@ import cgt_jax as cgt
 from cgt_jax.adaptive import Dorfman
 from cgt_jax.screening import Epidemic, LinearCourse, Programme, Rota, Targeted, run
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
+pytestmark = pytest.mark.unoptimised
 
 PCR = cgt.CtAssay(noise=0.04, limit=35.4, failure=0.0)
 HOMES = cgt.Community.from_labels([2, 0, 1, 0, 2, 3, 2, 4])  # person 6 does not fit their pool

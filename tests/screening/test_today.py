@@ -11,7 +11,7 @@ import pytest
 import cgt_jax as cgt
 from cgt_jax.screening import Epidemic, Programme, Targeted, simulate, today
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
+pytestmark = pytest.mark.unoptimised
 
 START = np.datetime64("2027-03-01")
 HEADER = "date,pool,sample,result"

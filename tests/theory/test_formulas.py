@@ -9,7 +9,7 @@ import cgt_jax as cgt
 from cgt_jax import theory
 from tests.reference import enumerate_posterior, one_hot
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
+pytestmark = pytest.mark.unoptimised
 
 
 def equal(families, size):

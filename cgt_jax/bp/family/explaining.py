@@ -1,6 +1,6 @@
 """``FamilyBP.fast`` on Ct values: one load explains each reading, for a tile.
 
-A subset meets its pools as a member does in ``lbp/explaining.py``, with three nodes. It is at that
+A subset meets its pools as a member does in ``bp/explaining.py``, with three nodes. It is at that
 of its strongest member. Given that its family is infected, its factor over its members is
 
     f + (1 - f) C + the sum over its nodes of c n (g - 1).

@@ -1,4 +1,4 @@
-"""``FamilyBP``'s two graphs for ``passing/response.py``, for disjoint families.
+"""``FamilyBP``'s two graphs for ``bp/response.py``, for disjoint families.
 
 The nodes are the subsets. Their log-odds s = G + log(exp(W) - 1) come from the inner graph, whose
 adjoints go round it as its messages do. Its Bethe likelihood is stationary in those messages, so L

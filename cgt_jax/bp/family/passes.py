@@ -372,7 +372,7 @@ class Conditioned(NamedTuple):
     def log_likelihood(
         self, factors: FamilyFactors, state: FamilyState, evidence: Evidence, hold_messages: bool
     ) -> Float[Array, ""]:
-        """The outer graph's Bethe approximation; see ``lbp/bethe.py``. Each family is a factor."""
+        """The outer graph's Bethe approximation; see ``bp/loopy.py``. Each family is a factor."""
         held = factors
         if hold_messages:  # a group's message includes its prior
             state = lax.stop_gradient(state)
