@@ -9,10 +9,10 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy.sparse import csr_array
 
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
@@ -21,8 +21,7 @@ from cgt_jax.io.roles import (
     IGNORED,
     UNKNOWN,
     Column,
-    describe,
-    given_roles,
+    Scheme,
     headings,
     is_given,
     with_role,
@@ -32,12 +31,8 @@ from cgt_jax.tables import vocabulary
 from cgt_jax.tables.files import PathLike, check_shape, error, read_bytes, some, warn, without_gzip
 from cgt_jax.tables.text import Row, Table, read_table
 
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
-
-
-FLAG = "--contacts-column"
-LABELS = {
+_FLAG = "--contacts-column"
+_LABELS = {
     "person": "people from",
     "weight": "weights from",
     "duration": "durations, which add up, from",
@@ -51,12 +46,13 @@ _HEADINGS = {
     "duration": r"count|(contact)?duration\w*|seconds|minutes|hours|mins?|secs?",
     "distance": r"dist(ance)?(in)?(c?m|met(er|re)s)?",
     "person": rf"[ijab]|from|to|ego|alter|(from|to)?({_WHO})(id)?[12abij]?",
-    IGNORED: r"(remark|note|comment)s?",
+    IGNORED: r"((remark|note|comment)s?)?",
 }
+_SCHEME = Scheme(_FLAG, _LABELS, _HEADINGS, displaced=UNKNOWN)
 _RISING = 4  # rows, from which numbers that only rise are more like times than weights
 
 
-def columns_of(
+def _columns(
     table: Table, people: Sequence[str] | None, roles: Mapping[str, str]
 ) -> tuple[list[Column], Table]:
     """The columns, of which exactly two hold people; and the rows under any headings."""
@@ -68,36 +64,22 @@ def columns_of(
     for row, cells in enumerate(body.rows):
         if len(cells) > len(header):
             raise body.error(f"this row has {len(cells)} cells, and the first {len(header)}", row)
-    given = given_roles(table, header, roles, (*LABELS, IGNORED), FLAG)
+    given = _SCHEME.given(table, header, roles)
     guesses = _by_heading(header) if headed else _by_content(table, given)
-    columns = [
-        Column(
-            heading,
-            body.column(k),
-            given.get(k, UNKNOWN if role in given.values() else role),
-            k in given,
-        )
-        for k, (heading, role) in enumerate(zip(header, guesses, strict=True))
-    ]
+    columns = _SCHEME.assign(header, body, given, guesses)
     _settle_people(columns, table)
     amounts = with_role(columns, "weight", "duration")
     if len(amounts) > 1:
         raise table.error(
-            f"one of {headings(amounts)} is the weight; pass {FLAG} HEADING=ignore", 0
+            f"one of {headings(amounts)} is the weight; pass {_FLAG} HEADING=ignore", 0
         )
     if headed and (unknown := with_role(columns, UNKNOWN)):
         warn(
             table.path,
             f"the column {headings(unknown)} was not used; if more of it means more contact, pass "
-            f"{FLAG} HEADING=weight",
+            f"{_FLAG} HEADING=weight",
         )
     return columns, body
-
-
-def _role_of(heading: str) -> str:
-    word = vocabulary.word(heading)
-    known = (role for role, pattern in _HEADINGS.items() if re.fullmatch(pattern, word))
-    return next(known, UNKNOWN if word else IGNORED)
 
 
 def _numbered_pair(header: Row) -> list[int]:
@@ -119,7 +101,7 @@ def _is_header(table: Table, people: Sequence[str] | None) -> bool:
     # P1 and P2 are people if P3 is.
     stems = {re.sub(r"\d+$", "", cell) for cell in below}
     is_pair = any(first[k][:-1] not in stems for k in _numbered_pair(first))
-    is_known = any(_role_of(cell) not in (UNKNOWN, IGNORED) for cell in first)
+    is_known = any(_SCHEME.role_of(cell) not in (UNKNOWN, IGNORED) for cell in first)
     is_known |= any(map(vocabulary.heads_families, first))
     is_known |= any(vocabulary.word(cell) in ("name", "contacts", "friends") for cell in first)
     numbers_below = all(re.search(r"\d", cell) for cell in below if cell)
@@ -135,7 +117,7 @@ def _is_header(table: Table, people: Sequence[str] | None) -> bool:
 
 
 def _by_heading(header: Row) -> list[str]:
-    roles = [*map(_role_of, header)]
+    roles = [*map(_SCHEME.role_of, header)]
     if roles.count("person") < 2:
         for k in _numbered_pair(header):
             roles[k] = "person"
@@ -157,7 +139,7 @@ def _settle_people(columns: list[Column], table: Table) -> None:
     if len(candidates) != 2:
         raise table.error(
             f"expected two columns of people among {some([x.heading for x in columns])}; pass "
-            f"{FLAG} HEADING=person for each",
+            f"{_FLAG} HEADING=person for each",
             0,
         )
     for column in candidates:
@@ -179,7 +161,7 @@ def _by_content(table: Table, given: Mapping[int, str]) -> list[str]:
         return ["time", "person", "person", *[IGNORED] * (width - 3)]
     raise table.error(
         "it is not clear what the columns hold; add a first line of headings, such as 'i j', "
-        f"'i j weight' or 'time i j', or name them by number, as in {FLAG} 3=time"
+        f"'i j weight' or 'time i j', or name them by number, as in {_FLAG} 3=time"
     )
 
 
@@ -222,8 +204,6 @@ class Contacts:
         Returns:
             A SciPy CSR array, (people, people).
         """
-        from scipy.sparse import csr_array
-
         if (mean is None) == (per_unit is None):
             raise UsageError("give either mean or per_unit")
         name, rate = ("mean", mean) if per_unit is None else ("per_unit", per_unit)
@@ -265,8 +245,8 @@ def read_contacts(
     """
     path = Path(path)
     table, declared = _table(path)
-    found, body = columns_of(table, people, columns or {})
-    notes = [f"the contacts have {'; '.join(describe(found, LABELS))}"]
+    found, body = _columns(table, people, columns or {})
+    notes = [f"the contacts have {'; '.join(_SCHEME.describe(found))}"]
     named = [*zip(*(column.cells for column in with_role(found, "person")), strict=True)]
     people, pairs = _numbered(body, named, people or declared)
     counted = _are_contacts(body, pairs) & _are_near(body, found, max_distance)
@@ -337,10 +317,7 @@ def _are_contacts(body: Table, pairs: Int[np.ndarray, "rows 2"]) -> Bool[np.ndar
         (own, "is a contact with oneself"),
     ):
         if flags.any():
-            warn(
-                body.path,
-                f"line {some(body.only(np.atleast_1d(flags)).lines)} {what}, so was left out",
-            )
+            warn(body.path, f"line {some(body.only(flags).lines)} {what}, so was left out")
     return ~(nobody | own)
 
 
@@ -352,9 +329,8 @@ def _are_near(body: Table, columns: list[Column], most: float | None) -> Bool[np
             warn(body.path, "every row counts, whatever its distance; --max-distance sets a limit")
         return np.ones(len(body.rows), bool)
     if len(distances) != 1:
-        flag = FLAG
         raise body.error(
-            f"--max-distance needs one column of distances; see {flag} HEADING=distance"
+            f"--max-distance needs one column of distances; see {_FLAG} HEADING=distance"
         )
     numbers = [vocabulary.number(cell) for cell in distances[0].cells]
     if None in numbers:
@@ -387,7 +363,7 @@ def _by_pair(
         line = body.lines[first_rows[pair_of[differing[0]]]]
         raise body.error(
             f"this pair has another weight on line {line}; if they add up, pass "
-            f"{FLAG} HEADING=duration",
+            f"{_FLAG} HEADING=duration",
             int(differing[0]),
         )
     if len(unique) < len(pairs):

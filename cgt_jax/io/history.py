@@ -12,17 +12,21 @@ from jaxtyping import Bool, Int, Shaped
 
 from cgt_jax.io import outcomes
 from cgt_jax.io.ids import Index
+from cgt_jax.io.roles import Column, Headings, Scheme, headings, with_role
 from cgt_jax.tables import vocabulary
 from cgt_jax.tables.files import PathLike, some, warn
-from cgt_jax.tables.text import Row, Table, read_table
+from cgt_jax.tables.text import Table, read_table
 
 _ISO_DATE = re.compile(r"(\d{4}-\d\d-\d\d)([ T].*)?")
-_HEADINGS = {
-    "date": lambda cell: vocabulary.word(cell) in ("date", "day", "sampledate", "collectiondate"),
+_HEADINGS: Headings = {
+    "date": "date|day|sampledate|collectiondate",
     "pool": vocabulary.is_pool,
     "sample": vocabulary.is_sample,
     "result": lambda cell: vocabulary.word(cell) in ("result", "outcome") or vocabulary.is_ct(cell),
 }
+_SCHEME = Scheme(headings=_HEADINGS)
+# As in results, a pool comes before a tube, a sample before a plain id, and a call before a Ct.
+_PREFERRED = {"date": ".*date", "pool": "pool.*", "sample": "sample.*", "result": "result|outcome"}
 
 
 @dataclass(frozen=True)
@@ -57,10 +61,11 @@ def read_history(path: PathLike, people: Sequence[str], *, ct_cutoff: float = 40
         The history, without the pools that have no valid result.
     """
     table = read_table(path)
-    header, body = table.split_header(lambda row: _places(row) is not None)
-    if header is None or (places := _places(header)) is None:
+    header, body = table.split_header(lambda row: {*_HEADINGS} <= {*map(_SCHEME.role_of, row)})
+    if header is None:
         raise table.error(f"expected the headings {', '.join(_HEADINGS)}")
-    days, names, samples, cells = (body.column(k) for k in places)
+    columns = _SCHEME.assign(header, body, {}, [*map(_SCHEME.role_of, header)])
+    days, names, samples, cells = (_chosen(columns, role, body).cells for role in _HEADINGS)
     dates = _dates(body, days)
     members = _members(body, samples, people)
     if "" in names:
@@ -79,9 +84,16 @@ def read_history(path: PathLike, people: Sequence[str], *, ct_cutoff: float = 40
     )
 
 
-def _places(row: Row) -> list[int] | None:
-    found = [[k for k, cell in enumerate(row) if heads(cell)] for heads in _HEADINGS.values()]
-    return [places[0] for places in found] if all(found) else None
+def _chosen(columns: list[Column], role: str, body: Table) -> Column:
+    """The column with a role. Between equals that differ, nothing says which is meant."""
+    every = with_role(columns, role)
+    filled = [x for x in every if any(x.cells)] or every[:1]
+    best = [x for x in filled if re.fullmatch(_PREFERRED[role], x.word)] or filled
+    if any(x.cells != best[0].cells for x in best):
+        raise body.error(f"the {role} may be under any of {headings(best)}; rename all but one")
+    if unread := [x for x in filled if x.cells != best[0].cells]:
+        warn(body.path, f"the {role} was read from {best[0].heading!r}, not {headings(unread)}")
+    return best[0]
 
 
 def _dates(body: Table, cells: list[str]) -> Shaped[np.ndarray, " rows"]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from cgt_jax.io import outcomes, plates, roster_groups
 from cgt_jax.io.ids import Index, check_unique
-from cgt_jax.io.roles import IGNORED, UNKNOWN, Column, check_thousands, describe, given_roles
+from cgt_jax.io.roles import IGNORED, Scheme, check_thousands
 from cgt_jax.io.sheet import Sheet
 from cgt_jax.models.groups import Community, Groups
 from cgt_jax.tables import vocabulary
@@ -26,6 +26,7 @@ _LABELS = {
     "row": "the wells' rows from",
     "column": "their columns from",
 }
+_SCHEME = Scheme("--roster-column", _LABELS, {IGNORED: vocabulary.is_irrelevant})
 
 _PERSON = re.compile(
     r"(student|pupil|employee|staff|resident|badge|accession|lab|study)(id|number|no|nr|code)|mrn"
@@ -82,10 +83,10 @@ def read_roster(
     """
     plates.check_numbering(well_numbers)
     table = read_table(path, role="roster", worksheet=worksheet)
-    return parse_roster(table, sheet, groups, first_id, columns or {}, well_numbers)[0]
+    return _parse(table, sheet, groups, first_id, columns or {}, well_numbers)[0]
 
 
-def parse_roster(
+def _parse(
     table: Table,
     sheet: Sheet | None,
     groups: Sequence[str] | None,
@@ -98,7 +99,7 @@ def parse_roster(
     index = None if sheet is None else Index(sheet.samples, "sample", first_id)
     notes: list[str] = []
     header, body = _split(table, index, [*(groups or ()), *roles], notes)
-    given = given_roles(table, header, roles, (*_LABELS, IGNORED), "--roster-column")
+    given = _SCHEME.given(table, header, roles)
     sample, columns = _columns(header, body, groups, given, index)
     if sample not in given and vocabulary.word(header[sample]).endswith("name"):
         notes.append(
@@ -133,12 +134,9 @@ def parse_roster(
     community = _community(kinds, people, ids, notes)
     body = _first_rows(body, people)
     given |= {sample: "sample"} | dict.fromkeys(columns, "group")
-    every = [
-        Column(heading, body.column(k), given.get(k) or _other_role(heading), k in given)
-        for k, heading in enumerate(header)
-    ]
+    every = _SCHEME.assign(header, body, given, [*map(_SCHEME.role_of, header)])
     places = roster_groups.wells(every, well_numbers)
-    reading = f"{table.path}: {'; '.join(describe(every, _LABELS))}"
+    reading = f"{table.path}: {'; '.join(_SCHEME.describe(every))}"
     return Roster(ids, community, tuple(notes), places, (reading,)), header, body
 
 
@@ -177,10 +175,6 @@ def _community(
     (labels,) = kinds.values()
     families = [labels[row] or f"({name})" for (row,), name in zip(people, ids, strict=True)]
     return Community.from_labels(families)
-
-
-def _other_role(heading: str) -> str:
-    return IGNORED if vocabulary.is_irrelevant(heading) else UNKNOWN
 
 
 def _split(
@@ -346,7 +340,7 @@ def read_statuses(
     if header is not None:
         return _from_counts(header, body)
     try:
-        roster, header, body = parse_roster(table, None, groups, None, {}, enrolments=False)
+        roster, header, body = _parse(table, None, groups, None, {}, enrolments=False)
         column = _column(table, header, _STATUS)
     except InputError as problem:
         raise InputError(

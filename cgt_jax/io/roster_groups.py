@@ -52,7 +52,7 @@ def wells(columns: list[Column], numbering: str | None) -> Sequence[str]:
     # A stray cell among wells is kept, for a pick list to refuse by name.
     if not found or ("row" in used and not any(map(is_well, found))):
         return ()
-    if racks := [x for x in racks if not any(x is y for y in used.values())]:
+    if racks := [x for x in racks if x not in used.values()]:
         used["plate"] = max(racks, key=lambda x: len(set(x.cells)))
     for role, column in used.items():
         column.role = role

@@ -18,9 +18,9 @@ from cgt_jax.io.roles import (
     IGNORED,
     UNKNOWN,
     Column,
+    Headings,
+    Scheme,
     check_thousands,
-    describe,
-    given_roles,
     headings,
     is_given,
     with_role,
@@ -30,7 +30,7 @@ from cgt_jax.tables import vocabulary
 from cgt_jax.tables.files import InputError, PathLike, some, warn
 from cgt_jax.tables.text import Row, Table, read_table
 
-LABELS = {
+_LABELS = {
     "pool": "pools' ids from",
     "task": "kinds of sample from",
     "size": "sizes from",
@@ -44,13 +44,14 @@ LABELS = {
     "target": "an estimate for each target in",
 }
 
-# Two roles last only until ``settle_counts``: samples, which are one pool's or a row's; and a
+# Two roles last only until ``_settle_counts``: samples, which are one pool's or a row's; and a
 # count, which is of samples or of pools.
 _SAMPLES, _COUNT = "samples", "count"
-SIZES = "size", "total", _SAMPLES, _COUNT
+_SIZES = "size", "total", _SAMPLES, _COUNT
 _NUMBER = "(n|no|num|number)?(of)?"
 _MEMBERS = "(samples|specimens|mosquito(e?s)?|ticks|insects|flies|individuals|females)"
-_HEADINGS = {
+_HEADINGS: Headings = {
+    UNKNOWN: lambda x: "%" in x,
     "size": rf"(pool|group)?size|{_NUMBER}{_MEMBERS}?(in|per)pool",
     "total": rf"total{_NUMBER}{_MEMBERS}(tested)?",
     _SAMPLES: rf"{_NUMBER}{_MEMBERS}(tested|count)?",
@@ -61,32 +62,33 @@ _HEADINGS = {
     "target": r"(test)?(target|virus|pathogen|agent|disease|analyte)(name|tested)?",
     "qc": r"qc(status|flag|result)?|quality(control|check)?",
     "task": r"task|content|(sample|pool|well)type",
+    "result": is_result,
+    "ct": vocabulary.is_ct,
+    "pool": lambda x: (
+        vocabulary.is_sample(x)
+        or (vocabulary.is_pool(x) and not vocabulary.word(x).startswith("test"))
+    ),
+    IGNORED: vocabulary.is_irrelevant,
 }
+_SCHEME = Scheme("--column", _LABELS, _HEADINGS)
 
 
-def is_header(row: Row) -> bool:
-    roles = set(map(_role_of, row))
+def _is_header(row: Row) -> bool:
+    roles = set(map(_SCHEME.role_of, row))
     counted = _COUNT in roles and bool(roles & {"result", "ct", "positive"})
     return counted or bool(roles & {"size", "total", _SAMPLES})
 
 
-def is_place_or_time(heading: str) -> bool:
+def _is_place_or_time(heading: str) -> bool:
     """Of a pool's collection. The same pool may be tested on several days."""
     word = vocabulary.word(heading)
     tested = word.startswith(("test", "run", "result"))
-    return _role_of(heading) == "group" or (word.endswith(("date", "time")) and not tested)
+    return _SCHEME.role_of(heading) == "group" or (word.endswith(("date", "time")) and not tested)
 
 
-def by_heading(header: Row, body: Table, roles: Mapping[str, str], use_ct: bool) -> list[Column]:
+def _by_heading(header: Row, body: Table, roles: Mapping[str, str], use_ct: bool) -> list[Column]:
     """The columns. Calls are read where there are Ct values too, unless ``use_ct``."""
-    given = given_roles(body, header, roles, (*LABELS, IGNORED), "--column")
-    columns = []
-    for k, heading in enumerate(header):
-        cells = body.column(k)
-        role = _role_of(heading)
-        if role in given.values() or not any(cells):
-            role = IGNORED
-        columns.append(Column(heading, cells, given.get(k, role), k in given))
+    columns = _SCHEME.assign(header, body, _SCHEME.given(body, header, roles))
     cts, calls = with_role(columns, "ct"), with_role(columns, "result", "positive")
     if cts and calls:
         by_ct = any(x.given for x in cts) or (use_ct and not any(x.given for x in calls))
@@ -95,7 +97,7 @@ def by_heading(header: Row, body: Table, roles: Mapping[str, str], use_ct: bool)
     return columns
 
 
-def settle_counts(columns: list[Column], body: Table) -> None:
+def _settle_counts(columns: list[Column], body: Table) -> None:
     """Decide what each count counts, from the columns beside it."""
     for count in with_role(columns, _COUNT):
         count.role = _meaning_of_count(count, columns, body)
@@ -120,7 +122,7 @@ def settle_counts(columns: list[Column], body: Table) -> None:
             column.role = {"positive": "result", "total": "size"}[column.role]
 
 
-def only(columns: list[Column], body: Table, *roles: str) -> Column:
+def _only(columns: list[Column], body: Table, *roles: str) -> Column:
     if len(found := with_role(columns, *roles)) != 1:
         raise body.error(
             f"expected one column of {roles[0]}, found {headings(found) or 'none'}; name it with "
@@ -161,23 +163,6 @@ def _meaning_of_count(count: Column, columns: list[Column], body: Table) -> str:
 
 def _cells(columns: list[Column], role: str) -> list[str]:
     return [cell for column in with_role(columns, role) for cell in column.cells]
-
-
-def _role_of(heading: str) -> str:
-    if "%" in heading:
-        return UNKNOWN
-    for role, pattern in _HEADINGS.items():
-        if re.fullmatch(pattern, vocabulary.word(heading)):
-            return role
-    if is_result(heading):
-        return "result"
-    if vocabulary.is_ct(heading):
-        return "ct"
-    if vocabulary.is_sample(heading) or (
-        vocabulary.is_pool(heading) and not vocabulary.word(heading).startswith("test")
-    ):
-        return "pool"
-    return IGNORED if vocabulary.is_irrelevant(heading) else UNKNOWN
 
 
 Counts = Int[np.ndarray, " rows"]
@@ -247,7 +232,7 @@ class _SurveyRows(NamedTuple):
 def read_survey(path: PathLike, roles: Mapping[str, str], options: SurveyOptions) -> Survey:
     table = read_table(path, worksheet=options.worksheet)
     roles = {**dict.fromkeys(options.group or (), "group"), **roles}
-    header, body = table.split_header(lambda row: is_given(row, roles) or is_header(row))
+    header, body = table.split_header(lambda row: is_given(row, roles) or _is_header(row))
     if header is None or not body.rows:
         raise table.error(
             "expected rows under the headings size and result, or size, pools and positive; "
@@ -256,9 +241,9 @@ def read_survey(path: PathLike, roles: Mapping[str, str], options: SurveyOptions
     body = without_totals(body)
     if wide := [k for k, row in enumerate(body.rows) if len(row) > len(header)]:
         raise body.error(f"this row has more cells than the {len(header)} headings", wide[0])
-    rows = _SurveyRows(body, by_heading(header, body, roles, options.ct_cutoff is not None))
+    rows = _SurveyRows(body, _by_heading(header, body, roles, options.ct_cutoff is not None))
     rows = _without_controls(_without_named_totals(rows), options)
-    settle_counts(rows.columns, rows.body)
+    _settle_counts(rows.columns, rows.body)
     rows = _without_empty_pools(rows)
     for k in range(len(rows.of("qc"))):
         good = vocabulary.PASSED | vocabulary.BLANK
@@ -287,7 +272,7 @@ def read_survey(path: PathLike, roles: Mapping[str, str], options: SurveyOptions
     if rows.of("total"):
         notes.append("the pools of a row are as equal in size as its total allows")
         found = {key: _shared_out(*group_counts) for key, group_counts in found.items()}
-    reading = f"{body.path}: {'; '.join(describe(rows.columns, LABELS))}"
+    reading = f"{body.path}: {'; '.join(_SCHEME.describe(rows.columns))}"
     return Survey([x.heading for x in rows.of("group", "target")], found, reading, notes)
 
 
@@ -325,7 +310,7 @@ def _without_controls(rows: _SurveyRows, options: SurveyOptions) -> _SurveyRows:
     for heading, role in [(x.heading, x.role) for x in labels]:
         cells = next(x.cells for x in rows.of(role) if x.heading == heading)
         kinds = [wells.kind_of(cell, *named) for cell in cells]
-        sizes = [x.cells for x in rows.columns if x.role in SIZES] or [cells]
+        sizes = [x.cells for x in rows.columns if x.role in _SIZES] or [cells]
         for k, (name, size) in enumerate(zip(cells, sizes[0], strict=True)):
             # NC-1 may be a pool from North Carolina, and water a kind of sample.
             unsure = (
@@ -347,8 +332,8 @@ def _without_controls(rows: _SurveyRows, options: SurveyOptions) -> _SurveyRows:
 
 def _without_empty_pools(rows: _SurveyRows) -> _SurveyRows:
     """A trap that caught nothing is no test. One that reads positive is left in, to be refused."""
-    sizes = only(rows.columns, rows.body, "size", "total").cells
-    results = only(rows.columns, rows.body, "result", "ct", "positive").cells
+    sizes = _only(rows.columns, rows.body, "size", "total").cells
+    results = _only(rows.columns, rows.body, "result", "ct", "positive").cells
     empty = [
         (vocabulary.word(size) == "0" and not outcomes.amplified(_plain(result)))
         or (not size and outcomes.of_word(result) == outcomes.MISSING)
@@ -433,7 +418,7 @@ def _check_repeats(rows: _SurveyRows, groups: Mapping[tuple[str, ...], list[int]
     """A pool must count once in an estimate, though it may have a row for each virus or test."""
     for ids in sorted(rows.of("pool"), key=lambda x: vocabulary.pool_rank(x.heading))[:1]:
         # Pools may be numbered anew for each site or day.
-        places = [x for x in rows.of(IGNORED) if is_place_or_time(x.heading)]
+        places = [x for x in rows.of(IGNORED) if _is_place_or_time(x.heading)]
         for group_rows in groups.values():
             first_rows: dict[tuple[str, ...], int] = {}
             for k in filter(ids.cells.__getitem__, group_rows):
@@ -469,7 +454,7 @@ def _shared_out(totals: Counts, positive: Counts, pools: Counts) -> Int[np.ndarr
 
 
 def _counts(rows: _SurveyRows, *roles: str) -> Counts:
-    column = only(rows.columns, rows.body, *roles)
+    column = _only(rows.columns, rows.body, *roles)
     check_thousands(rows.body, column.heading, column.cells)
     for row, cell in enumerate(column.cells):
         if "," in cell or (x := vocabulary.number(cell)) is None or x % 1 or not 0 <= x < 1e9:

@@ -9,13 +9,13 @@ from typing import NamedTuple
 from cgt_jax.io import outcomes, plates
 from cgt_jax.io.designs import transfers
 from cgt_jax.io.ids import is_well, on_plate
-from cgt_jax.io.roles import IGNORED, UNKNOWN, Column, describe, given_roles, headings, with_role
+from cgt_jax.io.roles import IGNORED, UNKNOWN, Column, Headings, Scheme, headings, with_role
 from cgt_jax.tables import vocabulary
 from cgt_jax.tables.files import warn
 from cgt_jax.tables.text import Row, Table
 
 FLAG = "--design-column"
-LABELS = {
+_LABELS = {
     "pool": "pools from",
     "sample": "samples from",
     "pool-plate": "their plates from",
@@ -35,15 +35,25 @@ _PARTS = {
     "row": "row",
     "column": "col(umn)?",
 }
-_PLACES = {
+_NOT_IDS = re.compile(
+    r"(test|pool)?(results?|outcome|status|call)|n(umber)?(of)?(samples|pools)"
+    r"|.*(aspirationheight.*|platetype)"
+)
+_HEADINGS: Headings = {
+    "pool": vocabulary.is_pool,
+    "sample": vocabulary.is_sample,
     **{f"{end}-{part}": _ENDS[end] + _PARTS[part] for end in _ENDS for part in _PARTS},
     "volume": r"(transfer)?vol(ume)?((in)?.l)?",
     "actual-volume": r"(actual|dispensed|transferred)vol(ume)?((in)?.l)?",
     "status": r"transfer(status|result)|(transfer)?error(s|code|message)?",
-    IGNORED: r".*(aspirationheight.*|platetype)",
+    IGNORED: lambda x: (
+        vocabulary.is_irrelevant(x)
+        or vocabulary.is_family(x)
+        or bool(_NOT_IDS.fullmatch(vocabulary.word(x)))
+    ),
 }
+_SCHEME = Scheme(FLAG, _LABELS, _HEADINGS)
 _RACK = re.compile(r"(rack|(deck)?slot)(id|name|barcode)?")
-_NOT_IDS = re.compile(r"(test|pool)?(results?|outcome|status|call)|n(umber)?(of)?(samples|pools)")
 
 
 class Listing(NamedTuple):
@@ -66,36 +76,18 @@ class Listing(NamedTuple):
 
 
 def is_header(row: Row) -> bool:
-    roles = {_by_heading(cell) for cell in row}
+    roles = set(map(_SCHEME.role_of, row))
     return all(roles & {end, f"{end}-well", f"{end}-row"} for end in _ENDS)
 
 
 def id_columns(header: Row) -> list[int]:
     """Where a header has its pools and its samples."""
-    return [k for k, cell in enumerate(header) if _by_heading(cell) in ("pool", "sample")]
-
-
-def _by_heading(heading: str) -> str:
-    word = vocabulary.word(heading)
-    if vocabulary.is_pool(heading) or vocabulary.is_sample(heading):
-        return "pool" if vocabulary.is_pool(heading) else "sample"
-    for role, pattern in _PLACES.items():
-        if re.fullmatch(pattern, word):
-            return role
-    known = vocabulary.is_irrelevant(heading) or vocabulary.is_family(heading)
-    return IGNORED if known or _NOT_IDS.fullmatch(word) else UNKNOWN
+    return [k for k, cell in enumerate(header) if _SCHEME.role_of(cell) in ("pool", "sample")]
 
 
 def _columns(header: Row, body: Table, roles: Mapping[str, str]) -> list[Column]:
     header = (*header, *[""] * (body.width - len(header)))
-    given = given_roles(body, header, roles, (*LABELS, IGNORED), FLAG)
-    columns = []
-    for k, heading in enumerate(header):
-        cells = body.column(k)
-        role = _by_heading(heading)
-        role = given.get(k, IGNORED if role in given.values() or not any(cells) else role)
-        columns.append(Column(heading, cells, role, k in given))
-    return columns
+    return _SCHEME.assign(header, body, _SCHEME.given(body, header, roles))
 
 
 def listing_of(
@@ -111,10 +103,10 @@ def listing_of(
     samples_are_wells = not with_role(columns, "sample")
     pool = _main(columns, "pool", body, lambda x: vocabulary.pool_rank(x.heading))
     sample = _main(columns, "sample", body, lambda x: x.word == "id")
-    key, first = (x for x in columns if x is pool or x is sample)
+    key, first = (x for x in columns if x in (pool, sample))
     if key.word.endswith("s") and not first.word.endswith("s"):
         key, first = first, key
-    start = next(k for k, x in enumerate(columns) if x is first)
+    start = columns.index(first)
     others = [
         x
         for k, x in enumerate(columns)
@@ -123,7 +115,7 @@ def listing_of(
         or (k > start and not x.given and x is not key and _stem(x) in ("", _stem(first)))
     ]
     for column in columns:
-        if any(column is x for x in others):
+        if column in others:
             column.role = first.role
         elif column is not key and column.role in ("pool", "sample"):
             column.role = UNKNOWN
@@ -152,7 +144,7 @@ def listing_of(
     # An id that is drawn from two wells has been given to two samples.
     sources = Column("", places["sample"], UNKNOWN)
     in_steps = bool(with_role(columns, "volume") and sources.cells) and not _varies(sources, sample)
-    reading = describe(columns, LABELS)
+    reading = _SCHEME.describe(columns)
     return Listing(key, others, absent, wells, located, details, rounds, in_steps, reading)
 
 
@@ -209,7 +201,7 @@ def _tell_plates_apart(
             column.role = "pool-plate"
     for ids, role in ((pool, "pool-plate"), (sample, "sample-plate")):
         for racks in with_role(columns, role):
-            is_place = "well" in ids.word or any(ids is x for x in of_wells)
+            is_place = "well" in ids.word or ids in of_wells
             by_well = is_place and all(map(is_well, filter(None, ids.cells)))
             if (twice := _varies(racks, ids)) and not is_place and not racks.given:
                 warn(
@@ -303,11 +295,11 @@ def without_extras(table: Table, roles: Mapping[str, str]) -> tuple[Table, list[
     table = table.only(k == 0 or row[0] not in totals for k, row in enumerate(table.rows))
     rows = [tuple(row[k] for k in keep if k < len(row)) for row in table.rows]
     dropped = [*with_role(columns, IGNORED), *(Column(x, [], IGNORED) for x in totals)]
-    return Table(table.path, rows, table.lines), describe(dropped, {})
+    return Table(table.path, rows, table.lines), _SCHEME.describe(dropped)
 
 
 def _is_extra(heading: str) -> bool:
-    extra = _by_heading(heading) in (IGNORED, "volume") and not vocabulary.is_family(heading)
+    extra = _SCHEME.role_of(heading) in (IGNORED, "volume") and not vocabulary.is_family(heading)
     return extra or heading in ("Ct", "Cq")
 
 

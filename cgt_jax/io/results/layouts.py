@@ -15,7 +15,7 @@ from cgt_jax.io.ids import Index, check_unique, is_well
 from cgt_jax.io.results import roles
 from cgt_jax.io.results.request import FileReadings, Reading, Request
 from cgt_jax.io.results.roles import are_ids, id_rank, is_result
-from cgt_jax.io.roles import IGNORED, UNKNOWN, Column, describe, headings, is_given, with_role
+from cgt_jax.io.roles import IGNORED, UNKNOWN, Column, headings, is_given, with_role
 from cgt_jax.io.sheet import numbered
 from cgt_jax.tables import vocabulary
 from cgt_jax.tables.files import error, some
@@ -94,7 +94,7 @@ class _Columns:
             column.role = IGNORED
             column.given = True
         roles.warn_of_unknown(self.columns, self.body)
-        request.roles[:0] = describe(self.columns, roles.LABELS)
+        request.roles[:0] = roles.SCHEME.describe(self.columns)
         ct = any(x.role == "ct" for x in values)
         has_ids = bool(self.of("pool"))
         by_well = self._pools_are_wells()
@@ -135,7 +135,7 @@ class _Columns:
             self._adopt_unknown()
         measured = self.of("ct", "result")
         for column in measured:
-            if roles.is_result(column.heading) or column.word in vocabulary.TERMS["ct"]:
+            if is_result(column.heading) or column.word in vocabulary.TERMS["ct"]:
                 column.target = ""
         if request.targets and not by_row:
             values = []
@@ -161,7 +161,7 @@ class _Columns:
                 f"the heading {values[0].heading!r} is unclear; if 1 is positive there, "
                 f"pass --column '{values[0].heading}=result'"
             )
-        unread = [x for x in self.columns if not any(x is y for y in values)]
+        unread = [x for x in self.columns if x not in values]
         unread = [x for x in unread if x.role in ("ct", "result") or "result" in x.word]
         if unread := [x for x in unread if x.role in ("ct", "result", UNKNOWN)]:
             request.notes.append(
@@ -185,7 +185,7 @@ class _Columns:
                 for x, stem in zip(cts, stems, strict=True)
                 if x.given or plain[:1] in ([], [stem])
             ]
-        known = [x for x in calls if roles.is_result(x.heading) and not x.given]
+        known = [x for x in calls if is_result(x.heading) and not x.given]
         return [min(known, key=lambda x: x.word == "value")] if known else calls
 
     def _adopt_unknown(self) -> None:
@@ -224,13 +224,13 @@ class _Columns:
         repeats = [x for x in values if x.target == column.target]
         label = column.heading if len(repeats) > 1 else ""
         if sum(x.heading == label for x in repeats) > 1:
-            label = str(next(k for k, x in enumerate(repeats, 1) if x is column))
+            label = str(repeats.index(column) + 1)
         flags = [bad, roles.contradicted(self.columns, column.cells)][: 1 + (column.role == "ct")]
-        for call in with_role(same_target, "result"):
-            if not any(call is x for x in values):
-                flags.append([vocabulary.word(x) in vocabulary.INVALID for x in call.cells])
-        cts = with_role(same_target, "ct") if column.role == "result" else []
         calls, numbers = with_role(same_target, "result"), with_role(same_target, "ct")
+        for call in calls:
+            if call not in values:
+                flags.append([vocabulary.word(x) in vocabulary.INVALID for x in call.cells])
+        cts = numbers if column.role == "result" else []
         if len(calls) == len(numbers) == 1:
             chosen = [
                 not by_row or not self.request.targets or bool(self.request.chosen(x))
@@ -384,15 +384,12 @@ def _names_ids_and_values(row: Row) -> bool:
 def _is_header(row: Row) -> bool:
     """A row that names a value column and, unless it is the only column, another."""
     filled = [cell for cell in row if cell]
+    word = vocabulary.word(filled[0])
     if len(filled) == 1:
-        word = vocabulary.word(filled[0])
         short = vocabulary.is_ct(filled[0]) and len(filled[0].split()) <= 2
         known = is_result(filled[0]) and word not in vocabulary.POSITIVE
         return bool(short or known or _POSITIVES.fullmatch(word) or vocabulary.is_pool(filled[0]))
-    if _POSITIVES.fullmatch(vocabulary.word(filled[0])) or vocabulary.word(filled[0]) in (
-        "run",
-        "plate",
-    ):
+    if _POSITIVES.fullmatch(word) or word in ("run", "plate"):
         return True
     named = [cell for cell in filled if id_rank(cell) is not None or vocabulary.is_ct(cell)]
     return bool(named) and not (len(filled) == 2 and filled[0].endswith(":"))

@@ -10,13 +10,13 @@ from cgt_jax.io import outcomes
 from cgt_jax.io.ids import Index, is_well
 from cgt_jax.io.outcomes import NEGATIVE, POSITIVE
 from cgt_jax.io.results.request import Request
-from cgt_jax.io.roles import IGNORED, UNKNOWN, Column, given_roles, with_role
+from cgt_jax.io.roles import IGNORED, UNKNOWN, Column, Scheme, with_role
 from cgt_jax.tables import vocabulary
 from cgt_jax.tables.files import some, warn
 from cgt_jax.tables.text import Row, Table
 from cgt_jax.tables.vocabulary import TERMS
 
-LABELS = {
+_LABELS = {
     "pool": "pools from",
     "name": "names from",
     "well": "wells from",
@@ -32,6 +32,7 @@ LABELS = {
     "include": "included wells from",
     "amplified": "amplification from",
 }
+SCHEME = Scheme("--column", _LABELS, sole=("ct", "result", "run", "target"))
 
 _RESULT = re.compile(r"(test|pool)?(results?|outcome)|interpretation|detected|positive|value")
 _QC = re.compile(r"(test|pool|well)?(status|flag)|.*qc.*|quality(control|check)?")
@@ -62,14 +63,10 @@ def are_ids(cells: list[str], index: Index) -> bool:
 
 def assign(header: Row, body: Table, request: Request) -> list[Column]:
     """The columns with their roles. At most one is the ``pool``, unless the wells are."""
-    given = given_roles(body, header, request.columns, (*LABELS, IGNORED), "--column")
-    columns = []
-    for k, heading in enumerate(header):
-        cells = body.column(k)
-        role = given.get(k) or _guess(heading, cells, request)
-        if k not in given and role in given.values() and role in ("ct", "result", "run", "target"):
-            role = IGNORED
-        columns.append(Column(heading, cells, role, k in given, vocabulary.target_of(heading)))
+    guesses = [_guess(heading, body.column(k), request) for k, heading in enumerate(header)]
+    columns = SCHEME.assign(header, body, SCHEME.given(body, header, request.columns), guesses)
+    for column in columns:
+        column.target = vocabulary.target_of(column.heading)
     # A mean over replicates stands in only where the wells' own values are absent.
     for k, column in enumerate(with_role(columns, "mean")):
         column.role = IGNORED if k or with_role(columns, "ct") else "ct"
@@ -130,7 +127,7 @@ def _choose_pool(columns: list[Column], index: Index) -> None:
         pool = (known or candidates)[0]
         columns.append(Column(pool.heading, pool.cells, "pool"))
         if pool.role != "well":
-            columns[:] = [x for x in columns if x is not pool]
+            columns.remove(pool)
 
 
 _EARLY = 35.0  # cycles
