@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -15,6 +14,11 @@ from cgt_jax.cli.reading import ReadingOptions, roles, with_reading
 
 if TYPE_CHECKING:
     import cgt_jax as cgt
+
+_OF_SURVEYS = (
+    *("column", "ct_cutoff", "blank_ct", "undetected_ct"),
+    *("negative_control", "positive_control", "group", "worksheet"),
+)
 
 
 @with_reading()
@@ -88,17 +92,25 @@ def _prevalence(
 ) -> None:
     """A table with a row for each group; or a model, if ``out`` is a JSON file."""
     import cgt_jax as cgt
+    from cgt_jax.io.results.request import Request
     from cgt_jax.io.stored import fit_to_json
-    from cgt_jax.io.surveys import SurveyOptions, read_survey
+    from cgt_jax.io.surveys import read_survey
     from cgt_jax.tables.files import csv_text
 
-    given = {x.name: getattr(reading, x.name) for x in dataclasses.fields(SurveyOptions)}
-    if reading != ReadingOptions(column=reading.column, **given):
-        flags = ", ".join(f"--{name.replace('_', '-')}" for name in given)
-        raise UsageError(f"of the options for reading, --pools takes --column, {flags}")
-    survey = read_survey(path, roles(reading.column), SurveyOptions(**given))
+    if reading != ReadingOptions(**{name: getattr(reading, name) for name in _OF_SURVEYS}):
+        flags = ", ".join(f"--{name.replace('_', '-')}" for name in _OF_SURVEYS)
+        raise UsageError(f"of the options for reading, --pools takes {flags}")
+    request = Request(
+        columns=dict.fromkeys(reading.group or (), "group") | roles(reading.column),
+        negative_controls=reading.negative_control or (),
+        positive_controls=reading.positive_control or (),
+        ct_cutoff=reading.ct_cutoff,
+        undetected_ct=reading.undetected_ct,
+        blank_ct=reading.blank_ct,
+    )
+    survey = read_survey(path, request, reading.worksheet)
     say(f"read {survey.reading}")
-    say_all("assuming: ", survey.notes)
+    say_all("assuming: ", request.notes)
     rows = []
     for key, (sizes, positive, pools) in survey.groups.items():
         fit = cgt.learn.fit_pools(sizes, positive, pools, noise, firth=firth)

@@ -24,6 +24,7 @@ def _option(description: str, metavar: str | None = None) -> object:
 
 
 Names = list[str] | None
+OF_ROSTER = "group", "roster_column", "roster_worksheet"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,31 +90,13 @@ class ReadingOptions:
         """Read the files, and say how."""
         from cgt_jax import io
 
-        sheet, outcomes = io.read_run(
-            design,
-            results,
-            rows=self.rows,
-            first_id=self.first_id,
-            design_columns=roles(self.design_column),
-            design_worksheet=self.design_worksheet,
-            well_numbers=self.well_numbers,
-            columns=roles(self.column),
-            worksheet=self.worksheet,
-            ct_cutoff=self.ct_cutoff,
-            blank_ct=self.blank_ct,
-            undetected_ct=self.undetected_ct,
-            target=self.target,
-            target_rule=self.target_rule,
-            control=self.control,
-            control_cutoff=self.control_cutoff,
-            negative_controls=self.negative_control or (),
-            positive_controls=self.positive_control or (),
-            qc_pass=self.qc_pass or (),
-            replicates=self.replicates,
-            runs=self.runs,
-            ignore_unknown=self.ignore_unknown,
-            use_ct=use_ct,
-        )
+        # The options that ``read_run`` knows by the same names are passed on as they are.
+        given = {name: x for name, x in vars(self).items() if name not in OF_ROSTER}
+        given["columns"] = roles(given.pop("column"))
+        given["design_columns"] = roles(given.pop("design_column"))
+        given["negative_controls"] = given.pop("negative_control")
+        given["positive_controls"] = given.pop("positive_control")
+        sheet, outcomes = io.read_run(design, results, use_ct=use_ct, **given)
         _tell(sheet)
         _tell(outcomes)
         return sheet, outcomes, self.read_roster(roster, sheet)
@@ -194,9 +177,7 @@ class PeopleOptions:
 
 def before_testing(command: Command) -> Command:
     """Give a command its arguments ``people``, ``rates``, ``ct`` and ``reading``."""
-    with_roster = with_reading(
-        "ct_cutoff", "group", "roster_column", "roster_worksheet", "well_numbers"
-    )
+    with_roster = with_reading("ct_cutoff", *OF_ROSTER, "well_numbers")
     return with_roster(with_ct_options(with_rates(gathering("people", PeopleOptions)(command))))
 
 

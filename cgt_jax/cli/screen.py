@@ -18,7 +18,7 @@ from cgt_jax.cli.bench import Bench, with_bench
 from cgt_jax.cli.console import deliver_table, gathering, markdown_table, say
 from cgt_jax.cli.contacts import ContactFile, with_contacts
 from cgt_jax.cli.network import Cohort, EpidemicOptions, Test, by_load, kinds_of
-from cgt_jax.cli.reading import ReadingOptions, Seed, with_reading
+from cgt_jax.cli.reading import OF_ROSTER, ReadingOptions, Seed, with_reading
 
 if TYPE_CHECKING:
     import cgt_jax as cgt
@@ -42,7 +42,7 @@ class _Case(NamedTuple):
     pool_size: int | None = None
 
 
-@with_reading("group", "roster_column", "roster_worksheet")
+@with_reading(*OF_ROSTER)
 @with_contacts
 @gathering("test", Test)
 @gathering("network", EpidemicOptions)
@@ -300,7 +300,7 @@ if TYPE_CHECKING:
     from cgt_jax.tables.output import Output
 
 
-@with_reading("group", "roster_column", "roster_worksheet", "well_numbers")
+@with_reading(*OF_ROSTER, "well_numbers")
 @with_bench
 @with_contacts
 @gathering("test", Test)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from jaxtyping import Bool, Int
 
 from cgt_jax.io import outcomes
 from cgt_jax.io.results import wells
+from cgt_jax.io.results.request import Request
 from cgt_jax.io.results.roles import is_result
 from cgt_jax.io.roles import (
     IGNORED,
@@ -27,7 +28,7 @@ from cgt_jax.io.roles import (
     without_totals,
 )
 from cgt_jax.tables import vocabulary
-from cgt_jax.tables.files import InputError, PathLike, some, warn
+from cgt_jax.tables.files import PathLike, some, warn
 from cgt_jax.tables.text import Row, Table, read_table
 
 _LABELS = {
@@ -176,33 +177,12 @@ _CONFIRMED = re.compile("confirmed(positive)?")
 _PRESUMED = re.compile("(presumptive|presumed|probable|suspect(ed)?)(positive)?")
 
 
-@dataclass(frozen=True)
-class SurveyOptions:
-    """What the user said about the table. The names are those of the command's options."""
-
-    ct_cutoff: float | None = None
-    blank_ct: str | None = None
-    undetected_ct: float | None = None
-    negative_control: Sequence[str] | None = None
-    positive_control: Sequence[str] | None = None
-    group: Sequence[str] | None = None
-    worksheet: str | None = None
-
-    def __post_init__(self) -> None:
-        if self.ct_cutoff is not None and not 0 < self.ct_cutoff < np.inf:
-            raise InputError(f"the Ct cutoff must be a number above 0, got {self.ct_cutoff}")
-        if self.blank_ct not in (None, "negative", "missing"):
-            raise InputError(f"blank_ct must be 'negative' or 'missing', got {self.blank_ct!r}")
-
-
 class Survey(NamedTuple):
     kinds: list[str]
     """The headings of the columns that part the pools."""
     groups: dict[tuple[str, ...], Int[np.ndarray, "3 rows"]]
     """The sizes, the positive pools and all pools of each."""
     reading: str
-    notes: list[str]
-    """What the reader assumed."""
 
 
 class _SurveyRows(NamedTuple):
@@ -215,7 +195,7 @@ class _SurveyRows(NamedTuple):
         return with_role(self.columns, *roles)
 
     def lines(self, flags: Sequence[bool]) -> str:
-        return some([line for line, flag in zip(self.body.lines, flags, strict=True) if flag])
+        return some(self.body.only(flags).lines)
 
     def without(self, flags: Sequence[bool], reason: str) -> _SurveyRows:
         """The other rows, and a warning that gives the reason."""
@@ -229,9 +209,10 @@ class _SurveyRows(NamedTuple):
         return _SurveyRows(self.body.only(not flag for flag in flags), columns)
 
 
-def read_survey(path: PathLike, roles: Mapping[str, str], options: SurveyOptions) -> Survey:
-    table = read_table(path, worksheet=options.worksheet)
-    roles = {**dict.fromkeys(options.group or (), "group"), **roles}
+def read_survey(path: PathLike, request: Request, worksheet: str | None = None) -> Survey:
+    """What it assumes is added to the request's notes."""
+    table = read_table(path, worksheet=worksheet)
+    roles = request.columns
     header, body = table.split_header(lambda row: is_given(row, roles) or _is_header(row))
     if header is None or not body.rows:
         raise table.error(
@@ -241,8 +222,8 @@ def read_survey(path: PathLike, roles: Mapping[str, str], options: SurveyOptions
     body = without_totals(body)
     if wide := [k for k, row in enumerate(body.rows) if len(row) > len(header)]:
         raise body.error(f"this row has more cells than the {len(header)} headings", wide[0])
-    rows = _SurveyRows(body, _by_heading(header, body, roles, options.ct_cutoff is not None))
-    rows = _without_controls(_without_named_totals(rows), options)
+    rows = _SurveyRows(body, _by_heading(header, body, roles, request.ct_cutoff is not None))
+    rows = _without_controls(_without_named_totals(rows), request)
     _settle_counts(rows.columns, rows.body)
     rows = _without_empty_pools(rows)
     for k in range(len(rows.of("qc"))):
@@ -250,10 +231,9 @@ def read_survey(path: PathLike, roles: Mapping[str, str], options: SurveyOptions
         cells = rows.of("qc")[k].cells
         rows = rows.without([vocabulary.word(x) not in good for x in cells], "did not pass QC")
 
-    notes: list[str] = []
     pools = _counts(rows, "pools") if rows.of("pools") else np.ones(len(rows.body.rows), int)
     members = _counts(rows, "size", "total")
-    positive, tested = _positives(rows, pools, options, notes)
+    positive, tested = _positives(rows, pools, request)
     for wrong, problem in (
         (positive > pools, "more positive pools than pools"),
         ((members == 0) & (tested > 0), "a result for a pool of 0 samples"),
@@ -270,10 +250,10 @@ def read_survey(path: PathLike, roles: Mapping[str, str], options: SurveyOptions
     counts = np.stack([members, positive, tested])
     found = {key: counts[:, group_rows] for key, group_rows in groups.items()}
     if rows.of("total"):
-        notes.append("the pools of a row are as equal in size as its total allows")
+        request.note("the pools of a row are as equal in size as its total allows")
         found = {key: _shared_out(*group_counts) for key, group_counts in found.items()}
     reading = f"{body.path}: {'; '.join(_SCHEME.describe(rows.columns))}"
-    return Survey([x.heading for x in rows.of("group", "target")], found, reading, notes)
+    return Survey([x.heading for x in rows.of("group", "target")], found, reading)
 
 
 def _without_named_totals(rows: _SurveyRows) -> _SurveyRows:
@@ -301,15 +281,17 @@ def _single_pools(rows: _SurveyRows) -> Bool[np.ndarray, " rows"]:
     return single
 
 
-def _without_controls(rows: _SurveyRows, options: SurveyOptions) -> _SurveyRows:
-    named = options.negative_control or (), options.positive_control or ()
+def _without_controls(rows: _SurveyRows, request: Request) -> _SurveyRows:
+    named = {
+        vocabulary.word(x): x for x in (*request.negative_controls, *request.positive_controls)
+    }
     labels = rows.of("pool", "task")
     present = {vocabulary.word(cell) for column in labels for cell in column.cells}
-    if absent := [x for names in named for x in names if vocabulary.word(x) not in present]:
+    if absent := [name for word, name in named.items() if word not in present]:
         raise rows.body.error(f"no row is called {absent[0]!r}, so it cannot be a control")
     for heading, role in [(x.heading, x.role) for x in labels]:
         cells = next(x.cells for x in rows.of(role) if x.heading == heading)
-        kinds = [wells.kind_of(cell, *named) for cell in cells]
+        kinds = [wells.kind_of(cell, request) for cell in cells]
         sizes = [x.cells for x in rows.columns if x.role in _SIZES] or [cells]
         for k, (name, size) in enumerate(zip(cells, sizes[0], strict=True)):
             # NC-1 may be a pool from North Carolina, and water a kind of sample.
@@ -317,11 +299,11 @@ def _without_controls(rows: _SurveyRows, options: SurveyOptions) -> _SurveyRows:
                 re.fullmatch(r"(?i)(nc|pc|water|h2o).*", name)
                 and (vocabulary.number(size) or 0) > 1
             )
-            if unsure and not any(vocabulary.word(name) in map(vocabulary.word, x) for x in named):
+            if unsure and vocabulary.word(name) not in named:
                 kinds[k] = None
         for result in rows.of("result", "ct")[:1]:
             for name, kind, cell in zip(cells, kinds, result.cells, strict=True):
-                seen = outcomes.amplified(_plain(cell), options.ct_cutoff, options.undetected_ct)
+                seen = request.amplified(_plain(cell))
                 if kind in ("negative", "positive") and seen != (kind == "positive"):
                     warn(rows.body.path, f"the {kind} control {name} failed ({cell or 'blank'})")
         names = some([*dict.fromkeys(x for x, kind in zip(cells, kinds, strict=True) if kind)])
@@ -350,23 +332,15 @@ def _plain(result: str) -> str:
     return "inconclusive" if _PRESUMED.fullmatch(word) else result
 
 
-def _positives(
-    rows: _SurveyRows, pools: Counts, options: SurveyOptions, notes: list[str]
-) -> tuple[Counts, Counts]:
+def _positives(rows: _SurveyRows, pools: Counts, request: Request) -> tuple[Counts, Counts]:
     """Each row's positive pools, and its pools with a valid result."""
     (result,) = rows.of("result", "ct", "positive")
     body = rows.body
-    if options.ct_cutoff is not None and result.role != "ct":
+    if request.ct_cutoff is not None and result.role != "ct":
         warn(body.path, "the Ct cutoff was not used, as the file has no Ct values")
     if result.role == "positive":
         return _counts(rows, "positive"), pools
-    cells = [*map(_plain, result.cells)]
-    if result.role == "ct":
-        cutoff = options.ct_cutoff
-        values, _ = outcomes.from_ct(body, cells, cutoff, options.blank_ct, options.undetected_ct)
-        notes.append(outcomes.ct_rule(cutoff))
-    else:
-        values = outcomes.from_words(body, cells)
+    values = request.outcomes_of(body, [*map(_plain, result.cells)], result.role == "ct")
     presumed = np.array([bool(_PRESUMED.fullmatch(vocabulary.word(x))) for x in result.cells])
     if presumed.any():
         warn(

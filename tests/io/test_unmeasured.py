@@ -11,8 +11,9 @@ import cgt_jax as cgt
 from cgt_jax.base.errors import UsageError
 from cgt_jax.io import InputError, InputWarning, PickList, Sheet, read_design, read_roster
 from cgt_jax.io.picks import ROBOTS, job_of
+from cgt_jax.io.results.request import Request
 from cgt_jax.io.run import read_merged
-from cgt_jax.io.surveys import SurveyOptions, read_survey
+from cgt_jax.io.surveys import read_survey
 
 PAIRS = Sheet.of(cgt.Design.from_pools([[0, 1], [2, 3], [4, 5]], 6), [*"abcdef"])
 
@@ -182,9 +183,9 @@ def test_names_are_printed_as_they_are_written():
 
 def test_a_surveys_ambiguous_size_is_refused_and_a_pool_is_no_total():
     with pytest.raises(InputError, match="may be 1 or 1000"):
-        read_survey(write("size,result", "1.000,pos", "500,neg"), {}, SurveyOptions())
+        read_survey(write("size,result", "1.000,pos", "500,neg"), Request())
     path = write("pool,sex,size,result", "1,female,50,neg", "2,combined,50,pos", "3,female,50,neg")
-    (counts,) = read_survey(path, {}, SurveyOptions()).groups.values()
+    (counts,) = read_survey(path, Request()).groups.values()
     np.testing.assert_array_equal(counts.sum(1), [150, 1, 3])
 
 

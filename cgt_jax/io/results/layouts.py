@@ -49,7 +49,7 @@ def _without_footer(columns: list[Column], width: int, body: Table, request: Req
     for k in range(max(wells, default=len(rows)) + 1, len(rows)):
         apart = " = " in rows[k][0] or lines[k] > lines[k - 1] + 1
         if apart and not valued[k] and not (known[k] and width == 2):
-            request.notes.append(f"the footer from line {lines[k]} on was not read")
+            request.note(f"the footer from line {lines[k]} on was not read")
             return body.only(row < k for row in range(len(rows)))
     return body
 
@@ -164,7 +164,7 @@ class _Columns:
         unread = [x for x in self.columns if x not in values]
         unread = [x for x in unread if x.role in ("ct", "result") or "result" in x.word]
         if unread := [x for x in unread if x.role in ("ct", "result", UNKNOWN)]:
-            request.notes.append(
+            request.note(
                 f"results were read from {values[0].heading!r}, and not from {headings(unread)} "
                 "(--column sets this)"
             )
@@ -453,7 +453,7 @@ def _cells(table: Table) -> list[tuple[int, str]]:
 
 
 def _positives(table: Table, request: Request) -> FileReadings:
-    request.notes.append(LISTED)
+    request.note(LISTED)
     request.roles.append("the ids of the positive pools")
     named = [(line, x) for line, x in _cells(table) if x and vocabulary.word(x) != "none"]
     return FileReadings(table.path, [Reading(line, x, "", "1") for line, x in named], False, True)

@@ -56,7 +56,7 @@ def by_id(
     kept, places, wells, skipped, marked = [], [], [], [], []
     for reading, place, unnamed in zip(readings.values, found, default, strict=True):
         kind = kind_of_well(reading, request)
-        given = kind_of(reading.task, *request.control_names)
+        given = kind_of(reading.task, request)
         given = given or (kind if readings.by_well else None)
         if place is not None and given is None and not unnamed:
             kept.append(reading)
@@ -136,7 +136,7 @@ def _why_not_pools(marked: Sequence[Reading], request: Request) -> str:
     """A message about wells of the design that the file calls controls, with each reason."""
     groups: dict[str, dict[str, None]] = defaultdict(dict)
     for reading in marked:
-        by_task = kind_of(reading.task, *request.control_names) is not None
+        by_task = kind_of(reading.task, request) is not None
         label = reading.task if by_task else reading.name or reading.pool
         label = re.sub(r"(?<=\D)[\W_]*\d+$", "", label)  # Std-01 and Std-02 are one kind
         reason = f"marked as {label!r}" if by_task else f"with a control's name, {label!r}"
@@ -212,14 +212,14 @@ def runs(readings: FileReadings, places: Sequence[int], request: Request) -> lis
             "are not parts of one run; pass --runs replicates or --runs separate",
         )
     if rule == "separate":
-        request.notes.append(
+        request.note(
             f"the runs {some([*pools], 4)} were decoded apart, as different people (--runs joins "
             "replicates or parts of one run, and --target chooses among targets)"
         )
         if numbered and request.runs is None:
             warn(readings.path, f"if {some([*pools], 4)} are replicates, pass --runs replicates")
         return names
-    request.notes.append(f"{some([*pools], 4)} were joined as {rule} of one run (--runs sets this)")
+    request.note(f"{some([*pools], 4)} were joined as {rule} of one run (--runs sets this)")
     return [""] * len(names)
 
 

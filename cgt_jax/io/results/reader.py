@@ -10,13 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from cgt_jax.base import checks
-from cgt_jax.io import outcomes
 from cgt_jax.io.ids import Index
 from cgt_jax.io.outcomes import MISSING, NEGATIVE, POSITIVE
 from cgt_jax.io.results import matching, wells
 from cgt_jax.io.results.layouts import LISTED, find_readings, from_array
-from cgt_jax.io.results.request import FileReadings, Reading, Request, several
-from cgt_jax.io.results.wells import check_negatives, failed_controls
+from cgt_jax.io.results.request import FileReadings, Reading, Request
 from cgt_jax.io.sheet import Sheet, rounds_of
 from cgt_jax.tables.arrays import read_matrix
 from cgt_jax.tables.files import MissingResultsWarning, PathLike, error, read_bytes, some, warn
@@ -106,13 +104,13 @@ def read_results(
     request = Request(
         index=Index(sheet.pools, "pool", first_id, sheet.wells),
         columns=columns or {},
-        targets=several(target),
+        targets=_several(target),
         target_rule=target_rule,
-        controls=several(control),
+        controls=_several(control),
         control_cutoff=control_cutoff,
-        negative_controls=several(negative_controls),
-        positive_controls=several(positive_controls),
-        qc_pass=several(qc_pass),
+        negative_controls=_several(negative_controls),
+        positive_controls=_several(positive_controls),
+        qc_pass=_several(qc_pass),
         ct_cutoff=ct_cutoff,
         undetected_ct=undetected_ct,
         blank_ct=blank_ct,
@@ -131,6 +129,10 @@ def read_results(
     if use_ct and not readings.ct:
         raise error(path, "--use-ct needs Ct values; name their column with --column HEADING=ct")
     return _results(readings, sheet, request, of_round)
+
+
+def _several(names: str | Sequence[str] | None) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(dict.fromkeys(names or ()))
 
 
 def _results(
@@ -154,7 +156,7 @@ def _results(
     else:
         places = matching.in_order(readings, request.index)
         order = some(sheet.pools, 4)
-        request.notes.append(f"results without ids were matched to pools in the order {order}")
+        request.note(f"results without ids were matched to pools in the order {order}")
     if listed and len(set(places)) == len(sheet.pools) > 1:
         raise error(path, "every pool is listed and none has a result; is a column missing?")
     names = matching.runs(readings, places, request)
@@ -164,7 +166,7 @@ def _results(
         places = [places[k] for k in filled]
         names = [names[k] for k in filled]
     values = _outcomes(readings, request)
-    failed = failed_controls(path, control_wells, request)
+    failed = wells.failed_controls(path, control_wells, request)
 
     runs = {run: k for k, run in enumerate(dict.fromkeys(names or [""]))}
     shape = len(runs), len(sheet.pools)
@@ -177,7 +179,7 @@ def _results(
     if listed or whole_plate:
         unknown = ~matching.covered(path, sheet, (grid == POSITIVE).any(0), of_round)
         if (grid[:, unknown] != MISSING).any():
-            request.notes.append(f"{path} says nothing of the rounds in which it has no positive")
+            request.note(f"{path} says nothing of the rounds in which it has no positive")
         grid[:, unknown] = MISSING
         ct[:, unknown] = np.nan
     if (grid == MISSING).all():
@@ -202,10 +204,10 @@ def _on_its_plate(readings: FileReadings, plate: str, request: Request) -> FileR
     """Wells with no column of plates are put on the plate of the file's round."""
     if not (plate and readings.by_well) or any(x.plate for x in readings.values):
         return readings
-    request.notes.append(f"{readings.path} is the plate {plate}, by the order of the files")
+    request.note(f"{readings.path} is the plate {plate}, by the order of the files")
 
-    def placed(wells: Sequence[Reading]) -> list[Reading]:
-        return [x._replace(plate=plate) for x in wells]
+    def placed(found: Sequence[Reading]) -> list[Reading]:
+        return [x._replace(plate=plate) for x in found]
 
     return readings._replace(
         values=placed(readings.values),
@@ -223,16 +225,8 @@ def warn_of_missing(path: Path, sheet: Sheet, valid: np.ndarray, inside: str = "
 
 def _outcomes(readings: FileReadings, request: Request) -> np.ndarray:
     """Each well's outcome. A negative is no evidence if its internal control failed."""
-    cells = [x.cell for x in readings.values]
-    cutoff = request.ct_cutoff
-    if readings.ct:
-        values, request.undetected_ct = outcomes.from_ct(
-            readings.table, cells, cutoff, request.blank_ct, request.undetected_ct
-        )
-        request.notes.append(outcomes.ct_rule(cutoff))
-    else:
-        values = outcomes.from_words(readings.table, cells)
-        if cutoff is not None and not readings.controls:
-            warn(readings.path, "the Ct cutoff was not used, as the file has no Ct values")
-    values[check_negatives(readings, (values == NEGATIVE).tolist(), request)] = MISSING
+    values = request.outcomes_of(readings.table, [x.cell for x in readings.values], readings.ct)
+    if request.ct_cutoff is not None and not (readings.ct or readings.controls):
+        warn(readings.path, "the Ct cutoff was not used, as the file has no Ct values")
+    values[wells.check_negatives(readings, (values == NEGATIVE).tolist(), request)] = MISSING
     return values

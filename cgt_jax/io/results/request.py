@@ -8,6 +8,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
+from cgt_jax.io import outcomes
 from cgt_jax.io.ids import Index
 from cgt_jax.tables import vocabulary
 from cgt_jax.tables.files import InputError
@@ -23,24 +26,27 @@ _CHOICES = {
 
 @dataclass
 class Request:
-    """The arguments of ``read_results``, and two lists that the reader fills."""
+    """The arguments of ``read_results``, and two lists that the reader fills.
 
-    index: Index
-    columns: Mapping[str, str]
-    targets: Sequence[str]
-    target_rule: str
-    controls: Sequence[str]
-    control_cutoff: float | None
-    negative_controls: Sequence[str]
-    positive_controls: Sequence[str]
-    qc_pass: Sequence[str]
-    ct_cutoff: float | None
-    undetected_ct: float | None
-    blank_ct: str | None
-    replicates: str
-    runs: str | None
-    ignore_unknown: bool
-    use_ct: bool
+    A survey's reader takes one too, with no design's pools to look ids up in.
+    """
+
+    index: Index = field(default_factory=lambda: Index((), "pool"))
+    columns: Mapping[str, str] = field(default_factory=dict)
+    targets: Sequence[str] = ()
+    target_rule: str = "all"
+    controls: Sequence[str] = ()
+    control_cutoff: float | None = None
+    negative_controls: Sequence[str] = ()
+    positive_controls: Sequence[str] = ()
+    qc_pass: Sequence[str] = ()
+    ct_cutoff: float | None = None
+    undetected_ct: float | None = None
+    blank_ct: str | None = None
+    replicates: str = "majority"
+    runs: str | None = None
+    ignore_unknown: bool = False
+    use_ct: bool = False
     notes: list[str] = field(default_factory=list)
     """What was assumed."""
     roles: list[str] = field(default_factory=list)
@@ -57,9 +63,23 @@ class Request:
                 listed = " or ".join(repr(x) for x in choices if x)
                 raise InputError(f"{name} must be {listed}, got {value!r}")
 
-    @property
-    def control_names(self) -> tuple[Sequence[str], Sequence[str]]:
-        return self.negative_controls, self.positive_controls
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def amplified(self, cell: str, cutoff: float | None = None) -> bool | None:
+        """``outcomes.amplified``, by this cutoff or else the user's."""
+        return outcomes.amplified(cell, cutoff or self.ct_cutoff, self.undetected_ct)
+
+    def outcomes_of(self, table: Table, cells: Sequence[str], ct: bool) -> np.ndarray:
+        """Of Ct values, which may show the Ct that stands for no amplification; or of words."""
+        if not ct:
+            return outcomes.from_words(table, cells)
+        values, self.undetected_ct = outcomes.from_ct(
+            table, cells, self.ct_cutoff, self.blank_ct, self.undetected_ct
+        )
+        self.note(outcomes.ct_rule(self.ct_cutoff))
+        return values
 
     def chosen(self, label: str) -> str | None:
         """The requested target that a heading or a target's name stands for."""
@@ -73,10 +93,6 @@ class Request:
         if self.controls:
             return any(vocabulary.names(label, name) for name in self.controls)
         return vocabulary.is_internal_control(label)
-
-
-def several(names: str | Sequence[str] | None) -> tuple[str, ...]:
-    return (names,) if isinstance(names, str) else tuple(dict.fromkeys(names or ()))
 
 
 class Reading(NamedTuple):

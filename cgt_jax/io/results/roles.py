@@ -166,9 +166,7 @@ def warn_of_conflict(call: Column, ct: Column, read: Column, body: Table, reques
 
     def differs(said: str, cell: str) -> bool:
         if outcomes.of_word(said) == NEGATIVE:
-            return bool(
-                outcomes.amplified(cell, request.ct_cutoff or _EARLY, request.undetected_ct)
-            )
+            return bool(request.amplified(cell, request.ct_cutoff or _EARLY))
         return (
             outcomes.of_word(said) == POSITIVE
             and outcomes.amplified(cell, request.ct_cutoff) is False

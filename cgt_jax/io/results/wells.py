@@ -20,10 +20,10 @@ from cgt_jax.tables.vocabulary import TERMS, bare_pool
 _OTHER_CONTROL = re.compile(r"(empty|\w*(control|ctrl))\d*")
 
 
-def kind_of(label: str, negative: Sequence[str], positive: Sequence[str]) -> str | None:
+def kind_of(label: str, request: Request) -> str | None:
     """``"negative"``, ``"positive"``, ``"standard"`` or ``"other"``, for a well that is no pool."""
     word = vocabulary.word(label)
-    given = {"negative": negative, "positive": positive}
+    given = {"negative": request.negative_controls, "positive": request.positive_controls}
     for kind, names in given.items():
         if word in map(vocabulary.word, names):
             return kind
@@ -39,9 +39,7 @@ def kind_of(label: str, negative: Sequence[str], positive: Sequence[str]) -> str
 
 
 def kind_of_well(reading: Reading, request: Request) -> str | None:
-    kinds = [
-        kind_of(x, *request.control_names) for x in (reading.task, reading.name or reading.pool)
-    ]
+    kinds = [kind_of(x, request) for x in (reading.task, reading.name or reading.pool)]
     return min(filter(None, kinds), key=lambda x: x not in ("negative", "positive"), default=None)
 
 
@@ -64,7 +62,7 @@ def failed_controls(
         kind = kind_of_well(reading, request)
         name = reading.name or reading.pool or reading.task
         names[kind].append(name)
-        seen = outcomes.amplified(cell, request.ct_cutoff, request.undetected_ct)
+        seen = request.amplified(cell)
         if kind == "negative" and seen is not False:
             cause = "amplified" if seen else "has no valid result"
             effect = "positives may be contamination"
@@ -100,7 +98,7 @@ def check_negatives(
             [*dict.fromkeys(bare_pool(readings.values[k].pool) or str(k + 1) for k in indices)]
         )
 
-    def amplified(others: Sequence[Reading], cutoff: float | None) -> dict[int, bool | None]:
+    def amplified(others: Sequence[Reading], cutoff: float | None = None) -> dict[int, bool | None]:
         seen = _amplified(others, cutoff, request)
         return {
             k: next((seen[x] for x in _keys(readings.values[k]) if x in seen), None) for k in wells
@@ -108,7 +106,7 @@ def check_negatives(
 
     lost: dict[int, None] = {}
     for name, of_target in _by_target(readings.controls).items():
-        seen = amplified(of_target, request.control_cutoff or request.ct_cutoff)
+        seen = amplified(of_target, request.control_cutoff)
         if failures := [k for k in wells if seen[k] is False]:
             lost |= dict.fromkeys(failures)
             warn(
@@ -122,7 +120,7 @@ def check_negatives(
                 f"pool {pools(unchecked)} has no reading of {name!r}, but still counts as negative",
             )
     for name, of_target in _by_target(readings.unused).items():
-        seen = amplified(of_target, request.ct_cutoff)
+        seen = amplified(of_target)
         gene = vocabulary.is_gene(name)
         if (odd := [k for k in wells if seen[k] is gene]) and not vocabulary.is_pathogen(name):
             verb, flag = ("amplified", "--target") if gene else ("did not amplify", "--control")
@@ -156,7 +154,7 @@ def _amplified(
     for x in readings:
         cell = x.cell if x.ct is None else x.ct
         last = request.undetected_ct is None and vocabulary.number(cell) in outcomes.LAST_CYCLES
-        passed = bool(outcomes.amplified(cell, cutoff, request.undetected_ct)) and not last
+        passed = bool(request.amplified(cell, cutoff)) and not last
         for key in _keys(x):
             seen[key] |= passed or vocabulary.word(cell) in accepted
     return seen
@@ -185,7 +183,7 @@ def combine(
     if len(found) == 1:
         return found[0]
     rule = _TARGET_RULES[request.target_rule]
-    _note(request, f"targets were combined: a pool is {rule} (--target-rule sets this)")
+    request.note(f"targets were combined: a pool is {rule} (--target-rule sets this)")
     cts = [ct for outcome, ct in found if outcome == POSITIVE]
     negative = any(outcome == NEGATIVE for outcome, _ in found)
     if not cts:
@@ -218,7 +216,7 @@ def _replicates(
         )
     if len(entries) > 1:
         rule = _REPLICATE_RULES[request.replicates]
-        _note(request, f"replicate wells were combined: a pool is {rule} (--replicates sets this)")
+        request.note(f"replicate wells were combined: a pool is {rule} (--replicates sets this)")
     positive, negative = (int((values[wells] == x).sum()) for x in (POSITIVE, NEGATIVE))
     cts = [vocabulary.number(readings.values[k].cell) for k in wells if values[k] == POSITIVE]
     numbers = np.array([x for x in cts if x and readings.ct], float)
@@ -236,8 +234,3 @@ def _replicates(
     if outcome == POSITIVE and numbers.size:
         return outcome, float(numbers.mean())
     return outcome, np.inf if outcome == NEGATIVE else np.nan
-
-
-def _note(request: Request, note: str) -> None:
-    if note not in request.notes:
-        request.notes.append(note)
