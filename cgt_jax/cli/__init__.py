@@ -1,1 +1,5 @@
-"""The ``cgt`` command. Commands import the library when they run, so ``--help`` is quick."""
+"""The ``cgt`` command.
+
+So that ``--help`` is quick, what needs JAX is reached through the lazy ``cgt``, or is imported
+when a command runs.
+"""

@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+import cgt_jax as cgt
 from cgt_jax.base.errors import UsageError
 from cgt_jax.cli import options
 from cgt_jax.cli.console import deliver_table, gathering, say, say_all
+from cgt_jax.tables.files import write_atomically
 
 if TYPE_CHECKING:
-    from cgt_jax.io import PickList, Sheet
     from cgt_jax.io.picks import Robot
     from cgt_jax.io.plates import Places
 
@@ -54,16 +55,17 @@ class Bench:
             raise UsageError("a robot needs the --volume of each transfer, in microlitres")
         return ROBOTS[name]
 
-    def lay_out(self, sheet: Sheet, known: Places, fresh_plate: bool = False) -> PickList:
+    def lay_out(
+        self, sheet: cgt.io.Sheet, known: Places, fresh_plate: bool = False
+    ) -> cgt.io.PickList:
         """The sheet on plates, with what a roster or an earlier round has fixed."""
-        from cgt_jax.io import PickList
         from cgt_jax.io.plates import smallest_plate
 
         plate = known.plate or smallest_plate(known.pools)
         source_plate = known.source_plate or smallest_plate(known.samples)
         if self.source_plate is None and known.source_plate is None:
             self._check_rack(known.samples)
-        return PickList(
+        return cgt.io.PickList(
             sheet,
             (known.volume or _VOLUME) if self.volume is None else self.volume,
             plate if self.plate is None else self.plate,
@@ -73,6 +75,19 @@ class Bench:
             known.pools,
             fresh_plate,
         )
+
+    def first_round(
+        self, sheet: cgt.io.Sheet, wells: Sequence[str], numbering: str | None
+    ) -> cgt.io.PickList:
+        """Lay a new sheet out, with its samples in a roster's ``wells`` if any, and write it."""
+        from cgt_jax.io.plates import Places, size_of
+
+        numbered_on = size_of(numbering) if numbering else None
+        picks = self.lay_out(sheet, Places(wells, source_plate=numbered_on))
+        self.write(picks)
+        if not wells:
+            say("no wells were given for the samples, so lay them out in order down the columns")
+        return picks
 
     def _check_rack(self, wells: Sequence[str]) -> None:
         """A worklist has wells' numbers, which depend on the rows of the rack."""
@@ -91,10 +106,11 @@ class Bench:
             raise UsageError(message)
         say(f"warning: {message}")
 
-    def write(self, picks: PickList, first_pool: int = 0, known: Places | None = None) -> None:
+    def write(
+        self, picks: cgt.io.PickList, first_pool: int = 0, known: Places | None = None
+    ) -> None:
         """Write the transfers into the pools from this place on, if a file was named."""
         from cgt_jax.io.picks import job_of, table_of
-        from cgt_jax.tables.files import write_atomically
 
         if self.pick_list is None:
             return

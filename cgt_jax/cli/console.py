@@ -9,10 +9,10 @@ import inspect
 import sys
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, get_type_hints
+from typing import Any, get_type_hints
 
-if TYPE_CHECKING:
-    from cgt_jax.tables.output import Output
+from cgt_jax.tables.files import some, write_atomically
+from cgt_jax.tables.output import Output, is_workbook, retyped
 
 
 def say(line: str) -> None:
@@ -29,17 +29,12 @@ def deliver(text: str, out: Path | None) -> None:
     if out is None:
         sys.stdout.write(text)
     else:
-        from cgt_jax.tables.files import write_atomically
-
         write_atomically(out, text)
         say(f"wrote {out}")
 
 
 def deliver_table(table: Output, out: Path | None, ids: Iterable[str] = ()) -> None:
     """``deliver``, as a workbook if ``out`` names one. It warns if CSV puts ``ids`` at risk."""
-    from cgt_jax.tables.files import some
-    from cgt_jax.tables.output import is_workbook, retyped
-
     if out is None:
         sys.stdout.write(table.to_csv())
     else:

@@ -7,8 +7,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
+import numpy as np
 import typer
 
+import cgt_jax as cgt
 from cgt_jax.base.errors import UsageError
 from cgt_jax.cli import options
 from cgt_jax.cli.console import gathering, say, say_all
@@ -17,7 +19,6 @@ from cgt_jax.cli.reading import Names, roles
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-    import cgt_jax as cgt
 
 _TOTAL_HAZARD = 1.0  # over a whole infection, from a typical person to all of their contacts
 _IN_GROUPS = 0.3
@@ -42,8 +43,6 @@ class ContactFile:
     ] = None
 
     def read(self, people: Sequence[str] | None) -> cgt.io.Contacts | None:
-        import cgt_jax as cgt
-
         if self.contacts is None:
             if self != ContactFile():
                 raise UsageError(
@@ -67,10 +66,6 @@ class ContactFile:
         rates: options.RateOptions,
     ) -> cgt.ContactModel:
         """For ``people``, who include those of the contacts. It says what it assumed."""
-        import numpy as np
-
-        import cgt_jax as cgt
-
         if rates.model is not None or rates.background is not None:
             raise UsageError(
                 "with --contacts, give --prevalence in place of --model or --background"
@@ -98,13 +93,8 @@ class ContactFile:
             chances = chances + within - chances * within
 
         prevalence = rates.prevalence
-        if prevalence is None and not rates.q:
-            say(
-                f"warning: no --prevalence was given, so it is taken as "
-                f"{options.DEFAULT_PREVALENCE}"
-            )
         if prevalence is None:
-            prevalence = _one("--q", rates.q, 0) * p if rates.q else options.DEFAULT_PREVALENCE
+            prevalence = _one("--q", rates.q, 0) * p if rates.q else options.default_prevalence()
         model = cgt.ContactModel(chances, prevalence)
         for _ in range(8 * (prevalence > 0)):
             model = replace(
@@ -124,7 +114,6 @@ def _one(flag: str, values: list[float] | None, default: float) -> float:
 
 def _sharing(groups: cgt.Community | cgt.Groups) -> csr_array:
     """1 for two people who share a group."""
-    import numpy as np
     from scipy import sparse
 
     labels = np.atleast_2d(groups.labels)

@@ -11,36 +11,26 @@ from typing import Annotated, cast
 import numpy as np
 import typer
 
+import cgt_jax as cgt
 from cgt_jax.base.errors import UsageError
 from cgt_jax.cli import options
 from cgt_jax.cli.bench import Bench, with_bench
 from cgt_jax.cli.console import deliver_table, progress_bar, say, say_all
 from cgt_jax.cli.contacts import ContactFile, with_contacts
 from cgt_jax.cli.reading import ReadingOptions, with_reading
-from cgt_jax.experiments.forecast import pools_for
-from cgt_jax.io import plates, rounds
-from cgt_jax.io.ids import on_plate
-from cgt_jax.io.report import Report, triages_of
-from cgt_jax.io.roster import Roster
-from cgt_jax.io.sheet import Sheet
-from cgt_jax.pooling.design import Design
-from cgt_jax.tables.files import some
-from cgt_jax.tables.output import output_of
+from cgt_jax.tables.files import check_outputs, some
+from cgt_jax.tables.output import Output, output_of
 
 
 @with_reading()
 def check(
     reading: ReadingOptions,
-    design: Annotated[Path | None, options.file("Which samples are in which pools.")] = None,
+    design: options.Design = None,
     results: Annotated[list[Path] | None, options.file("Each pool's result or Ct.")] = None,
     roster: options.Roster = None,
     use_ct: options.UseCt = False,
 ) -> None:
     """Show how the files are read, and each pool's result, without decoding."""
-    import numpy as np
-
-    from cgt_jax.tables.output import Output
-
     if design is None and (results or roster is None):
         raise UsageError("give --design, with --results or --roster if you have them; or --roster")
     if design is None or not results:
@@ -104,13 +94,9 @@ def decode(
     ] = False,
 ) -> None:
     """Turn pooled results into a status, a probability and a call for each sample."""
-
-    import cgt_jax as cgt
     from cgt_jax.bp.inputs import check_inputs
     from cgt_jax.decoders.auto import Runs, describe
     from cgt_jax.io.rounds import check_kept
-    from cgt_jax.tables.files import check_outputs
-    from cgt_jax.tables.output import output_of
 
     outputs = out, next_round, bench.pick_list
     check_outputs(
@@ -133,7 +119,7 @@ def decode(
         sheet = sheet.including(contacts.people)
     if next_round is not None and len(outcomes.runs) > 1:
         raise UsageError("--next-round needs the results of a single run")
-    sources_of(pooled, listed, bench)  # refuses now what would fail after decoding
+    _sources(pooled, listed, bench)  # refuses now what would fail after decoding
     ct, readings, mask = ct.readings(outcomes, reading.ct_cutoff)
     groups = listed.community if listed else None
     if contacts is None:
@@ -170,14 +156,16 @@ def decode(
     say_all("", report.summary())
     say_all("warning: ", report.warnings())
     if next_round is not None:
-        write(report, pooled, next_round, next_tests, max_pool_size, bench, fresh_plate)
+        _write_next_round(report, pooled, next_round, next_tests, max_pool_size, bench, fresh_plate)
 
 
 _CERTAIN = 1e-6  # the chance of a wrong call below which a run is over
 
 
-def sources_of(sheet: Sheet, roster: Roster | None, bench: Bench) -> Sequence[str]:
+def _sources(sheet: cgt.io.Sheet, roster: cgt.io.Roster | None, bench: Bench) -> Sequence[str]:
     """Where the samples are. A pick list needs that, and the pools' positions if they have any."""
+    from cgt_jax.io import plates
+
     sources = sheet.places.samples or (roster.wells[: len(sheet.samples)] if roster else ())
     if bench.pick_list is not None:
         if not sources:
@@ -198,9 +186,9 @@ def sources_of(sheet: Sheet, roster: Roster | None, bench: Bench) -> Sequence[st
     return sources
 
 
-def write(
-    report: Report,
-    sheet: Sheet,
+def _write_next_round(
+    report: cgt.io.Report,
+    sheet: cgt.io.Sheet,
     path: Path,
     tests: int | None,
     max_pool_size: int | None,
@@ -211,6 +199,11 @@ def write(
 
     The report may go on with people who gave no sample.
     """
+    from cgt_jax.experiments.forecast import pools_for
+    from cgt_jax.io import plates, rounds
+    from cgt_jax.io.ids import on_plate
+    from cgt_jax.io.report import triages_of
+
     (triage,) = triages_of(report)
     suspects = triage.retest[: len(sheet.samples)]
     chances = triage.probabilities[: len(sheet.samples)]
@@ -219,9 +212,9 @@ def write(
         return
     cap = max_pool_size or max(1, int(sheet.design.pool_sizes.max()))
     pools = pools_for(suspects, chances, tests, cap)
-    longer = sheet.extended(Design.from_pools(pools, len(sheet.samples))) if pools else sheet
+    longer = sheet.extended(cgt.Design.from_pools(pools, len(sheet.samples))) if pools else sheet
     places = sheet.places
-    sources = sources_of(sheet, report.roster, bench)
+    sources = _sources(sheet, report.roster, bench)
     numbered = plates.are_numbers(sources) or plates.are_numbers(places.pools)
     if bench.pick_list is None and (numbered or not (sources and places.pools)):
         if places.pools:

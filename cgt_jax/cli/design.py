@@ -6,18 +6,21 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
+import numpy as np
 import typer
 
+import cgt_jax as cgt
 from cgt_jax.base.errors import UsageError
 from cgt_jax.cli import options
 from cgt_jax.cli.bench import Bench, with_bench
 from cgt_jax.cli.console import deliver_table, markdown_table, percent, progress_bar, say
 from cgt_jax.cli.contacts import ContactFile, with_contacts
 from cgt_jax.cli.reading import PeopleOptions, ReadingOptions, before_testing, gather
+from cgt_jax.tables.files import check_outputs
+from cgt_jax.tables.output import Output, output_of
 
 if TYPE_CHECKING:
     from cgt_jax.adaptive.classic import Members
-    from cgt_jax.models.groups import Community, Groups
 
 
 # The sheet hardly depends on the rates, so it can be made before they are known.
@@ -51,18 +54,13 @@ def design(
 ) -> None:
     """Write a pooling sheet, and print the error rates to expect of it."""
     import jax
-    import numpy as np
 
-    import cgt_jax as cgt
     from cgt_jax.encoders.greedy import indistinguishable
     from cgt_jax.encoders.search import Limits
     from cgt_jax.experiments.forecast import forecast, forecast_with_retests, make_design
     from cgt_jax.experiments.workers import search_in
-    from cgt_jax.io.plates import Places, size_of
     from cgt_jax.io.rounds import check_kept, stored_sheet
     from cgt_jax.io.sheet import describe_indistinguishable, rounds_of
-    from cgt_jax.tables.files import check_outputs
-    from cgt_jax.tables.output import Output, output_of
 
     outputs = out, roster_out, bench.pick_list, plate_map
     check_outputs(outputs, (people.roster, rates.model, contact_file.contacts), xlsx=True)
@@ -109,11 +107,7 @@ def design(
         if (stored := stored_sheet(path)) is not None and rounds_of(stored).max() > 1:
             check_kept(path, sheet)
     if bench.pick_list is not None or plate_map is not None:
-        numbered_on = size_of(reading.well_numbers) if reading.well_numbers else None
-        picks = bench.lay_out(sheet, Places(wells, source_plate=numbered_on))
-        bench.write(picks)
-        if not wells:
-            say("no wells were given for the samples, so lay them out in order down the columns")
+        picks = bench.first_round(sheet, wells, reading.well_numbers)
         if plate_map is not None:
             cgt.plots.plate_map(picks, plate_map)
             say(f"wrote {plate_map}")
@@ -157,15 +151,13 @@ def design(
 
 
 def _household_pools(
-    community: Community | Groups | None,
+    community: cgt.Community | cgt.Groups | None,
     n: int,
     size: int | None,
     tests: int | None,
     weight: int | None,
 ) -> Members:
     """Each member's pool."""
-    import numpy as np
-
     from cgt_jax.experiments.forecast import fewest_pools, households_of
 
     if size is None:
@@ -196,7 +188,6 @@ def plan(
     ] = None,
 ) -> None:
     """Find the best way to test for a budget or a target error, by simulation."""
-    import cgt_jax as cgt
     from cgt_jax.experiments.catalogue import label
 
     ids, community, _ = gather(people, reading)

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
+import cgt_jax as cgt
 from cgt_jax.base.errors import UsageError
 from cgt_jax.cli import options
 from cgt_jax.cli.console import deliver, say, say_all
 from cgt_jax.cli.reading import ReadingOptions, roles, with_reading
-
-if TYPE_CHECKING:
-    import cgt_jax as cgt
+from cgt_jax.tables.files import check_outputs, csv_text
 
 _OF_SURVEYS = (
     *("column", "ct_cutoff", "blank_ct", "undetected_ct"),
@@ -29,7 +28,7 @@ def fit(
     statuses: Annotated[
         Path | None, options.file("Known statuses, by sample or as counts.")
     ] = None,
-    design: Annotated[Path | None, options.file("Which samples are in which pools.")] = None,
+    design: options.Design = None,
     results: Annotated[
         list[Path] | None, options.file("Pooled results: the more runs the better.")
     ] = None,
@@ -49,10 +48,8 @@ def fit(
     out: options.Out = None,
 ) -> None:
     """Fit infection rates to known statuses or to pooled results, for cgt decode --model."""
-    import cgt_jax as cgt
     from cgt_jax.io.stored import fit_to_json
     from cgt_jax.models.catalogue import first_guess
-    from cgt_jax.tables.files import check_outputs
 
     check_outputs((out,), (statuses, design, *(results or ()), roster, pools))
     if ct.wanted and (pools is not None or statuses is not None):
@@ -91,11 +88,9 @@ def _prevalence(
     path: Path, reading: ReadingOptions, noise: cgt.Noise, firth: bool, out: Path | None
 ) -> None:
     """A table with a row for each group; or a model, if ``out`` is a JSON file."""
-    import cgt_jax as cgt
     from cgt_jax.io.results.request import Request
     from cgt_jax.io.stored import fit_to_json
     from cgt_jax.io.surveys import read_survey
-    from cgt_jax.tables.files import csv_text
 
     if reading != ReadingOptions(**{name: getattr(reading, name) for name in _OF_SURVEYS}):
         flags = ", ".join(f"--{name.replace('_', '-')}" for name in _OF_SURVEYS)

@@ -8,8 +8,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NamedTuple
 
+import numpy as np
 import typer
 
+import cgt_jax as cgt
 from cgt_jax.base.errors import UsageError
 from cgt_jax.cli import options
 from cgt_jax.cli.console import say
@@ -19,7 +21,6 @@ from cgt_jax.cli.reading import ReadingOptions
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-    import cgt_jax as cgt
 
 _TOTAL_HAZARD = 0.2  # from all of a typical person's contacts of one kind, were all infectious
 _MOST_HAZARD = 1e20
@@ -69,8 +70,6 @@ class EpidemicOptions:
 
     def build(self, reading: ReadingOptions, contact_file: ContactFile) -> Cohort:
         """It says what it assumed."""
-        import cgt_jax as cgt
-
         courses = {"linear": cgt.screening.LinearCourse, "peaked": cgt.screening.PeakedCourse}
         if self.course not in courses:
             raise UsageError(f"--course takes {' or '.join(courses)}; got {self.course!r}")
@@ -146,14 +145,14 @@ class EpidemicOptions:
         kinds = kinds_of(roster.community)
         if len(kinds) == 1 and self.pool_by is None:
             say("assuming: the households to pool are the roster's groups")
-            return first_groups(next(iter(kinds.values())))
+            return _first_groups(next(iter(kinds.values())))
         if len(kinds) == 1:
             raise UsageError("the roster has one column of groups, so leave out --pool-by")
         kind = (self.pool_by or min(kinds, key=lambda x: _mean_contacts(kinds[x]))).casefold()
         if kind not in kinds:
             raise UsageError(f"--pool-by takes one of {', '.join(kinds)}; got {self.pool_by!r}")
         say(f"assuming: the households to pool are the groups under {kind!r} (--pool-by)")
-        return first_groups(kinds[kind])
+        return _first_groups(kinds[kind])
 
 
 def _by_kind(
@@ -180,10 +179,6 @@ def _by_kind(
 
 def kinds_of(groups: cgt.Community | cgt.Groups) -> dict[str, cgt.Community | cgt.Groups]:
     """Each kind of a roster's groups."""
-    import numpy as np
-
-    import cgt_jax as cgt
-
     if isinstance(groups, cgt.Community):
         return {"group": groups}
     kinds = np.append(groups.kind, -1)[groups.labels]
@@ -193,12 +188,8 @@ def kinds_of(groups: cgt.Community | cgt.Groups) -> dict[str, cgt.Community | cg
     }
 
 
-def first_groups(groups: cgt.Community | cgt.Groups) -> cgt.Community:
+def _first_groups(groups: cgt.Community | cgt.Groups) -> cgt.Community:
     """Each person's first group. A person without one is alone."""
-    import numpy as np
-
-    import cgt_jax as cgt
-
     if isinstance(groups, cgt.Community):
         return groups
     first = groups.labels.min(0)
@@ -235,10 +226,7 @@ def _hazard(text: str) -> float:
     return rate
 
 
-if TYPE_CHECKING:
-    import cgt_jax as cgt
-
-CT_LIMIT = 35.4
+_CT_LIMIT = 35.4
 _CT_NOISE = 0.04
 _NO_PCR = "It replaces the PCR by a yes-or-no test that responds to any load."
 
@@ -252,14 +240,14 @@ class Test:
         float | None, options.rate(f"Chance that a clean pool reads negative. {_NO_PCR}")
     ] = None
     ct_cutoff: Annotated[
-        float | None, typer.Option(help=f"The highest Ct that is positive [{CT_LIMIT}].")
+        float | None, typer.Option(help=f"The highest Ct that is positive [{_CT_LIMIT}].")
     ] = None
     isolation: Annotated[int, typer.Option(min=0, help="Days that a positive person is away.")] = 14
 
     def assay(self) -> cgt.Assay:
         """It says what it assumed."""
         if self.sensitivity is None and self.specificity is None:
-            limit = CT_LIMIT if self.ct_cutoff is None else self.ct_cutoff
+            limit = _CT_LIMIT if self.ct_cutoff is None else self.ct_cutoff
             say(f"assuming: a PCR that detects a pool whose Ct is at most {limit:g} (--ct-cutoff)")
             return by_load(limit)
         if self.ct_cutoff is not None:
@@ -274,6 +262,4 @@ class Test:
 
 def by_load(limit: float) -> cgt.CtAssay:
     """A test that is positive up to a Ct, and never fails."""
-    import cgt_jax as cgt
-
     return cgt.CtAssay(min(18.0, limit), noise=_CT_NOISE, limit=limit, failure=0.0)

@@ -4,48 +4,77 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
+import numpy as np
 import typer
 
+import cgt_jax as cgt
 from cgt_jax.base.errors import UsageError
 from cgt_jax.cli.console import gathering, say, say_all
 
-if TYPE_CHECKING:
-    import numpy as np
-
-    import cgt_jax as cgt
-
+_PREVALENCE = 0.01
 # Wide and forgiving, to suit an assay that we know nothing about.
 _MEAN, _SD, _NOISE, _LIMIT, _SENSITIVITY, _SPECIFICITY = 25.0, 6.0, 1.0, 40.0, 0.98, 0.99
 
+
+def _in_unit_range(value: Any) -> Any:
+    for rate in value if isinstance(value, list) else [value]:
+        if rate is not None and not 0 <= rate <= 1:
+            raise typer.BadParameter(f"must be in [0, 1] (a share, not a percentage), got {rate}")
+    return value
+
+
+def _share(text: str | float) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        hint = "; write a share and not a percentage, as 0.05 for 5%" * str(text).endswith("%")
+        raise typer.BadParameter(f"{text!r} is not a number{hint}") from None
+
+
+def rate(description: str) -> Any:
+    return typer.Option(help=description, parser=_share, callback=_in_unit_range, metavar="RATE")
+
+
+def file(description: str) -> Any:
+    return typer.Option(help=description, metavar="FILE")
+
+
+Out = Annotated[Path | None, file("Write here instead of to standard output.")]
+Roster = Annotated[Path | None, file("Each sample's family.")]
+Sensitivity = Annotated[
+    float | None, rate("Chance that an infected pool reads positive [1; 0.98 for Ct].")
+]
+Specificity = Annotated[
+    float | None, rate("Chance that a clean pool reads negative [1; 0.99 for Ct].")
+]
+Design = Annotated[Path | None, file("Which samples are in which pools.")]
 UseCt = Annotated[bool, typer.Option("--use-ct", help="Decode from Ct values, with dilution.")]
-Dilution = Annotated[
-    bool, typer.Option("--dilution", help="Yes-or-no results that can miss a diluted weak sample.")
-]
-Mean = Annotated[
-    float | None, typer.Option(help=f"Mean Ct of an infected sample alone [{_MEAN:g}].")
-]
-Sd = Annotated[float | None, typer.Option(help=f"Its standard deviation [{_SD:g}].")]
-ReadingSd = Annotated[
-    float | None, typer.Option(help=f"That of a reading, in cycles [{_NOISE:g}].")
-]
 
 
 @dataclass(frozen=True)
 class CtOptions:
     use_ct: UseCt = False
-    dilution: Dilution = False
-    ct_mean: Mean = None
-    ct_sd: Sd = None
-    ct_noise: ReadingSd = None
-    cutoff: float | None = None  # from ``Reading``, since it also decides which Cts are positive
+    dilution: Annotated[
+        bool,
+        typer.Option("--dilution", help="Yes-or-no results that can miss a diluted weak sample."),
+    ] = False
+    ct_mean: Annotated[
+        float | None, typer.Option(help=f"Mean Ct of an infected sample alone [{_MEAN:g}].")
+    ] = None
+    ct_sd: Annotated[float | None, typer.Option(help=f"Its standard deviation [{_SD:g}].")] = None
+    ct_noise: Annotated[
+        float | None, typer.Option(help=f"That of a reading, in cycles [{_NOISE:g}].")
+    ] = None
+    cutoff: float | None = (
+        None  # from ``ReadingOptions``, since it also decides which Cts are positive
+    )
 
     @property
     def wanted(self) -> bool:
-        if not (self.use_ct or self.dilution) and {self.ct_mean, self.ct_sd, self.ct_noise} != {
-            None
-        }:
+        described = any(x is not None for x in (self.ct_mean, self.ct_sd, self.ct_noise))
+        if described and not (self.use_ct or self.dilution):
             raise UsageError("--ct-mean, --ct-sd and --ct-noise need --use-ct or --dilution")
         return self.use_ct or self.dilution
 
@@ -64,8 +93,6 @@ class CtOptions:
         self, outcomes: cgt.io.Results, cutoff: float | None
     ) -> tuple[CtOptions, np.ndarray, np.ndarray]:
         """These options with their cutoff, and the readings and mask to decode."""
-        import numpy as np
-
         options = replace(self, cutoff=cutoff)
         if not self.use_ct or outcomes.ct is None:
             return options, outcomes.positive, outcomes.mask
@@ -78,8 +105,6 @@ class CtOptions:
 
     def build(self, sensitivity: float | None, specificity: float | None) -> cgt.CtAssay:
         """The assay. It says what it assumed."""
-        import cgt_jax as cgt
-
         given = self.ct_mean, self.ct_sd, self.ct_noise, self.cutoff, sensitivity, specificity
         defaults = _MEAN, _SD, _NOISE, _LIMIT, _SENSITIVITY, _SPECIFICITY
         mean, sd, noise, limit, sensitivity, specificity = (
@@ -108,61 +133,21 @@ class CtOptions:
 with_ct_options = gathering("ct", CtOptions, ("use_ct", "dilution", "ct_mean", "ct_sd", "ct_noise"))
 
 
-if TYPE_CHECKING:
-    import cgt_jax as cgt
-
-DEFAULT_PREVALENCE = 0.01
-
-
-def _in_unit_range(value: Any) -> Any:
-    for rate in value if isinstance(value, list) else [value]:
-        if rate is not None and not 0 <= rate <= 1:
-            raise typer.BadParameter(f"must be in [0, 1] (a share, not a percentage), got {rate}")
-    return value
-
-
-def _share(text: str | float) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        hint = "; write a share and not a percentage, as 0.05 for 5%" * str(text).endswith("%")
-        raise typer.BadParameter(f"{text!r} is not a number{hint}") from None
-
-
-def rate(description: str) -> Any:
-    return typer.Option(help=description, parser=_share, callback=_in_unit_range, metavar="RATE")
-
-
-def file(description: str) -> Any:
-    return typer.Option(help=description, metavar="FILE")
-
-
-Out = Annotated[Path | None, file("Write here instead of to standard output.")]
-Roster = Annotated[Path | None, file("Each sample's family.")]
-Group = Annotated[list[str] | None, typer.Option(help="A roster column to group by; repeatable.")]
-Q = Annotated[list[float] | None, rate("Chance that a family is infected; one per group column.")]
-P = Annotated[list[float] | None, rate("Chance for a member of an infected family; likewise.")]
-Background = Annotated[float | None, rate("Chance of infection outside all groups [0].")]
-Prevalence = Annotated[float | None, rate("Chance that a sample is infected, without families.")]
-Fitted = Annotated[Path | None, file("A model from cgt fit, in place of the rates.")]
-Sensitivity = Annotated[
-    float | None, rate("Chance that an infected pool reads positive [1; 0.98 for Ct].")
-]
-Specificity = Annotated[
-    float | None, rate("Chance that a clean pool reads negative [1; 0.99 for Ct].")
-]
-CtCutoff = Annotated[float | None, typer.Option(help="The highest Ct that is positive.")]
-
-
 @dataclass(frozen=True)
 class RateOptions:
     """The options that describe infections and tests."""
 
-    q: Q = None
-    p: P = None
-    prevalence: Prevalence = None
-    background: Background = None
-    model: Fitted = None
+    q: Annotated[
+        list[float] | None, rate("Chance that a family is infected; one per group column.")
+    ] = None
+    p: Annotated[
+        list[float] | None, rate("Chance for a member of an infected family; likewise.")
+    ] = None
+    prevalence: Annotated[
+        float | None, rate("Chance that a sample is infected, without families.")
+    ] = None
+    background: Annotated[float | None, rate("Chance of infection outside all groups [0].")] = None
+    model: Annotated[Path | None, file("A model from cgt fit, in place of the rates.")] = None
     sensitivity: Sensitivity = None
     specificity: Specificity = None
 
@@ -171,7 +156,6 @@ class RateOptions:
 
     def build(self, n: int, community: Any, ct: CtOptions) -> tuple[cgt.Model, cgt.Assay]:
         """The model and the assay. It says what it assumed."""
-        from cgt_jax import Community, Groups, io
         from cgt_jax.learn.rates import NOISE, OF_ASSAY, without_cases
         from cgt_jax.models.catalogue import build_model
 
@@ -181,7 +165,7 @@ class RateOptions:
         elif any(rate is not None for rate in (self.q, self.p, self.prevalence, self.background)):
             raise UsageError("--model holds the infection rates, so leave out the options for them")
         else:
-            fit = io.read_fit(self.model)
+            fit = cgt.io.read_fit(self.model)
             say_all("warning: the fit could not identify ", fit.unidentified)
             say_all("warning: ", filter(None, [without_cases(fit)]))
             rates = {name: rate for name, rate in fit.rates.items() if name not in OF_ASSAY}
@@ -190,21 +174,21 @@ class RateOptions:
                     accuracy[k] = 1 - fit.rates[name]
             if ct.wanted:
                 ct = ct.with_defaults(fit.rates.get("mean"), fit.rates.get("sd"))
-        if "background" in rates and isinstance(community, Community):
-            community = Groups.from_labels({"family": community.labels})
+        if "background" in rates and isinstance(community, cgt.Community):
+            community = cgt.Groups.from_labels({"family": community.labels})
         model = build_model(community or n, rates)
         kind = f"{model.n_families} families" if model.n_families else "independent infections"
         say(f"assuming: {kind} with " + ", ".join(f"{name} = {x:.4g}" for name, x in rates.items()))
         return model, (ct.build if ct.wanted else build_noise)(accuracy[0], accuracy[1])
 
     def _given(self, community: Any) -> dict[str, float]:
+        from cgt_jax.models.overlapping import rate_name
+
         if community is None:
             if self.q or self.p or self.background is not None:
                 raise UsageError("--q, --p and --background describe families, so need --roster")
-            if self.prevalence is None:
-                say(f"warning: no --prevalence was given, so it is taken as {DEFAULT_PREVALENCE}")
             return {
-                "prevalence": DEFAULT_PREVALENCE if self.prevalence is None else self.prevalence
+                "prevalence": default_prevalence() if self.prevalence is None else self.prevalence
             }
         if self.prevalence is not None:
             raise UsageError(
@@ -217,8 +201,6 @@ class RateOptions:
             raise UsageError(f"give --q and --p once, or once for each of: {', '.join(kinds)}")
         if not hasattr(community, "kinds") and self.background is None:
             return {"q": self.q[0], "p": self.p[0]}
-        from cgt_jax.models.overlapping import rate_name
-
         return {"background": self.background or 0.0} | {
             rate_name(name, kind): values[k % len(values)]
             for k, kind in enumerate(kinds)
@@ -229,11 +211,14 @@ class RateOptions:
 with_rates = gathering("rates", RateOptions)
 
 
+def default_prevalence() -> float:
+    say(f"warning: no --prevalence was given, so it is taken as {_PREVALENCE}")
+    return _PREVALENCE
+
+
 def build_noise(
     sensitivity: float | None, specificity: float | None, verb: str = "assuming"
 ) -> cgt.Noise:
-    import cgt_jax as cgt
-
     rates = [1.0 if rate is None else rate for rate in (sensitivity, specificity)]
     if sum(rates) <= 1:
         raise UsageError(

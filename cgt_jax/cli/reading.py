@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-import dataclasses
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
+import numpy as np
 import typer
 
+import cgt_jax as cgt
 from cgt_jax.base.errors import UsageError
 from cgt_jax.cli.console import Command, Decorator, gathering, say_all
-from cgt_jax.cli.options import CtCutoff, Group, Roster, with_ct_options, with_rates
-
-if TYPE_CHECKING:
-    from cgt_jax import io
+from cgt_jax.cli.options import Roster, with_ct_options, with_rates
+from cgt_jax.tables.files import MAX_SAMPLES
 
 
 def _option(description: str, metavar: str | None = None) -> object:
@@ -27,9 +26,9 @@ Names = list[str] | None
 OF_ROSTER = "group", "roster_column", "roster_worksheet"
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class ReadingOptions:
-    ct_cutoff: CtCutoff = None
+    ct_cutoff: Annotated[float | None, _option("The highest Ct that is positive.")] = None
     blank_ct: Annotated[
         str | None, _option("What a blank or NaN Ct means.", "negative|missing")
     ] = None
@@ -82,30 +81,26 @@ class ReadingOptions:
         str | None,
         _option("How numbered wells run; add -384 or -24 for such plates.", "columns|rows"),
     ] = None
-    group: Group = None
+    group: Annotated[Names, _option("A roster column to group by; repeatable.")] = None
 
     def read(
         self, design: Path, results: list[Path], roster: Path | None, use_ct: bool = False
-    ) -> tuple["io.Sheet", "io.Results", "io.Roster | None"]:
+    ) -> tuple[cgt.io.Sheet, cgt.io.Results, cgt.io.Roster | None]:
         """Read the files, and say how."""
-        from cgt_jax import io
-
         # The options that ``read_run`` knows by the same names are passed on as they are.
         given = {name: x for name, x in vars(self).items() if name not in OF_ROSTER}
         given["columns"] = roles(given.pop("column"))
         given["design_columns"] = roles(given.pop("design_column"))
         given["negative_controls"] = given.pop("negative_control")
         given["positive_controls"] = given.pop("positive_control")
-        sheet, outcomes = io.read_run(design, results, use_ct=use_ct, **given)
+        sheet, outcomes = cgt.io.read_run(design, results, use_ct=use_ct, **given)
         _tell(sheet)
         _tell(outcomes)
         return sheet, outcomes, self.read_roster(roster, sheet)
 
-    def read_design(self, design: Path) -> "io.Sheet":
-        from cgt_jax import io
-
+    def read_design(self, design: Path) -> cgt.io.Sheet:
         given = roles(self.design_column)
-        sheet = io.read_design(
+        sheet = cgt.io.read_design(
             design,
             self.rows,
             self.first_id,
@@ -116,12 +111,10 @@ class ReadingOptions:
         _tell(sheet)
         return sheet
 
-    def read_roster(self, roster: Path | None, sheet: "io.Sheet | None") -> "io.Roster | None":
-        from cgt_jax import io
-
+    def read_roster(self, roster: Path | None, sheet: cgt.io.Sheet | None) -> cgt.io.Roster | None:
         if roster is None:
             return None
-        people = io.read_roster(
+        people = cgt.io.read_roster(
             roster,
             sheet,
             groups=self.group,
@@ -134,7 +127,7 @@ class ReadingOptions:
         return people
 
 
-def _tell(file: "io.Sheet | io.Results | io.Roster") -> None:
+def _tell(file: cgt.io.Sheet | cgt.io.Results | cgt.io.Roster) -> None:
     say_all("read ", file.reading)
     say_all("assuming: ", file.notes)
 
@@ -154,10 +147,6 @@ def with_reading(*names: str) -> Decorator:
     return gathering("reading", ReadingOptions, names)
 
 
-Sizes = Annotated[str | None, typer.Option(help="Family sizes without a roster: 4,2,5 or 200x5.")]
-Samples = Annotated[int | None, typer.Option(min=1, help="A number of samples without families.")]
-PoolSize = Annotated[int | None, typer.Option(min=1, help="The most samples in a pool.")]
-PoolsPerSample = Annotated[int | None, typer.Option(min=1, help="The most pools for a sample.")]
 Seed = Annotated[
     int, typer.Option(min=0, max=2**32 - 1, help="The same seed gives the same result.")
 ]
@@ -168,10 +157,18 @@ class PeopleOptions:
     """Who is to be tested, and within which limits."""
 
     roster: Roster = None
-    sizes: Sizes = None
-    samples: Samples = None
-    max_pool_size: PoolSize = None
-    max_pools_per_sample: PoolsPerSample = None
+    sizes: Annotated[
+        str | None, typer.Option(help="Family sizes without a roster: 4,2,5 or 200x5.")
+    ] = None
+    samples: Annotated[
+        int | None, typer.Option(min=1, help="A number of samples without families.")
+    ] = None
+    max_pool_size: Annotated[
+        int | None, typer.Option(min=1, help="The most samples in a pool.")
+    ] = None
+    max_pools_per_sample: Annotated[
+        int | None, typer.Option(min=1, help="The most pools for a sample.")
+    ] = None
     seed: Seed = 0
 
 
@@ -185,11 +182,7 @@ def gather(
     people: PeopleOptions, reading: ReadingOptions
 ) -> tuple[Sequence[str], Any, Sequence[str]]:
     """The samples' ids, their community if they have one, and their wells if the roster says."""
-    import numpy as np
-
-    import cgt_jax as cgt
     from cgt_jax.io.sheet import numbered
-    from cgt_jax.tables.files import MAX_SAMPLES
 
     sizes, samples = people.sizes, people.samples
     if sum(option is not None for option in (people.roster, sizes, samples)) != 1:

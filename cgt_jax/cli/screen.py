@@ -10,26 +10,27 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NamedTuple
 
+import numpy as np
 import typer
 
+import cgt_jax as cgt
 from cgt_jax.base.errors import UsageError
 from cgt_jax.cli import options
 from cgt_jax.cli.bench import Bench, with_bench
 from cgt_jax.cli.console import deliver_table, gathering, markdown_table, say
 from cgt_jax.cli.contacts import ContactFile, with_contacts
 from cgt_jax.cli.network import Cohort, EpidemicOptions, Test, by_load, kinds_of
-from cgt_jax.cli.reading import OF_ROSTER, ReadingOptions, Seed, with_reading
+from cgt_jax.cli.reading import OF_ROSTER, Names, ReadingOptions, Seed, with_reading
+from cgt_jax.tables.files import check_outputs, some
+from cgt_jax.tables.output import Output, output_of
 
 if TYPE_CHECKING:
-    import cgt_jax as cgt
     from cgt_jax.screening.simulate import Estimate
 
 _USUAL_POLICIES = "random", "households", "targeted"
 _POLICIES = (*_USUAL_POLICIES, "network", "antigen")
 _ANTIGEN_LIMIT = 1e6
 _CT_OF_UNIT_LOAD = 50
-
-Several = list[str] | None
 
 
 def _several(description: str) -> object:
@@ -51,10 +52,10 @@ def screen(
     contact_file: ContactFile,
     test: Test,
     reading: ReadingOptions,
-    every: Annotated[Several, _several("Days of testing between a person's tests [3,7].")] = None,
-    pool_size: Annotated[Several, _several("People in a pool; 1 tests each alone [10].")] = None,
+    every: Annotated[Names, _several("Days of testing between a person's tests [3,7].")] = None,
+    pool_size: Annotated[Names, _several("People in a pool; 1 tests each alone [10].")] = None,
     policy: Annotated[
-        Several, _several(f"Of {', '.join(_POLICIES)} [those of the first three that apply].")
+        Names, _several(f"Of {', '.join(_POLICIES)} [those of the first three that apply].")
     ] = None,
     days: Annotated[int, typer.Option(min=1, help="The length of the programme.")] = 100,
     delay: Annotated[int, typer.Option(min=0, help="Days until a PCR result arrives.")] = 0,
@@ -92,10 +93,8 @@ def screen(
     """Compare ways to test the same people for months, by simulating an epidemic among them."""
     import jax
 
-    import cgt_jax as cgt
     from cgt_jax.plots.style import check_format
     from cgt_jax.screening.week import checked_days
-    from cgt_jax.tables.files import check_outputs
 
     check_outputs([out, plot], [network.roster, contact_file.contacts], xlsx=True)
     if plot is not None:
@@ -170,7 +169,7 @@ def _numbers(flag: str, values: Sequence[str]) -> list[int]:
     return sorted({int(word) for word in _listed(values)})
 
 
-def _policies(given: Several, homes: cgt.Community | None) -> list[str]:
+def _policies(given: Names, homes: cgt.Community | None) -> list[str]:
     if not given:
         return [name for name in _USUAL_POLICIES if homes is not None or name != "households"]
     for name in _listed(given):
@@ -199,8 +198,6 @@ def _warn_of_small_shares(people: int, gaps: Sequence[int], sizes: Sequence[int]
 def _policy(
     case: _Case, population: Cohort, participation: float, days: str
 ) -> cgt.screening.Policy | None:
-    import cgt_jax as cgt
-
     epidemic, homes = population.epidemic, population.homes
     if case.every is None or case.pool_size is None:
         return None
@@ -224,9 +221,7 @@ def _policy(
 def _clusters(epidemic: cgt.screening.Epidemic, size: int) -> cgt.Community:
     """The pools that suit small outbreaks on the epidemic's contacts."""
     import jax
-    import numpy as np
 
-    import cgt_jax as cgt
     from cgt_jax.screening.epidemic import transmission_of
 
     chances = transmission_of(epidemic).chances(float(epidemic.scale))  # type: ignore[arg-type]
@@ -276,13 +271,10 @@ class _Comparison:
         self.rows.append(case._asdict() | numbers | {"infections_p10": low, "infections_p90": high})
 
     def write(self, path: Path) -> None:
-        from cgt_jax.tables.output import Output
-
         deliver_table(Output([*self.rows[0]], [[*row.values()] for row in self.rows]), path)
 
 
 def _draw(outcomes: dict[_Case, cgt.screening.Outcome], path: Path) -> None:
-    import cgt_jax as cgt
     from cgt_jax.plots.style import save
 
     curves: dict[str, dict[str, cgt.screening.Outcome]] = {}
@@ -293,11 +285,6 @@ def _draw(outcomes: dict[_Case, cgt.screening.Outcome], path: Path) -> None:
         curves.setdefault(name, {})[setting] = outcome
     save(cgt.plots.screening(curves), path)
     say(f"wrote {path}")
-
-
-if TYPE_CHECKING:
-    import cgt_jax as cgt
-    from cgt_jax.tables.output import Output
 
 
 @with_reading(*OF_ROSTER, "well_numbers")
@@ -319,11 +306,6 @@ def today(
     risk: Annotated[Path | None, options.file("Write each person's probability here.")] = None,
 ) -> None:
     """Choose today's pools from a programme's history, and say who may be infected now."""
-    import cgt_jax as cgt
-    from cgt_jax.io.plates import Places, size_of
-    from cgt_jax.tables.files import check_outputs, some
-    from cgt_jax.tables.output import output_of
-
     check_outputs(
         (out, risk, bench.pick_list), (history, network.roster, contact_file.contacts), xlsx=True
     )
@@ -347,11 +329,8 @@ def today(
         return
     if bench.pick_list is not None:
         wells = dict(zip(people, roster.wells if roster else (), strict=False))
-        numbered_on = size_of(reading.well_numbers) if reading.well_numbers else None
         sources = [wells[name] for name in sheet.samples] if wells else []
-        bench.write(bench.lay_out(sheet, Places(sources, source_plate=numbered_on)))
-        if not wells:
-            say("no wells were given for the samples, so lay them out in order down the columns")
+        bench.first_round(sheet, sources, reading.well_numbers)
     deliver_table(output_of(sheet), out, sheet.samples)
     say(
         f"{date}: test {len(sheet.samples)} people in {len(sheet.pools)} pools; the model expects "
@@ -360,10 +339,6 @@ def today(
 
 
 def _risks(advice: cgt.screening.Today, population: Cohort) -> Output:
-    import numpy as np
-
-    from cgt_jax.tables.output import Output
-
     chosen = np.isin(population.people, advice.sheet.samples if advice.sheet else [])
     actions = np.select(
         [advice.isolated, advice.retests, chosen], ["isolated", "retest", "pooled"], ""

@@ -7,9 +7,11 @@ from typing import Annotated
 
 import typer
 
+import cgt_jax as cgt
 from cgt_jax.base.errors import UsageError
 from cgt_jax.cli import options
 from cgt_jax.cli.console import deliver, markdown_table, progress_bar, say
+from cgt_jax.tables.files import check_output
 
 
 def sweep(
@@ -24,15 +26,13 @@ def sweep(
     ] = False,
 ) -> None:
     """Simulate a grid of settings. Run it again to resume or to extend it."""
-    import cgt_jax as cgt
-    from cgt_jax.experiments.files import rows_to_csv
+    from cgt_jax.experiments.files import read_sweep, rows_to_csv
     from cgt_jax.experiments.workers import search_in
-    from cgt_jax.tables.files import check_output
 
     if out is not None:
         journal = journal or out.with_name(f"{out.name}.journal")
         check_output(out, (file, journal))
-    spec = cgt.io.read_sweep(file)
+    spec = read_sweep(file)
     try:
         with search_in(file.parent), progress_bar() as progress:
             rows = cgt.experiments.sweep(
@@ -57,11 +57,10 @@ def plot(
     log_x: Annotated[bool, typer.Option("--log-x", help="Put the axis on a log scale.")] = False,
 ) -> None:
     """Draw a metric of a sweep against one of its axes, with intervals."""
-    import cgt_jax as cgt
+    from cgt_jax.experiments.files import read_rows
     from cgt_jax.plots.style import save
-    from cgt_jax.tables.files import check_output
 
-    rows = cgt.io.read_rows(file)
+    rows = read_rows(file)
     out = out or file.with_suffix(".png")
     check_output(out, (file,))
     save(cgt.plots.curves(rows, x, y, log=log, log_x=log_x), out)
@@ -84,7 +83,7 @@ def reproduce(
 ) -> None:
     """Run the paper's experiments, and write their tables, figures and a check of its claims."""
     from cgt_jax.experiments.catalogue import suggest
-    from cgt_jax.io import write_rows
+    from cgt_jax.experiments.files import write_rows
     from cgt_jax.paper import EXPERIMENTS, claims
     from cgt_jax.paper.counts import Effort
     from cgt_jax.plots.curves import figure
