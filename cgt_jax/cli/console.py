@@ -14,6 +14,9 @@ from typing import Any, get_type_hints
 from cgt_jax.tables.files import some, write_atomically
 from cgt_jax.tables.output import Output, is_workbook, retyped
 
+Command = Callable[..., None]
+Decorator = Callable[[Command], Command]
+
 
 def say(line: str) -> None:
     print(line, file=sys.stderr)
@@ -88,10 +91,6 @@ def percent(row: Mapping[str, Any], metric: str) -> str:
     digits = 4 if 0 < row[f"{metric}_high"] < 5e-4 else 2
     rate, low, high = (f"{row[metric + end]:.{digits}%}" for end in ("", "_low", "_high"))
     return f"{rate} ({low} to {high})"
-
-
-Command = Callable[..., None]
-Decorator = Callable[[Command], Command]
 
 
 def gathering(argument: str, kind: type, names: Collection[str] = ()) -> Decorator:

@@ -21,6 +21,8 @@ from cgt_jax.cli.reading import ReadingOptions, with_reading
 from cgt_jax.tables.files import check_outputs, some
 from cgt_jax.tables.output import Output, output_of
 
+_CERTAIN = 1e-6  # the chance of a wrong call below which a run is over
+
 
 @with_reading()
 def check(
@@ -157,9 +159,6 @@ def decode(
     say_all("warning: ", report.warnings())
     if next_round is not None:
         _write_next_round(report, pooled, next_round, next_tests, max_pool_size, bench, fresh_plate)
-
-
-_CERTAIN = 1e-6  # the chance of a wrong call below which a run is over
 
 
 def _sources(sheet: cgt.io.Sheet, roster: cgt.io.Roster | None, bench: Bench) -> Sequence[str]:

@@ -25,6 +25,10 @@ if TYPE_CHECKING:
 _TOTAL_HAZARD = 0.2  # from all of a typical person's contacts of one kind, were all infectious
 _MOST_HAZARD = 1e20
 
+_CT_LIMIT = 35.4
+_CT_NOISE = 0.04
+_NO_PCR = "It replaces the PCR by a yes-or-no test that responds to any load."
+
 
 class Cohort(NamedTuple):
     epidemic: cgt.screening.Epidemic
@@ -224,11 +228,6 @@ def _hazard(text: str) -> float:
     if rate > _MOST_HAZARD:
         raise UsageError(f"--hazard {text} is too large: at 20 a day, infection is already certain")
     return rate
-
-
-_CT_LIMIT = 35.4
-_CT_NOISE = 0.04
-_NO_PCR = "It replaces the PCR by a yes-or-no test that responds to any load."
 
 
 @dataclass(frozen=True)

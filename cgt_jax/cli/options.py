@@ -17,6 +17,8 @@ _PREVALENCE = 0.01
 # Wide and forgiving, to suit an assay that we know nothing about.
 _MEAN, _SD, _NOISE, _LIMIT, _SENSITIVITY, _SPECIFICITY = 25.0, 6.0, 1.0, 40.0, 0.98, 0.99
 
+UseCt = Annotated[bool, typer.Option("--use-ct", help="Decode from Ct values, with dilution.")]
+
 
 def _in_unit_range(value: Any) -> Any:
     for rate in value if isinstance(value, list) else [value]:
@@ -50,7 +52,6 @@ Specificity = Annotated[
     float | None, rate("Chance that a clean pool reads negative [1; 0.99 for Ct].")
 ]
 Design = Annotated[Path | None, file("Which samples are in which pools.")]
-UseCt = Annotated[bool, typer.Option("--use-ct", help="Decode from Ct values, with dilution.")]
 
 
 @dataclass(frozen=True)

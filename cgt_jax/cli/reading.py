@@ -17,13 +17,16 @@ from cgt_jax.cli.console import Command, Decorator, gathering, say_all
 from cgt_jax.cli.options import Roster, with_ct_options, with_rates
 from cgt_jax.tables.files import MAX_SAMPLES
 
+Names = list[str] | None
+OF_ROSTER = "group", "roster_column", "roster_worksheet"
+
+Seed = Annotated[
+    int, typer.Option(min=0, max=2**32 - 1, help="The same seed gives the same result.")
+]
+
 
 def _option(description: str, metavar: str | None = None) -> object:
     return typer.Option(help=description, metavar=metavar)
-
-
-Names = list[str] | None
-OF_ROSTER = "group", "roster_column", "roster_worksheet"
 
 
 @dataclass(frozen=True)
@@ -145,11 +148,6 @@ def roles(pairs: Names) -> dict[str, str]:
 def with_reading(*names: str) -> Decorator:
     """Give a command these ``ReadingOptions``, or all, gathered in its argument ``reading``."""
     return gathering("reading", ReadingOptions, names)
-
-
-Seed = Annotated[
-    int, typer.Option(min=0, max=2**32 - 1, help="The same seed gives the same result.")
-]
 
 
 @dataclass(frozen=True)

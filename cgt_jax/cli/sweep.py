@@ -13,6 +13,9 @@ from cgt_jax.cli import options
 from cgt_jax.cli.console import deliver, markdown_table, progress_bar, say
 from cgt_jax.tables.files import check_output
 
+_NAMES = "tests, error-vs-p, error-vs-tests, noisy, asymmetric, representatives, any-fp"
+_RUN_BY_RUN = "error-vs-p", "error-vs-tests", "noisy"  # each run has its own design, which is slow
+
 
 def sweep(
     file: Annotated[Path, typer.Argument(help="The sweep, in TOML.")],
@@ -67,10 +70,6 @@ def plot(
     if x is not None and (absent := sum(row[x] is None for row in rows)):
         say(f"{absent} rows have no {x}, and are not drawn")
     say(f"wrote {out}")
-
-
-_NAMES = "tests, error-vs-p, error-vs-tests, noisy, asymmetric, representatives, any-fp"
-_RUN_BY_RUN = "error-vs-p", "error-vs-tests", "noisy"  # each run has its own design, which is slow
 
 
 def reproduce(

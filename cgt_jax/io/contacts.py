@@ -51,6 +51,12 @@ _HEADINGS = {
 _SCHEME = Scheme(_FLAG, _LABELS, _HEADINGS, displaced=UNKNOWN)
 _RISING = 4  # rows, from which numbers that only rise are more like times than weights
 
+_MISSING = re.compile(r"(?i)n/a|nan|null|none|unknown|[-?]+|#[a-z/0]+[!?]?")
+_NOBODY = re.compile(r"-\d+")  # as a scan that found nobody is logged
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+_COMMENT = re.compile(rb"(?m)^(%|# [^,;\n]*$).*")
+_ATTRIBUTES = re.compile(rb"(?m) \{(?:.*'weight': ([^,}]+))?.*\}\r?$")  # as NetworkX writes them
+
 
 def _columns(
     table: Table, people: Sequence[str] | None, roles: Mapping[str, str]
@@ -58,7 +64,7 @@ def _columns(
     """The columns, of which exactly two hold people; and the rows under any headings."""
     headed = is_given(table.rows[0], roles) or _is_header(table, people)
     header = table.rows[0] if headed else tuple(str(k + 1) for k in range(len(table.rows[0])))
-    body = table.only(k > 0 or not headed for k in range(len(table.rows)))
+    body = table[headed:]
     if not body.rows:
         raise body.error("there are no contacts under the headings")
     for row, cells in enumerate(body.rows):
@@ -168,13 +174,6 @@ def _by_content(table: Table, given: Mapping[int, str]) -> list[str]:
 def _rises(cells: Sequence[str]) -> bool:
     numbers = map(vocabulary.number, cells)
     return all(a is not None and b is not None and a <= b for a, b in itertools.pairwise(numbers))
-
-
-_MISSING = re.compile(r"(?i)n/a|nan|null|none|unknown|[-?]+|#[a-z/0]+[!?]?")
-_NOBODY = re.compile(r"-\d+")  # as a scan that found nobody is logged
-_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
-_COMMENT = re.compile(rb"(?m)^(%|# [^,;\n]*$).*")
-_ATTRIBUTES = re.compile(rb"(?m) \{(?:.*'weight': ([^,}]+))?.*\}\r?$")  # as NetworkX writes them
 
 
 @dataclass(frozen=True)
@@ -317,7 +316,8 @@ def _are_contacts(body: Table, pairs: Int[np.ndarray, "rows 2"]) -> Bool[np.ndar
         (own, "is a contact with oneself"),
     ):
         if flags.any():
-            warn(body.path, f"line {some(body.only(flags).lines)} {what}, so was left out")
+            lines = body.only(np.ravel(flags)).lines
+            warn(body.path, f"line {some(lines)} {what}, so was left out")
     return ~(nobody | own)
 
 

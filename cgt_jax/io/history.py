@@ -130,11 +130,10 @@ def _results(
                 row,
             )
     rows = [*first_rows.values()]
-    stated = Table(body.path, [body.rows[k] for k in rows], [body.lines[k] for k in rows])
     by_pool = np.full(pools.max(initial=0) + 1, outcomes.MISSING)
     if rows:
         by_pool[[*first_rows]], _ = outcomes.from_ct(
-            stated, [cells[k] for k in rows], cutoff, "missing", None
+            body.take(rows), [cells[k] for k in rows], cutoff, "missing", None
         )
     return by_pool[pools]
 

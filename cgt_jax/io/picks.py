@@ -21,6 +21,7 @@ from cgt_jax.tables.output import Output, Tabular
 _ECHO_DROPLET = 2.5  # nanolitres, the smallest of any model
 _SLOTS = [str(k) for k in range(1, 12)]  # of an OT-2's deck
 _ECHO_MOST = 10_000  # nanolitres in one transfer, from its 384PP plate
+_WELLS = "Source Plate", "Source Well", "Destination Plate", "Destination Well"
 _LABWARE = {
     6: "corning_6_wellplate_16.8ml_flat",
     12: "corning_12_wellplate_6.9ml_flat",
@@ -226,17 +227,6 @@ ROBOTS = {
 }
 
 
-_HEADER = (
-    "Source Plate",
-    "Source Well",
-    "Destination Plate",
-    "Destination Well",
-    "Volume",
-    "Sample",
-    "Pool",
-)
-
-
 @dataclass(frozen=True)
 class PickList(Tabular):
     """A sheet laid out on plates, which are filled down their columns: A1, B1, C1 and so on.
@@ -341,7 +331,7 @@ def table_of(transfers: Sequence[tuple[Transfer, float]]) -> Output:
         (source.plate, source.name, pool.plate, pool.name, f"{volume:g}", *ids)
         for (source, pool, *ids), volume in transfers
     ]
-    return Output(_HEADER, rows)
+    return Output((*_WELLS, "Volume", "Sample", "Pool"), rows)
 
 
 def wells_for_controls(picks: PickList) -> list[Well]:

@@ -34,6 +34,9 @@ _PERSON = re.compile(
 _ENROLLED = re.compile(r"(user|student|pupil|person|employee|staff|member)(sourced)?(id|number|no)")
 _ROW_ID = re.compile(r"(sourced|enroll?ment|record|row)?id")
 
+_STATUS = ("status", "infected", "result", "positive", "call", "outcome", "case")
+_COUNT = ("households", "families", "count", "frequency", "n")
+
 
 @dataclass(frozen=True)
 class Roster:
@@ -122,22 +125,22 @@ def _parse(
     people = roster_groups.rows_of_people(header, body, sample, labels)
     if len(people) < len(body.rows):
         notes.append(f"the {len(body.rows)} rows are the enrolments of {len(people)} people")
-    ids = _first_rows(body, people).column(sample)
+    first_rows = body.take([rows[0] for rows in people])
+    ids = first_rows.column(sample)
     if index is not None:
-        order = _match(_first_rows(body, people), ids, index)
-        people = [people[k] for k in order]
+        order = _match(first_rows, ids, index)
+        people, first_rows = [people[k] for k in order], first_rows.take(order)
         ids = [*index.names, *(ids[k] for k in order[len(index.names) :])]
     kinds = {header[k].casefold(): column for k, column in labels.items()}
     if len(kinds) < len(labels):
         repeated = some([header[k].casefold() for k in labels])
         raise body.error(f"the group columns need different headings, got {repeated}")
     community = _community(kinds, people, ids, notes)
-    body = _first_rows(body, people)
     given |= {sample: "sample"} | dict.fromkeys(columns, "group")
-    every = _SCHEME.assign(header, body, given, [*map(_SCHEME.role_of, header)])
+    every = _SCHEME.assign(header, first_rows, given, [*map(_SCHEME.role_of, header)])
     places = roster_groups.wells(every, well_numbers)
     reading = f"{table.path}: {'; '.join(_SCHEME.describe(every))}"
-    return Roster(ids, community, tuple(notes), places, (reading,)), header, body
+    return Roster(ids, community, tuple(notes), places, (reading,)), header, first_rows
 
 
 def membership_kinds(roster: Roster) -> list[str]:
@@ -151,10 +154,6 @@ def membership_kinds(roster: Roster) -> list[str]:
     kinds = [community.kinds[community.kind[row[0]]] if row.size else "group" for row in used]
     repeats = [kinds[:k].count(kind) for k, kind in enumerate(kinds)]
     return [f"{kind}_{n + 1}" if n else kind for kind, n in zip(kinds, repeats, strict=True)]
-
-
-def _first_rows(body: Table, people: Sequence[Sequence[int]]) -> Table:
-    return Table(body.path, [body.rows[x[0]] for x in people], [body.lines[x[0]] for x in people])
 
 
 def _community(
@@ -314,10 +313,6 @@ def _match(body: Table, ids: list[str], index: Index) -> list[int]:
     return [*rows.tolist(), *absent]
 
 
-_STATUS = ("status", "infected", "result", "positive", "call", "outcome", "case")
-_COUNT = ("households", "families", "count", "frequency", "n")
-
-
 def read_statuses(
     path: PathLike, *, groups: Sequence[str] | None = None
 ) -> tuple[Community | Groups, np.ndarray]:
@@ -381,8 +376,7 @@ def _from_counts(header: Row, body: Table) -> tuple[Community, np.ndarray]:
     check_shape(body.path, (members,), members)
     if not members:
         raise body.error("the table counts no households")
-    sizes, infected = (
-        np.repeat([c[k] for c in counts if c[2]], [c[2] for c in counts if c[2]]) for k in (0, 1)
-    )
+    counted = np.array([row for row in counts if row[2]])
+    sizes, infected = np.repeat(counted[:, :2], counted[:, 2], axis=0).T
     community = Community.from_sizes(sizes)
     return community, community.positions < infected[community.labels]

@@ -17,16 +17,25 @@ from cgt_jax.tables.files import some, warn
 from cgt_jax.tables.text import Row, Table
 
 _OF = "(source|src|sample|tube|storage)?"
-_HEADINGS = {
+_PLACES = {
     "plate": _OF + "(plate|rack|box|tray|(deck)?slot)(id|name|barcode|number|no|position)?",
     "well": _OF + "(rack|box|plate)?(well|position|pos|location)(id|position|number|no)?",
     "row": _OF + "(rack|box|plate|well)?row",
     "column": _OF + "(rack|box|plate|well)?col(umn)?",
 }
 
+_ID = "(sourced)?(id|name|number|no|nr|code)?"
+_HOME = re.compile(f"(family|household|hh|home|house){_ID}")
+_AROUND_HOMES = re.compile(
+    "(village|hamlet|town|(study)?site|district|region|cluster|community|ward|area|ea|block"
+    f"|building|street){_ID}"
+)
+_AROUND_OTHERS = re.compile(f"(village|(study)?site|school|campus|building){_ID}")
+_PART_OF_SCHOOL = re.compile(f"(class|classroom|room|team|office|department){_ID}")
+
 
 def is_place(heading: str) -> bool:
-    return any(re.fullmatch(x, vocabulary.word(heading)) for x in _HEADINGS.values())
+    return any(re.fullmatch(x, vocabulary.word(heading)) for x in _PLACES.values())
 
 
 def wells(columns: list[Column], numbering: str | None) -> Sequence[str]:
@@ -35,7 +44,7 @@ def wells(columns: list[Column], numbering: str | None) -> Sequence[str]:
     def candidates(role: str) -> list[Column]:
         guesses = [x for x in with_role(columns, UNKNOWN, IGNORED) if not x.given and any(x.cells)]
         return with_role(columns, role) or [
-            x for x in guesses if re.fullmatch(_HEADINGS[role], x.word)
+            x for x in guesses if re.fullmatch(_PLACES[role], x.word)
         ]
 
     racks = [x for x in candidates("plate") if x.given or not _holds_wells(x, False)]
@@ -63,20 +72,10 @@ def _holds_wells(column: Column, may_be_numbered: bool) -> bool:
     """A "Position" may be a job, and a "Location" a town, so their cells must look like wells."""
     if column.role == "well" or "well" in column.word:
         return True
-    if not re.fullmatch(_HEADINGS["well"], column.word):
+    if not re.fullmatch(_PLACES["well"], column.word):
         return False
     numbered = plates.are_numbers(column.cells) and may_be_numbered
     return numbered or 2 * sum(map(is_well, column.cells)) > sum(map(bool, column.cells))
-
-
-_ID = "(sourced)?(id|name|number|no|nr|code)?"
-_HOME = re.compile(f"(family|household|hh|home|house){_ID}")
-_AROUND_HOMES = re.compile(
-    "(village|hamlet|town|(study)?site|district|region|cluster|community|ward|area|ea|block"
-    f"|building|street){_ID}"
-)
-_AROUND_OTHERS = re.compile(f"(village|(study)?site|school|campus|building){_ID}")
-_PART_OF_SCHOOL = re.compile(f"(class|classroom|room|team|office|department){_ID}")
 
 
 def labels(
@@ -164,9 +163,7 @@ def rows_of_people(
             continue
         enrolments = {tuple(cells[row] for cells in groups.values()) for row in own}
         if len(enrolments) < len(own) or any(len({x[row] for row in own}) > 1 for x in fixed):
-            check_unique(
-                body.only(name == ids[own[0]] for name in ids), [ids[own[0]]] * 2, "sample"
-            )
+            check_unique(body.take(own), [ids[row] for row in own], "sample")
     return [*rows.values()]
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cgt_jax.io.designs.reader import readings
+from cgt_jax.io.designs.reader import orientations
 from cgt_jax.io.results.layouts import LISTED
 from cgt_jax.io.results.reader import Results, read_results, warn_of_missing
 from cgt_jax.io.sheet import Sheet, rounds_of
@@ -86,8 +86,10 @@ def read_run(
     Returns:
         The sheet and its results.
     """
-    found = readings(design, rows, first_id, design_columns or {}, design_worksheet, well_numbers)
-    sheet = found.sheets[0]()
+    found = orientations(
+        design, rows, first_id, design_columns or {}, design_worksheet, well_numbers
+    )
+    sheet = found.sheet(design)
     paths = (
         [Path(results)] if isinstance(results, str | os.PathLike) else [Path(x) for x in results]
     )
@@ -107,7 +109,7 @@ def read_run(
         return None
 
     if len(found.sheets) > 1 and ((first := fit(sheet)) is None or found.tie is not None):
-        second = fit(other := found.sheets[1]())
+        second = fit(other := found.sheet(design, 1))
         if found.tie is not None and first is not None and second is not None:
             raise found.tie
         # One mistyped id must not turn the design round: the other reading has to be complete.

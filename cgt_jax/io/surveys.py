@@ -73,6 +73,16 @@ _HEADINGS: Headings = {
 }
 _SCHEME = Scheme("--column", _LABELS, _HEADINGS)
 
+Counts = Int[np.ndarray, " rows"]
+
+_TOTAL = re.compile(
+    r"(?i)(.*\W)?(sub)?totals?(\W.*)?|combined|all(\W+(areas|sites|species|weeks|months|years"
+    r"|districts|regions|traps|locations|counties|villages|pools)(\W+combined)?)?"
+)
+_LATE_CT = 35  # a negative call beside a later Ct is no surprise
+_CONFIRMED = re.compile("confirmed(positive)?")
+_PRESUMED = re.compile("(presumptive|presumed|probable|suspect(ed)?)(positive)?")
+
 
 def _is_header(row: Row) -> bool:
     roles = set(map(_SCHEME.role_of, row))
@@ -166,17 +176,6 @@ def _cells(columns: list[Column], role: str) -> list[str]:
     return [cell for column in with_role(columns, role) for cell in column.cells]
 
 
-Counts = Int[np.ndarray, " rows"]
-
-_TOTAL = re.compile(
-    r"(?i)(.*\W)?(sub)?totals?(\W.*)?|combined|all(\W+(areas|sites|species|weeks|months|years"
-    r"|districts|regions|traps|locations|counties|villages|pools)(\W+combined)?)?"
-)
-_LATE_CT = 35  # a negative call beside a later Ct is no surprise
-_CONFIRMED = re.compile("confirmed(positive)?")
-_PRESUMED = re.compile("(presumptive|presumed|probable|suspect(ed)?)(positive)?")
-
-
 class Survey(NamedTuple):
     kinds: list[str]
     """The headings of the columns that part the pools."""
@@ -206,7 +205,7 @@ class _SurveyRows(NamedTuple):
         if not kept:
             raise self.body.error("no pool has a valid result")
         columns = [replace(x, cells=[x.cells[k] for k in kept]) for x in self.columns]
-        return _SurveyRows(self.body.only(not flag for flag in flags), columns)
+        return _SurveyRows(self.body.take(kept), columns)
 
 
 def read_survey(path: PathLike, request: Request, worksheet: str | None = None) -> Survey:

@@ -17,6 +17,9 @@ STATUSES = "positive", "pending", "negative", "not tested"
 
 _NEARLY_AS_LIKELY = 0.5
 
+_MISFIT = 3.5  # standard deviations of a reading
+_ROUGH = 0.006  # a standard error at which an error of 0.03 is no longer out of reach
+
 
 @dataclass(frozen=True)
 class Triage:
@@ -99,18 +102,14 @@ class Triage:
         return suspects
 
 
-_MISFIT = 3.5  # standard deviations of a reading
-_ROUGH = 0.006  # a standard error at which an error of 0.03 is no longer out of reach
-
-Flags = Bool[np.ndarray, " members"]
-
-
-def rough(standard_errors: Float[np.ndarray, " members"]) -> Flags:
+def rough(standard_errors: Float[np.ndarray, " members"]) -> Samples:
     """The members that keep a sampler from converging."""
     return (standard_errors > 0) & (standard_errors >= min(_ROUGH, standard_errors.max()))
 
 
-def rivals(matrix: csr_array, calls: Flags, positive: np.ndarray, negative: np.ndarray) -> Flags:
+def rivals(
+    matrix: csr_array, calls: Samples, positive: np.ndarray, negative: np.ndarray
+) -> Samples:
     """Called samples, and others that could explain the same pools at no greater cost.
 
     Belief propagation can settle on one of such rivals with false certainty.
@@ -135,7 +134,7 @@ def rivals(matrix: csr_array, calls: Flags, positive: np.ndarray, negative: np.n
 
 def misfits(
     matrix: csr_array, read: np.ndarray, members: np.ndarray, cts: np.ndarray, noise: ArrayLike
-) -> Bool[np.ndarray, " pools"]:
+) -> Pools:
     """Pools that read stronger than all their suspects together, or weaker than their cases."""
     sizes = np.maximum(matrix.sum(1), 1)
     slack = _MISFIT * np.maximum(noise, 0.3)

@@ -15,6 +15,7 @@ from cgt_jax.tables.files import (
     InputError,
     check_bytes,
     check_shape,
+    damaged,
     decode_text,
     error,
     open_zip,
@@ -41,7 +42,7 @@ def read_matrix(path: Path, data: bytes, vectors: bool = False) -> Any:
     except InputError:
         raise
     except Exception as problem:  # these libraries raise all kinds of errors on a damaged file
-        raise error(path, f"the file is damaged or cut short ({problem})") from problem
+        raise damaged(path, problem) from problem
     if matrix.ndim not in (2, 2 - vectors) or matrix.dtype.kind not in "biuf" or 0 in matrix.shape:
         raise error(
             path,

@@ -23,6 +23,11 @@ MAX_FILE_BYTES = 256 * 2**20  # also for what a compressed file expands to
 MAX_CELLS = 50_000_000
 MAX_SAMPLES = 5_000_000  # and pools
 
+PathLike = str | os.PathLike[str]
+
+_ENCODINGS = ["utf_16", "utf_8", "cp1252"]  # the first needs a byte-order mark
+_FORMULA = re.compile(r"'*[=+\-@]")
+
 
 class InputError(UsageError):
     """A file cannot be used. The message names the file, the line and what to do."""
@@ -38,6 +43,10 @@ class MissingResultsWarning(InputWarning):
 
 def error(path: Path, message: str, line: int | None = None) -> InputError:
     return InputError(f"{path}{'' if line is None else f', line {line}'}: {message}")
+
+
+def damaged(path: Path, problem: Exception) -> InputError:
+    return error(path, f"the file is damaged or cut short ({problem})")
 
 
 def warn(path: Path, message: str, kind: type[InputWarning] = InputWarning) -> None:
@@ -65,12 +74,6 @@ def check_shape(path: Path, shape: Sequence[int], stored: int) -> None:
         )
 
 
-PathLike = str | os.PathLike[str]
-
-_ENCODINGS = ["utf_16", "utf_8", "cp1252"]  # the first needs a byte-order mark
-_FORMULA = re.compile(r"'*[=+\-@]")
-
-
 def read_bytes(path: Path) -> bytes:
     try:
         check_bytes(path, path.stat().st_size)
@@ -90,7 +93,7 @@ def without_gzip(path: Path, data: bytes) -> bytes:
         with gzip.open(io.BytesIO(data)) as file:
             content = file.read(MAX_FILE_BYTES + 1)
     except (OSError, EOFError, zlib.error) as problem:
-        raise error(path, f"the file is damaged or cut short ({problem})") from problem
+        raise damaged(path, problem) from problem
     check_bytes(path, len(content))
     return content
 
@@ -110,7 +113,7 @@ def open_zip(path: Path, data: bytes) -> zipfile.ZipFile:
     try:
         archive = zipfile.ZipFile(io.BytesIO(data))
     except (zipfile.BadZipFile, NotImplementedError) as problem:
-        raise error(path, f"the file is damaged or cut short ({problem})") from problem
+        raise damaged(path, problem) from problem
     check_bytes(path, sum(entry.file_size for entry in archive.infolist()))
     return archive
 

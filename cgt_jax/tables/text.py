@@ -9,7 +9,7 @@ import re
 import sys
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -57,10 +57,14 @@ class Table:
             rows = [cells[1:] for cells in rows]
         return Table(self.path, rows, self.lines[row:])
 
+    def take(self, rows: Sequence[int]) -> Table:
+        return Table(self.path, [self.rows[k] for k in rows], [self.lines[k] for k in rows])
+
     def only(self, keep: Iterable[bool]) -> Table:
-        keep = list(keep)
-        rows, lines = itertools.compress(self.rows, keep), itertools.compress(self.lines, keep)
-        return Table(self.path, list(rows), list(lines))
+        return self.take([*itertools.compress(range(len(self.rows)), keep)])
+
+    def __getitem__(self, rows: slice) -> Table:
+        return Table(self.path, self.rows[rows], self.lines[rows])
 
     def column(self, index: int) -> list[str]:
         return [row[index] if index < len(row) else "" for row in self.rows]

@@ -112,6 +112,7 @@ INTERNAL_CONTROLS = (
 _ID = r"(?:s|ids?|numbers?|no|nr|num|names?|index|idx|labels?|code)?"
 _POOL = r"pool|test|tube"
 _SAMPLE = r"sample|specimen|member|person|people|patient|individual|subject|participant|item"
+_CT = r"(?<![a-z])c\W?[tqp](values?)?(?![a-z])"
 
 SPACED = (
     r"not detected|no (?:ct|cq|amp|result|call)|not (?:run|tested)|positive pools?|c\(?t\)? value"
@@ -178,8 +179,6 @@ TERMS = {
     for kind in Instrument._fields
 } | {"internal_controls": frozenset(map(word, INTERNAL_CONTROLS.split(", ")))}
 """Each field of ``Instrument``, gathered over all instruments, as ``word`` spells them."""
-
-_CT = r"(?<![a-z])c\W?[tqp](values?)?(?![a-z])"
 
 
 def is_pool(cell: str) -> bool:

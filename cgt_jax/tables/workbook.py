@@ -163,15 +163,8 @@ def _errors_as_text(path: Path, data: bytes) -> bytes:
         is_range = b"array" in cell["kind"] and b":" in cell["kind"]
         mark = (_UNCALCULATED_RANGE if is_range else _UNCALCULATED).encode()
         attributes = re.sub(rb"""\bt=["']\w*["']""", b"", cell["attributes"])
-        space = cell["space"]
-        return b'<%bc %b t="str"><%bv>%b</%bv></%bc>' % (
-            space,
-            attributes,
-            space,
-            mark,
-            space,
-            space,
-        )
+        form = cell.expand(rb'<\g<space>c %b t="str"><\g<space>v>%b</\g<space>v></\g<space>c>')
+        return form % (attributes, mark)
 
     copy = io.BytesIO()
     with zipfile.ZipFile(copy, "w") as rewritten:

@@ -158,7 +158,7 @@ def test_a_tidy_pair_list_reads_as_the_general_reader_has_it(tmp_path, ids, head
         cells = [[quote + x + quote for x in (p if "," in header else p[::-1])] for p in pairs]
         lines = [header, *(header[4 if "," in header else 6].join(x) for x in cells)]
         (path := tmp_path / "design.csv").write_bytes(data := "\r\n".join(lines).encode())
-        assert (layouts.read(data) is None) == bool(quote)
+        assert (layouts.tidy_pairs(data) is None) == bool(quote)
         sheets.append(cgt.io.read_design(path))
     assert sheets[0].to_csv() == sheets[1].to_csv() and sheets[0].pools == ["1", "2", "10"]
     assert sheets[0].samples == sorted(ids, key=natural_order)

@@ -20,12 +20,25 @@ from cgt_jax.io.roles import TOTAL, without_totals
 from cgt_jax.io.sheet import Sheet, numbered
 from cgt_jax.pooling.design import Design
 from cgt_jax.tables import vocabulary
-from cgt_jax.tables.files import MAX_CELLS, MAX_SAMPLES, InputError, check_shape, some, warn
+from cgt_jax.tables.files import (
+    MAX_CELLS,
+    MAX_SAMPLES,
+    InputError,
+    PathLike,
+    check_shape,
+    some,
+    warn,
+)
 from cgt_jax.tables.sizes import pieces
 from cgt_jax.tables.text import Row, Table, split_colon
 
 ROWS = ("pools", "samples")
 ROWS_FLAG = "pass --rows pools or --rows samples to say what each row starts with or stands for"
+
+_VALUES = {"0": 0, "false": 0, "1": 1, "true": 1, "x": 1, "": 2}
+_EMPTY, _OTHER = 2, 3
+
+_PAIR_HEADER = re.compile(rb"(?:\xef\xbb\xbf)?([A-Za-z_]+)([,;\t])([A-Za-z_]+)\r?\n")
 
 
 class Orientations(NamedTuple):
@@ -35,6 +48,12 @@ class Orientations(NamedTuple):
     tie: InputError | None = None
     roles: Sequence[str] = ()
     """What the columns were taken for."""
+
+    def sheet(self, path: PathLike, way: int = 0) -> Sheet:
+        """Read one way, with the line that says how."""
+        sheet = self.sheets[way]()
+        size = f"{len(sheet.samples):,} samples in {len(sheet.pools):,} pools"
+        return dataclasses.replace(sheet, reading=(f"{path}: {'; '.join([size, *self.roles])}",))
 
 
 def orient(
@@ -66,10 +85,6 @@ def opposite(kind: str | None) -> str | None:
     return None if kind is None else ROWS[1 - ROWS.index(kind)]
 
 
-_VALUES = {"0": 0, "false": 0, "1": 1, "true": 1, "x": 1, "": 2}
-_EMPTY, _OTHER = 2, 3
-
-
 class Grid(NamedTuple):
     matrix: Any
     row_labels: list[str] | None
@@ -96,7 +111,7 @@ def read_grid(table: Table) -> Grid:
 
     top = rows[0]
     has_header = len(rows) > 1 and (_are_labels(top[1:]) or _are_labels(top) or _is_corner(top[0]))
-    body = table.only(k >= has_header for k in range(len(rows)))
+    body = table[has_header:]
     labelled = _are_labels(body.column(0)) or (has_header and _is_corner(top[0]))
     row_labels = column_labels = None
     corner = ""
@@ -110,7 +125,7 @@ def read_grid(table: Table) -> Grid:
             corner, top = top[0], top[1:]
         column_labels = list(top)
         width = len(top)
-        check_unique(Table(table.path, rows[:1] * width, table.lines[:1] * width), top, "the label")
+        check_unique(table.take([0] * width), top, "the label")
 
     cells = np.full((len(body.rows), max(width, body.width - labelled)), _EMPTY, np.int8)
     for index, row in enumerate(body.rows):
@@ -203,7 +218,7 @@ def bare_list(table: Table, rows: str | None, given: Mapping[str, str]) -> Orien
         return _by_columns(table)
     if vocabulary.is_pool(top[0]) or vocabulary.is_sample(top[0]):
         heading = top[0]
-        body = table.only(k > 0 for k in range(len(table.rows)))
+        body = table[1:]
         rows = rows or row_kind(heading, None) or opposite(row_kind("", top[1:]))
     elif (
         any(map(vocabulary.is_pool, top))
@@ -337,16 +352,13 @@ def _number(ids: Sequence[str]) -> tuple[list[str], np.ndarray]:
     return names, np.fromiter(map(index.__getitem__, ids), np.int64, len(ids))
 
 
-# Reading a tidy list of pairs without a table of its cells, which a million samples would fill.
-#
-# Whatever is not tidy, or would draw an error or a warning, is left to the general reader.
+def tidy_pairs(data: bytes) -> Sheet | None:
+    """The sheet, if the file is a header and then one pair of plain ASCII ids on each line.
 
-_HEADER = re.compile(rb"(?:\xef\xbb\xbf)?([A-Za-z_]+)([,;\t])([A-Za-z_]+)\r?\n")
-
-
-def read(data: bytes) -> Sheet | None:
-    """The sheet, if the file is a header and then one pair of plain ASCII ids on each line."""
-    if not (header := _HEADER.match(data)) or 2 * data.count(b"\n") >= MAX_CELLS:
+    It makes no table of cells, which a million samples would fill. Whatever is not tidy, or would
+    draw an error or a warning, is left to the general reader.
+    """
+    if not (header := _PAIR_HEADER.match(data)) or 2 * data.count(b"\n") >= MAX_CELLS:
         return None
     headings = [header[1].decode(), header[3].decode()]
     separator = header[2]
@@ -358,7 +370,7 @@ def read(data: bytes) -> Sheet | None:
     plain = re.compile(rb"(?:[\w.-]++%b[\w.-]++(?:\r?\n|\Z))++" % separator)
     if not plain.fullmatch(data, header.end()):
         return None
-    columns = _columns(data, header.end(), separator)
+    columns = _tidy_columns(data, header.end(), separator)
     if any(heading in names for heading, (names, _) in zip(headings, columns, strict=True)):
         return None
     if any(any(map(TOTAL.fullmatch, filter(str.isalpha, names))) for names, _ in columns):
@@ -373,7 +385,7 @@ def read(data: bytes) -> Sheet | None:
         return None
 
 
-def _columns(
+def _tidy_columns(
     data: bytes, start: int, separator: bytes
 ) -> list[tuple[list[str], Int[np.ndarray, " pairs"]]]:
     """Each column's distinct ids in natural order, and each line's place among them."""

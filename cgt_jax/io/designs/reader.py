@@ -4,25 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 
 from cgt_jax.base.errors import UsageError
 from cgt_jax.io.designs import layouts, roles
-from cgt_jax.io.designs.layouts import (
-    ROWS,
-    ROWS_FLAG,
-    Grid,
-    NotAGrid,
-    Orientations,
-    bare_list,
-    headed_list,
-    opposite,
-    orient,
-    read_grid,
-    row_kind,
-)
+from cgt_jax.io.designs.layouts import Grid, Orientations, headed_list, row_kind
 from cgt_jax.io.designs.transfers import is_worklist, without_sections, worklist
 from cgt_jax.io.plates import check_numbering, size_of
 from cgt_jax.io.roles import is_given
@@ -57,13 +44,13 @@ def read_design(
     Returns:
         The design with its ids.
     """
-    found = readings(path, rows, first_id, columns or {}, worksheet, well_numbers)
+    found = orientations(path, rows, first_id, columns or {}, worksheet, well_numbers)
     if found.tie is not None:
         raise found.tie
-    return found.sheets[0]()
+    return found.sheet(path)
 
 
-def readings(
+def orientations(
     path: PathLike,
     rows: str | None,
     first_id: int | None,
@@ -72,28 +59,11 @@ def readings(
     well_numbers: str | None,
 ) -> Orientations:
     check_numbering(well_numbers)
-    if rows is not None and rows not in ROWS:
+    if rows is not None and rows not in layouts.ROWS:
         raise InputError(f"rows must be 'pools' or 'samples', got {rows!r}")
     if first_id not in (None, 0, 1):
         raise InputError(f"first_id must be 0 or 1, got {first_id!r}")
-    found = _find(Path(path), rows, first_id, columns, worksheet, well_numbers)
-
-    def described(build: Callable[[], Sheet]) -> Sheet:
-        sheet = build()
-        size = f"{len(sheet.samples):,} samples in {len(sheet.pools):,} pools"
-        return dataclasses.replace(sheet, reading=(f"{path}: {'; '.join([size, *found.roles])}",))
-
-    return found._replace(sheets=[functools.partial(described, x) for x in found.sheets])
-
-
-def _find(
-    path: Path,
-    rows: str | None,
-    first_id: int | None,
-    columns: Mapping[str, str],
-    worksheet: str | None,
-    well_numbers: str | None,
-) -> Orientations:
+    path = Path(path)
     data = read_bytes(path)
     if (matrix := read_matrix(path, data)) is not None:
         if columns or worksheet:
@@ -103,15 +73,13 @@ def _find(
         _check_size(path, data, columns)
     if is_worklist(path, data):
         transfers, orders = worklist(path, data, well_numbers)
-        body = transfers.only(k > 0 for k in range(len(transfers.rows)))
-        found = headed_list(transfers.rows[0], body, columns, None)
-        listed = found.sheets[0]()
+        listed = headed_list(transfers.rows[0], transfers[1:], columns, None).sheets[0]()
         places = listed.places._replace(source_plate=size_of(orders[0]), plate=size_of(orders[1]))
         numbered_by = " and ".join(dict.fromkeys(orders))
         note = f"its wells are numbered by {numbered_by} (--well-numbers sets this)"
         placed = dataclasses.replace(listed, places=places)
         return Orientations([lambda: placed], roles=["a worklist", note])
-    if not columns and not worksheet and (sheet := layouts.read(data)) is not None:
+    if not columns and not worksheet and (sheet := layouts.tidy_pairs(data)) is not None:
         return Orientations([lambda: sheet], roles=["a pool and a sample on each line"])
     whole = without_sections(read_table(path, data, "design", worksheet))
     named = {"pool", "sample"} & set(columns.values())
@@ -125,9 +93,9 @@ def _find(
     table = whole.without_title(lambda cell: cell.isdigit() or bool(vocabulary.kind_of_label(cell)))
     table, extras = roles.without_extras(table, columns)
     try:
-        grid = read_grid(table)
-    except NotAGrid:
-        found = bare_list(table, rows, columns)
+        grid = layouts.read_grid(table)
+    except layouts.NotAGrid:
+        found = layouts.bare_list(table, rows, columns)
     else:
         roles.warn_of_odd_label(table, grid.column_labels or ())
         found = _matrix(path, grid, rows, first_id)
@@ -162,9 +130,13 @@ def _matrix(path: Path, grid: Grid, rows: str | None, first_id: int | None) -> O
 
     shape = grid.matrix.shape
     rows = (
-        rows or row_kind(grid.corner, grid.row_labels) or opposite(row_kind("", grid.column_labels))
+        rows
+        or row_kind(grid.corner, grid.row_labels)
+        or layouts.opposite(row_kind("", grid.column_labels))
     )
-    tie = error(path, f"the matrix is square, and no label tells pools from samples; {ROWS_FLAG}")
+    tie = error(
+        path, f"the matrix is square, and no label tells pools from samples; {layouts.ROWS_FLAG}"
+    )
     labels = f" under {some(grid.column_labels, 6)}" if grid.column_labels else ""
     labels += f", with rows by {grid.corner!r}" * bool(grid.corner)
-    return orient(build, shape, rows, tie)._replace(roles=[f"a 0/1 matrix{labels}"])
+    return layouts.orient(build, shape, rows, tie)._replace(roles=[f"a 0/1 matrix{labels}"])

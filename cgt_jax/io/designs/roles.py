@@ -282,7 +282,7 @@ def _warn_of_unknown(columns: list[Column], pool: Column, ids: Column, body: Tab
 def without_extras(table: Table, roles: Mapping[str, str]) -> tuple[Table, list[str]]:
     """A matrix, or a list with one known heading, without its totals, volumes and results."""
     header = table.rows[0]
-    body = table.only(k > 0 for k in range(len(table.rows)))
+    body = table[1:]
     if not roles and not any(_is_extra(x) for x in (*header[1:], *body.column(0)[-3:])):
         return table, []
     columns = _columns(header, body, roles)

@@ -9,7 +9,6 @@ from pathlib import Path
 
 from cgt_jax.io import outcomes, plates
 from cgt_jax.io.ids import is_well, on_plate
-from cgt_jax.io.plates import SHAPES, positions, sizes_named
 from cgt_jax.io.roles import IGNORED, UNKNOWN, Column, with_role
 from cgt_jax.tables import vocabulary
 from cgt_jax.tables.files import decode_text, error, some, warn
@@ -18,9 +17,23 @@ from cgt_jax.tables.text import Row, Table
 _SUCCEEDED = vocabulary.PASSED | vocabulary.BLANK
 _SUCCEEDED |= {"transferred", "dispensed", "successful", "succeeded", "noerror", "noerrors", "-"}
 _FAILURE = re.compile(r"(?i)fail|(?<!no )error|skip|clot|not enough|insufficient|abort|cancel")
+_PREFIXES = {"pool": ("dest", "dst"), "sample": ("source", "src")}
 _SHORT = 0.5  # a transfer of less than this share of its volume counts as failed
 _LOAD_NAME = re.compile(r"[a-z0-9._]+_\d+_[a-z0-9._]+")  # as Opentrons names its labware
 _ZERO = re.compile(r"0+([.,]0*)? ?([a-z\u00b5\u03bc]?[lL])?")
+
+_ASPIRATE = re.compile(rb"(?m)^(\xef\xbb\xbf)?A;([^;\n]*;){3}\d+;[^;\n]*;[\d.]+")
+_DISPENSE = re.compile(rb"(?m)^D;([^;\n]*;){3}\d+;")
+_WITHOUT_LIQUID = re.compile(r"W\d?|WD|F|B|S|C")  # wash, flush, break, tip type and comment
+# A B record may carry any command of the robot's. These move no liquid from well to well.
+_HARMLESS = re.compile(
+    r"(Comment|UserPrompt|Wash|FastWash|Mix|Get(DITI2?)|DropDITI|PickUp_DITIs2?|StartTimer|WaitTimer)\(.*|",
+    re.IGNORECASE,
+)
+_WORKLIST_HEADER = (
+    *("Source Rack", "Source Position", "Sample"),
+    *("Destination Rack", "Destination Position", "Pool", "Volume"),
+)
 
 
 def settle_places(columns: list[Column], body: Table, numbering: str | None) -> None:
@@ -76,8 +89,7 @@ def details(
 
 def _cells(columns: list[Column], end: str, suffix: str) -> list[str]:
     """Those of the column that describes the plates at one end, and does not name them."""
-    prefixes = ("dest", "dst") if end == "pool" else ("source", "src")
-    found = (x for x in columns if x.word.startswith(prefixes) and x.word.endswith(suffix))
+    found = (x for x in columns if x.word.startswith(_PREFIXES[end]) and x.word.endswith(suffix))
     return next((x.cells for x in found if x.role == IGNORED), [])
 
 
@@ -87,9 +99,10 @@ def _in_slots(columns: list[Column], end: str) -> bool:
 
 def _plate_size(columns: list[Column], end: str, numbering: str | None) -> int | None:
     """The wells of a plate at one end, by the name of its labware or by the numbering."""
-    prefixes = ("dest", "dst") if end == "pool" else ("source", "src")
     for column in columns:
-        if column.word.startswith(prefixes) and column.word.endswith(("labware", "platetype")):
+        if column.word.startswith(_PREFIXES[end]) and column.word.endswith(
+            ("labware", "platetype")
+        ):
             sizes = {size for cell in set(column.cells) for size in plates.sizes_named(cell)}
             if len(sizes) == 1:
                 return sizes.pop()
@@ -164,20 +177,6 @@ def _reports_failure(column: Column, cell: str) -> bool:
     return vocabulary.word(cell) not in _SUCCEEDED and outcomes.of_word(cell) != good
 
 
-_ASPIRATE = re.compile(rb"(?m)^(\xef\xbb\xbf)?A;([^;\n]*;){3}\d+;[^;\n]*;[\d.]+")
-_DISPENSE = re.compile(rb"(?m)^D;([^;\n]*;){3}\d+;")
-_WITHOUT_LIQUID = re.compile(r"W\d?|WD|F|B|S|C")  # wash, flush, break, tip type and comment
-# A B record may carry any command of the robot's. These move no liquid from well to well.
-_HARMLESS = re.compile(
-    r"(Comment|UserPrompt|Wash|FastWash|Mix|Get(DITI2?)|DropDITI|PickUp_DITIs2?|StartTimer|WaitTimer)\(.*|",
-    re.IGNORECASE,
-)
-_HEADER = (
-    *("Source Rack", "Source Position", "Sample"),
-    *("Destination Rack", "Destination Position", "Pool", "Volume"),
-)
-
-
 def is_worklist(path: Path, data: bytes) -> bool:
     head = data[: 2**16]
     return path.suffix.lower() == ".gwl" or bool(_ASPIRATE.search(head) and _DISPENSE.search(head))
@@ -197,7 +196,7 @@ def worklist(path: Path, data: bytes, numbering: str | None) -> tuple[Table, lis
     for line, text in enumerate(decode_text(path, data).split("\n"), 1):
         kind, *fields = (cell.strip() for cell in text.split(";"))
         stated = re.fullmatch(r"C;From plates of (\d+) wells to plates of (\d+)\s*", text)
-        if stated and {int(stated[1]), int(stated[2])} <= set(SHAPES):
+        if stated and {int(stated[1]), int(stated[2])} <= set(plates.SHAPES):
             sizes = {"A": {int(stated[1])}, "D": {int(stated[2])}}
         elif kind == "B" and not _HARMLESS.fullmatch(command := ";".join(fields).strip(";")):
             name = command.partition("(")[0]
@@ -210,7 +209,7 @@ def worklist(path: Path, data: bytes, numbering: str | None) -> tuple[Table, lis
             if len(fields) < 6 or not fields[3].isdecimal() or vocabulary.number(fields[5]) is None:
                 raise error(path, "this record lacks a well's number or a volume", line)
             rack, position, tube, volume = fields[0] or fields[1], *fields[3:6]
-            sizes[kind].update(sizes_named(fields[2]))  # the rack's type
+            sizes[kind].update(plates.sizes_named(fields[2]))  # the rack's type
             if kind == "A" and not dispensed:
                 raise error(path, "two aspirations in a row cannot be told apart", line)
             if kind == "A":
@@ -240,9 +239,9 @@ def worklist(path: Path, data: bytes, numbering: str | None) -> tuple[Table, lis
         for stated_sizes in sizes.values()
     ]
     for column, order in zip((1, 4), orders, strict=True):
-        for row, well in zip(rows, positions([x[column] for x in rows], order), strict=True):
+        for row, well in zip(rows, plates.positions([x[column] for x in rows], order), strict=True):
             row[column] = well
-    return Table(path, [_HEADER, *map(tuple, rows)], [0, *lines]), orders
+    return Table(path, [_WORKLIST_HEADER, *map(tuple, rows)], [0, *lines]), orders
 
 
 def without_sections(table: Table) -> Table:

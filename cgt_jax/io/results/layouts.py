@@ -23,8 +23,13 @@ from cgt_jax.tables.text import Row, Table, split_colon
 
 _NAME_IT = "name the right one with --column HEADING=ct or --column HEADING=result"
 
+LISTED = "the results were read as a list of the positive pools, so all others are negative"
 
-def read_columns(header: Row, body: Table, request: Request) -> FileReadings:
+_NEGATIVES = re.compile(r"negatives|negative(pools?|tests?)(ids?|numbers?)?")
+_POSITIVES = re.compile(r"positives|positive(pools?|tests?)(ids?|numbers?)?")
+
+
+def _read_columns(header: Row, body: Table, request: Request) -> FileReadings:
     if not body.rows:
         raise body.error(f"found no results under the headings {some(header)}")
     body = _without_footer(roles.assign(header, body, request), len(header), body, request)
@@ -50,7 +55,7 @@ def _without_footer(columns: list[Column], width: int, body: Table, request: Req
         apart = " = " in rows[k][0] or lines[k] > lines[k - 1] + 1
         if apart and not valued[k] and not (known[k] and width == 2):
             request.note(f"the footer from line {lines[k]} on was not read")
-            return body.only(row < k for row in range(len(rows)))
+            return body[:k]
     return body
 
 
@@ -254,12 +259,6 @@ class _Columns:
         return found
 
 
-LISTED = "the results were read as a list of the positive pools, so all others are negative"
-
-_NEGATIVES = re.compile(r"negatives|negative(pools?|tests?)(ids?|numbers?)?")
-_POSITIVES = re.compile(r"positives|positive(pools?|tests?)(ids?|numbers?)?")
-
-
 def find_readings(table: Table, request: Request) -> FileReadings:
     index = request.index
     table = _split_labels(table, index)
@@ -268,7 +267,7 @@ def find_readings(table: Table, request: Request) -> FileReadings:
     table = _join_sections(table)
     header, body = table.split_header(lambda row: is_given(row, request.columns))
     if header is not None:
-        return read_columns(header, body, request)
+        return _read_columns(header, body, request)
     header, body = table.split_header(_names_ids_and_values)
     if header is None:
         header, body = table.split_header(_is_header)
@@ -279,7 +278,7 @@ def find_readings(table: Table, request: Request) -> FileReadings:
         if len(header) > 2 and all(index.find(cell) is not None for cell in header[1:]):
             return _wide(header[1:], body, labelled=True)
         if len(header) > 1 or id_rank(header[0]) is None:
-            return read_columns(header, body, request)
+            return _read_columns(header, body, request)
     for name in (*request.targets, *request.controls):
         raise table.error(
             f"no heading was recognised, so there is no Target column in which to look for "
@@ -414,12 +413,12 @@ def _bare(table: Table, request: Request) -> FileReadings:
         return _positives(table, request)
 
     top = rows[0]
-    body = table.only(k > 0 for k in range(len(rows)))
+    body = table[1:]
     if len(top) > 2 and are_ids(list(top[1:]), index):
         labelled = index.find(top[0]) is None
         return _wide(top[labelled:], body, labelled)
     if not any(outcomes.is_value(cell) for cell in top[1:]) and index.find(top[0]) is None:
-        return read_columns(top, body, request)
+        return _read_columns(top, body, request)
     if are_ids(table.column(0), index) or not all(map(outcomes.is_value, table.column(0))):
         header = ("pool", *numbered(table.width - 1))
     elif table.width == pools and len(rows) != pools:
@@ -428,7 +427,7 @@ def _bare(table: Table, request: Request) -> FileReadings:
         raise table.error("the table is square, so runs cannot be told from pools; add headings")
     else:
         header = tuple(numbered(table.width))
-    return read_columns(header, table, request)
+    return _read_columns(header, table, request)
 
 
 def _wide(pools: Row | None, body: Table, labelled: bool) -> FileReadings:

@@ -47,10 +47,7 @@ def by_id(
     found = [index.locate(x.pool, x.plate, readings.by_well) for x in readings.values]
     # Instruments call unused wells "Sample 3", which is not pool 3 where others say "Pool".
     default = [_is_default_name(x.pool) and x.pool not in index.names for x in readings.values]
-    if not any(
-        place is not None and not is_default
-        for place, is_default in zip(found, default, strict=True)
-    ):
+    if all(is_default or place is None for place, is_default in zip(found, default, strict=True)):
         default = [False] * len(found)
     has_empty_wells = any(x.name for x in readings.values) or _has_every_well(readings)
     kept, places, wells, skipped, marked = [], [], [], [], []
@@ -192,11 +189,8 @@ def runs(readings: FileReadings, places: Sequence[int], request: Request) -> lis
         pools[reading.run] |= {place} if reading.cell or not reading.column else set()
     if len(pools) < 2:
         return names
-    shared = [
-        place
-        for place, n in Counter(x for run_places in pools.values() for x in run_places).items()
-        if n > 1
-    ]
+    counts = Counter(place for of_run in pools.values() for place in of_run)
+    shared = [place for place, n in counts.items() if n > 1]
     columns = [x.column for x in readings.values]
     numbered = all(vocabulary.is_ct(x) and x[-1].isdigit() for x in set(columns))
     replicates = all(re.search(r"(?i)\brep(licate)?(?![a-z])", x) for x in pools)
@@ -223,16 +217,14 @@ def runs(readings: FileReadings, places: Sequence[int], request: Request) -> lis
     return [""] * len(names)
 
 
-# Which pools a file of results can speak of, when the design has several rounds.
-#
-# A list of the positive pools calls all others negative, and a plate's full export has a reading
-# for each empty well. Neither may clear a retest that had not been run when the file was made.
-
-
 def covered(
     path: Path, sheet: Sheet, positive: Bool[np.ndarray, " pools"], of_round: int | None
 ) -> Bool[np.ndarray, " pools"]:
-    """The pools of the rounds that have a positive in such a file, or else of ``of_round``."""
+    """The pools of the rounds that have a positive in such a file, or else of ``of_round``.
+
+    A list of the positive pools calls all others negative, and a plate's full export has a reading
+    for each empty well. Neither may clear a retest that had not been run when the file was made.
+    """
     rounds = rounds_of(sheet)
     if positive.any() or rounds.max() == 1:
         return np.isin(rounds, rounds[positive]) | (rounds.max() == 1)

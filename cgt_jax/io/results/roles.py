@@ -40,6 +40,14 @@ _MEAN = re.compile("mean|average|avg|median")
 _BY_TERM = {"target": "target", "dye": "dye", "role": "task", "amplified": "amplified"}
 _BY_TERM |= {"omitted": "omit", "included": "include", "status": "qc", "well": "well"}
 
+_EARLY = 35.0  # cycles
+_DOUBT = re.compile(r"(?i)inconclusive|invalid|indeterminate|equivocal|\bcall uncertain")
+_TROUBLE = re.compile(
+    r"(?i)fail|reject|inhibit|contamin|repeat|re-?test|re-?run|error|insufficient|\bqns\b|\bbad\b"
+)
+# Rotor-Gene's and LightCycler's remarks on wells that worked.
+_REMARK = re.compile(r"(?i)neg \((ntc|r\.eff)\)|[e>] - .*|none|-+")
+
 
 def is_result(heading: str) -> bool:
     word = vocabulary.word(heading)
@@ -128,15 +136,6 @@ def _choose_pool(columns: list[Column], index: Index) -> None:
         columns.append(Column(pool.heading, pool.cells, "pool"))
         if pool.role != "well":
             columns.remove(pool)
-
-
-_EARLY = 35.0  # cycles
-_DOUBT = re.compile(r"(?i)inconclusive|invalid|indeterminate|equivocal|\bcall uncertain")
-_TROUBLE = re.compile(
-    r"(?i)fail|reject|inhibit|contamin|repeat|re-?test|re-?run|error|insufficient|\bqns\b|\bbad\b"
-)
-# Rotor-Gene's and LightCycler's remarks on wells that worked.
-_REMARK = re.compile(r"(?i)neg \((ntc|r\.eff)\)|[e>] - .*|none|-+")
 
 
 def ruled_out(columns: Sequence[Column], body: Table, request: Request) -> list[bool]:

@@ -19,6 +19,17 @@ from cgt_jax.tables.vocabulary import TERMS, bare_pool
 
 _OTHER_CONTROL = re.compile(r"(empty|\w*(control|ctrl))\d*")
 
+_REPLICATE_RULES = {
+    "majority": "positive if most wells are, negative if none is, and otherwise no evidence",
+    "any": "positive if any well is",
+}
+_TARGET_RULES = {
+    "all": "positive if all valid targets are, negative if none is, and otherwise no evidence",
+    "any": "positive if any target is",
+}
+_VERDICTS = {POSITIVE: "positive", MISSING: "no evidence"}
+_CT_SPREAD = 3.0  # cycles, or a factor of 8 in load
+
 
 def kind_of(label: str, request: Request) -> str | None:
     """``"negative"``, ``"positive"``, ``"standard"`` or ``"other"``, for a well that is no pool."""
@@ -158,18 +169,6 @@ def _amplified(
         for key in _keys(x):
             seen[key] |= passed or vocabulary.word(cell) in accepted
     return seen
-
-
-_REPLICATE_RULES = {
-    "majority": "positive if most wells are, negative if none is, and otherwise no evidence",
-    "any": "positive if any well is",
-}
-_TARGET_RULES = {
-    "all": "positive if all valid targets are, negative if none is, and otherwise no evidence",
-    "any": "positive if any target is",
-}
-_VERDICTS = {POSITIVE: "positive", MISSING: "no evidence"}
-_CT_SPREAD = 3.0  # cycles, or a factor of 8 in load
 
 
 def combine(
