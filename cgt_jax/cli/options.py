@@ -68,9 +68,8 @@ class CtOptions:
     ct_noise: Annotated[
         float | None, typer.Option(help=f"That of a reading, in cycles [{_NOISE:g}].")
     ] = None
-    cutoff: float | None = (
-        None  # from ``ReadingOptions``, since it also decides which Cts are positive
-    )
+    cutoff: float | None = None
+    """From ``ReadingOptions``, since it also decides which Cts are positive."""
 
     @property
     def wanted(self) -> bool:
