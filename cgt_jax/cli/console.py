@@ -9,10 +9,13 @@ import inspect
 import sys
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, get_type_hints
+from typing import Any, get_type_hints
 
-if TYPE_CHECKING:
-    from cgt_jax.tables.output import Output
+from cgt_jax.tables.files import some, write_atomically
+from cgt_jax.tables.output import Output, is_workbook, retyped
+
+Command = Callable[..., None]
+Decorator = Callable[[Command], Command]
 
 
 def say(line: str) -> None:
@@ -29,17 +32,12 @@ def deliver(text: str, out: Path | None) -> None:
     if out is None:
         sys.stdout.write(text)
     else:
-        from cgt_jax.tables.files import write_atomically
-
         write_atomically(out, text)
         say(f"wrote {out}")
 
 
 def deliver_table(table: Output, out: Path | None, ids: Iterable[str] = ()) -> None:
     """``deliver``, as a workbook if ``out`` names one. It warns if CSV puts ``ids`` at risk."""
-    from cgt_jax.tables.files import some
-    from cgt_jax.tables.output import is_workbook, retyped
-
     if out is None:
         sys.stdout.write(table.to_csv())
     else:
@@ -93,10 +91,6 @@ def percent(row: Mapping[str, Any], metric: str) -> str:
     digits = 4 if 0 < row[f"{metric}_high"] < 5e-4 else 2
     rate, low, high = (f"{row[metric + end]:.{digits}%}" for end in ("", "_low", "_high"))
     return f"{rate} ({low} to {high})"
-
-
-Command = Callable[..., None]
-Decorator = Callable[[Command], Command]
 
 
 def gathering(argument: str, kind: type, names: Collection[str] = ()) -> Decorator:

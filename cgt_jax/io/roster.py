@@ -10,7 +10,7 @@ import numpy as np
 
 from cgt_jax.io import outcomes, plates, roster_groups
 from cgt_jax.io.ids import Index, check_unique
-from cgt_jax.io.roles import IGNORED, UNKNOWN, Column, check_thousands, describe, given_roles
+from cgt_jax.io.roles import IGNORED, Scheme, check_thousands
 from cgt_jax.io.sheet import Sheet
 from cgt_jax.models.groups import Community, Groups
 from cgt_jax.tables import vocabulary
@@ -26,12 +26,16 @@ _LABELS = {
     "row": "the wells' rows from",
     "column": "their columns from",
 }
+_SCHEME = Scheme("--roster-column", _LABELS, {IGNORED: vocabulary.is_irrelevant})
 
 _PERSON = re.compile(
     r"(student|pupil|employee|staff|resident|badge|accession|lab|study)(id|number|no|nr|code)|mrn"
 )
 _ENROLLED = re.compile(r"(user|student|pupil|person|employee|staff|member)(sourced)?(id|number|no)")
 _ROW_ID = re.compile(r"(sourced|enroll?ment|record|row)?id")
+
+_STATUS = ("status", "infected", "result", "positive", "call", "outcome", "case")
+_COUNT = ("households", "families", "count", "frequency", "n")
 
 
 @dataclass(frozen=True)
@@ -82,10 +86,10 @@ def read_roster(
     """
     plates.check_numbering(well_numbers)
     table = read_table(path, role="roster", worksheet=worksheet)
-    return parse_roster(table, sheet, groups, first_id, columns or {}, well_numbers)[0]
+    return _parse(table, sheet, groups, first_id, columns or {}, well_numbers)[0]
 
 
-def parse_roster(
+def _parse(
     table: Table,
     sheet: Sheet | None,
     groups: Sequence[str] | None,
@@ -98,7 +102,7 @@ def parse_roster(
     index = None if sheet is None else Index(sheet.samples, "sample", first_id)
     notes: list[str] = []
     header, body = _split(table, index, [*(groups or ()), *roles], notes)
-    given = given_roles(table, header, roles, (*_LABELS, IGNORED), "--roster-column")
+    given = _SCHEME.given(table, header, roles)
     sample, columns = _columns(header, body, groups, given, index)
     if sample not in given and vocabulary.word(header[sample]).endswith("name"):
         notes.append(
@@ -121,25 +125,22 @@ def parse_roster(
     people = roster_groups.rows_of_people(header, body, sample, labels)
     if len(people) < len(body.rows):
         notes.append(f"the {len(body.rows)} rows are the enrolments of {len(people)} people")
-    ids = _first_rows(body, people).column(sample)
+    first_rows = body.take([rows[0] for rows in people])
+    ids = first_rows.column(sample)
     if index is not None:
-        order = _match(_first_rows(body, people), ids, index)
-        people = [people[k] for k in order]
+        order = _match(first_rows, ids, index)
+        people, first_rows = [people[k] for k in order], first_rows.take(order)
         ids = [*index.names, *(ids[k] for k in order[len(index.names) :])]
     kinds = {header[k].casefold(): column for k, column in labels.items()}
     if len(kinds) < len(labels):
         repeated = some([header[k].casefold() for k in labels])
         raise body.error(f"the group columns need different headings, got {repeated}")
     community = _community(kinds, people, ids, notes)
-    body = _first_rows(body, people)
     given |= {sample: "sample"} | dict.fromkeys(columns, "group")
-    every = [
-        Column(heading, body.column(k), given.get(k) or _other_role(heading), k in given)
-        for k, heading in enumerate(header)
-    ]
+    every = _SCHEME.assign(header, first_rows, given, [*map(_SCHEME.role_of, header)])
     places = roster_groups.wells(every, well_numbers)
-    reading = f"{table.path}: {'; '.join(describe(every, _LABELS))}"
-    return Roster(ids, community, tuple(notes), places, (reading,)), header, body
+    reading = f"{table.path}: {'; '.join(_SCHEME.describe(every))}"
+    return Roster(ids, community, tuple(notes), places, (reading,)), header, first_rows
 
 
 def membership_kinds(roster: Roster) -> list[str]:
@@ -153,10 +154,6 @@ def membership_kinds(roster: Roster) -> list[str]:
     kinds = [community.kinds[community.kind[row[0]]] if row.size else "group" for row in used]
     repeats = [kinds[:k].count(kind) for k, kind in enumerate(kinds)]
     return [f"{kind}_{n + 1}" if n else kind for kind, n in zip(kinds, repeats, strict=True)]
-
-
-def _first_rows(body: Table, people: Sequence[Sequence[int]]) -> Table:
-    return Table(body.path, [body.rows[x[0]] for x in people], [body.lines[x[0]] for x in people])
 
 
 def _community(
@@ -177,10 +174,6 @@ def _community(
     (labels,) = kinds.values()
     families = [labels[row] or f"({name})" for (row,), name in zip(people, ids, strict=True)]
     return Community.from_labels(families)
-
-
-def _other_role(heading: str) -> str:
-    return IGNORED if vocabulary.is_irrelevant(heading) else UNKNOWN
 
 
 def _split(
@@ -320,10 +313,6 @@ def _match(body: Table, ids: list[str], index: Index) -> list[int]:
     return [*rows.tolist(), *absent]
 
 
-_STATUS = ("status", "infected", "result", "positive", "call", "outcome", "case")
-_COUNT = ("households", "families", "count", "frequency", "n")
-
-
 def read_statuses(
     path: PathLike, *, groups: Sequence[str] | None = None
 ) -> tuple[Community | Groups, np.ndarray]:
@@ -346,7 +335,7 @@ def read_statuses(
     if header is not None:
         return _from_counts(header, body)
     try:
-        roster, header, body = parse_roster(table, None, groups, None, {}, enrolments=False)
+        roster, header, body = _parse(table, None, groups, None, {}, enrolments=False)
         column = _column(table, header, _STATUS)
     except InputError as problem:
         raise InputError(
@@ -387,8 +376,7 @@ def _from_counts(header: Row, body: Table) -> tuple[Community, np.ndarray]:
     check_shape(body.path, (members,), members)
     if not members:
         raise body.error("the table counts no households")
-    sizes, infected = (
-        np.repeat([c[k] for c in counts if c[2]], [c[2] for c in counts if c[2]]) for k in (0, 1)
-    )
+    counted = np.array([row for row in counts if row[2]])
+    sizes, infected = np.repeat(counted[:, :2], counted[:, 2], axis=0).T
     community = Community.from_sizes(sizes)
     return community, community.positions < infected[community.labels]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,24 +13,25 @@ from jaxtyping import Bool, Int
 
 from cgt_jax.io import outcomes
 from cgt_jax.io.results import wells
+from cgt_jax.io.results.request import Request
 from cgt_jax.io.results.roles import is_result
 from cgt_jax.io.roles import (
     IGNORED,
     UNKNOWN,
     Column,
+    Headings,
+    Scheme,
     check_thousands,
-    describe,
-    given_roles,
     headings,
     is_given,
     with_role,
     without_totals,
 )
 from cgt_jax.tables import vocabulary
-from cgt_jax.tables.files import InputError, PathLike, some, warn
+from cgt_jax.tables.files import PathLike, some, warn
 from cgt_jax.tables.text import Row, Table, read_table
 
-LABELS = {
+_LABELS = {
     "pool": "pools' ids from",
     "task": "kinds of sample from",
     "size": "sizes from",
@@ -44,13 +45,14 @@ LABELS = {
     "target": "an estimate for each target in",
 }
 
-# Two roles last only until ``settle_counts``: samples, which are one pool's or a row's; and a
+# Two roles last only until ``_settle_counts``: samples, which are one pool's or a row's; and a
 # count, which is of samples or of pools.
 _SAMPLES, _COUNT = "samples", "count"
-SIZES = "size", "total", _SAMPLES, _COUNT
+_SIZES = "size", "total", _SAMPLES, _COUNT
 _NUMBER = "(n|no|num|number)?(of)?"
 _MEMBERS = "(samples|specimens|mosquito(e?s)?|ticks|insects|flies|individuals|females)"
-_HEADINGS = {
+_HEADINGS: Headings = {
+    UNKNOWN: lambda x: "%" in x,
     "size": rf"(pool|group)?size|{_NUMBER}{_MEMBERS}?(in|per)pool",
     "total": rf"total{_NUMBER}{_MEMBERS}(tested)?",
     _SAMPLES: rf"{_NUMBER}{_MEMBERS}(tested|count)?",
@@ -61,32 +63,43 @@ _HEADINGS = {
     "target": r"(test)?(target|virus|pathogen|agent|disease|analyte)(name|tested)?",
     "qc": r"qc(status|flag|result)?|quality(control|check)?",
     "task": r"task|content|(sample|pool|well)type",
+    "result": is_result,
+    "ct": vocabulary.is_ct,
+    "pool": lambda x: (
+        vocabulary.is_sample(x)
+        or (vocabulary.is_pool(x) and not vocabulary.word(x).startswith("test"))
+    ),
+    IGNORED: vocabulary.is_irrelevant,
 }
+_SCHEME = Scheme("--column", _LABELS, _HEADINGS)
+
+Counts = Int[np.ndarray, " rows"]
+
+_TOTAL = re.compile(
+    r"(?i)(.*\W)?(sub)?totals?(\W.*)?|combined|all(\W+(areas|sites|species|weeks|months|years"
+    r"|districts|regions|traps|locations|counties|villages|pools)(\W+combined)?)?"
+)
+_LATE_CT = 35  # a negative call beside a later Ct is no surprise
+_CONFIRMED = re.compile("confirmed(positive)?")
+_PRESUMED = re.compile("(presumptive|presumed|probable|suspect(ed)?)(positive)?")
 
 
-def is_header(row: Row) -> bool:
-    roles = set(map(_role_of, row))
+def _is_header(row: Row) -> bool:
+    roles = set(map(_SCHEME.role_of, row))
     counted = _COUNT in roles and bool(roles & {"result", "ct", "positive"})
     return counted or bool(roles & {"size", "total", _SAMPLES})
 
 
-def is_place_or_time(heading: str) -> bool:
+def _is_place_or_time(heading: str) -> bool:
     """Of a pool's collection. The same pool may be tested on several days."""
     word = vocabulary.word(heading)
     tested = word.startswith(("test", "run", "result"))
-    return _role_of(heading) == "group" or (word.endswith(("date", "time")) and not tested)
+    return _SCHEME.role_of(heading) == "group" or (word.endswith(("date", "time")) and not tested)
 
 
-def by_heading(header: Row, body: Table, roles: Mapping[str, str], use_ct: bool) -> list[Column]:
+def _by_heading(header: Row, body: Table, roles: Mapping[str, str], use_ct: bool) -> list[Column]:
     """The columns. Calls are read where there are Ct values too, unless ``use_ct``."""
-    given = given_roles(body, header, roles, (*LABELS, IGNORED), "--column")
-    columns = []
-    for k, heading in enumerate(header):
-        cells = body.column(k)
-        role = _role_of(heading)
-        if role in given.values() or not any(cells):
-            role = IGNORED
-        columns.append(Column(heading, cells, given.get(k, role), k in given))
+    columns = _SCHEME.assign(header, body, _SCHEME.given(body, header, roles))
     cts, calls = with_role(columns, "ct"), with_role(columns, "result", "positive")
     if cts and calls:
         by_ct = any(x.given for x in cts) or (use_ct and not any(x.given for x in calls))
@@ -95,7 +108,7 @@ def by_heading(header: Row, body: Table, roles: Mapping[str, str], use_ct: bool)
     return columns
 
 
-def settle_counts(columns: list[Column], body: Table) -> None:
+def _settle_counts(columns: list[Column], body: Table) -> None:
     """Decide what each count counts, from the columns beside it."""
     for count in with_role(columns, _COUNT):
         count.role = _meaning_of_count(count, columns, body)
@@ -120,7 +133,7 @@ def settle_counts(columns: list[Column], body: Table) -> None:
             column.role = {"positive": "result", "total": "size"}[column.role]
 
 
-def only(columns: list[Column], body: Table, *roles: str) -> Column:
+def _only(columns: list[Column], body: Table, *roles: str) -> Column:
     if len(found := with_role(columns, *roles)) != 1:
         raise body.error(
             f"expected one column of {roles[0]}, found {headings(found) or 'none'}; name it with "
@@ -163,61 +176,12 @@ def _cells(columns: list[Column], role: str) -> list[str]:
     return [cell for column in with_role(columns, role) for cell in column.cells]
 
 
-def _role_of(heading: str) -> str:
-    if "%" in heading:
-        return UNKNOWN
-    for role, pattern in _HEADINGS.items():
-        if re.fullmatch(pattern, vocabulary.word(heading)):
-            return role
-    if is_result(heading):
-        return "result"
-    if vocabulary.is_ct(heading):
-        return "ct"
-    if vocabulary.is_sample(heading) or (
-        vocabulary.is_pool(heading) and not vocabulary.word(heading).startswith("test")
-    ):
-        return "pool"
-    return IGNORED if vocabulary.is_irrelevant(heading) else UNKNOWN
-
-
-Counts = Int[np.ndarray, " rows"]
-
-_TOTAL = re.compile(
-    r"(?i)(.*\W)?(sub)?totals?(\W.*)?|combined|all(\W+(areas|sites|species|weeks|months|years"
-    r"|districts|regions|traps|locations|counties|villages|pools)(\W+combined)?)?"
-)
-_LATE_CT = 35  # a negative call beside a later Ct is no surprise
-_CONFIRMED = re.compile("confirmed(positive)?")
-_PRESUMED = re.compile("(presumptive|presumed|probable|suspect(ed)?)(positive)?")
-
-
-@dataclass(frozen=True)
-class SurveyOptions:
-    """What the user said about the table. The names are those of the command's options."""
-
-    ct_cutoff: float | None = None
-    blank_ct: str | None = None
-    undetected_ct: float | None = None
-    negative_control: Sequence[str] | None = None
-    positive_control: Sequence[str] | None = None
-    group: Sequence[str] | None = None
-    worksheet: str | None = None
-
-    def __post_init__(self) -> None:
-        if self.ct_cutoff is not None and not 0 < self.ct_cutoff < np.inf:
-            raise InputError(f"the Ct cutoff must be a number above 0, got {self.ct_cutoff}")
-        if self.blank_ct not in (None, "negative", "missing"):
-            raise InputError(f"blank_ct must be 'negative' or 'missing', got {self.blank_ct!r}")
-
-
 class Survey(NamedTuple):
     kinds: list[str]
     """The headings of the columns that part the pools."""
     groups: dict[tuple[str, ...], Int[np.ndarray, "3 rows"]]
     """The sizes, the positive pools and all pools of each."""
     reading: str
-    notes: list[str]
-    """What the reader assumed."""
 
 
 class _SurveyRows(NamedTuple):
@@ -230,7 +194,7 @@ class _SurveyRows(NamedTuple):
         return with_role(self.columns, *roles)
 
     def lines(self, flags: Sequence[bool]) -> str:
-        return some([line for line, flag in zip(self.body.lines, flags, strict=True) if flag])
+        return some(self.body.only(flags).lines)
 
     def without(self, flags: Sequence[bool], reason: str) -> _SurveyRows:
         """The other rows, and a warning that gives the reason."""
@@ -241,13 +205,14 @@ class _SurveyRows(NamedTuple):
         if not kept:
             raise self.body.error("no pool has a valid result")
         columns = [replace(x, cells=[x.cells[k] for k in kept]) for x in self.columns]
-        return _SurveyRows(self.body.only(not flag for flag in flags), columns)
+        return _SurveyRows(self.body.take(kept), columns)
 
 
-def read_survey(path: PathLike, roles: Mapping[str, str], options: SurveyOptions) -> Survey:
-    table = read_table(path, worksheet=options.worksheet)
-    roles = {**dict.fromkeys(options.group or (), "group"), **roles}
-    header, body = table.split_header(lambda row: is_given(row, roles) or is_header(row))
+def read_survey(path: PathLike, request: Request, worksheet: str | None = None) -> Survey:
+    """What it assumes is added to the request's notes."""
+    table = read_table(path, worksheet=worksheet)
+    roles = request.columns
+    header, body = table.split_header(lambda row: is_given(row, roles) or _is_header(row))
     if header is None or not body.rows:
         raise table.error(
             "expected rows under the headings size and result, or size, pools and positive; "
@@ -256,19 +221,18 @@ def read_survey(path: PathLike, roles: Mapping[str, str], options: SurveyOptions
     body = without_totals(body)
     if wide := [k for k, row in enumerate(body.rows) if len(row) > len(header)]:
         raise body.error(f"this row has more cells than the {len(header)} headings", wide[0])
-    rows = _SurveyRows(body, by_heading(header, body, roles, options.ct_cutoff is not None))
-    rows = _without_controls(_without_named_totals(rows), options)
-    settle_counts(rows.columns, rows.body)
+    rows = _SurveyRows(body, _by_heading(header, body, roles, request.ct_cutoff is not None))
+    rows = _without_controls(_without_named_totals(rows), request)
+    _settle_counts(rows.columns, rows.body)
     rows = _without_empty_pools(rows)
     for k in range(len(rows.of("qc"))):
         good = vocabulary.PASSED | vocabulary.BLANK
         cells = rows.of("qc")[k].cells
         rows = rows.without([vocabulary.word(x) not in good for x in cells], "did not pass QC")
 
-    notes: list[str] = []
     pools = _counts(rows, "pools") if rows.of("pools") else np.ones(len(rows.body.rows), int)
     members = _counts(rows, "size", "total")
-    positive, tested = _positives(rows, pools, options, notes)
+    positive, tested = _positives(rows, pools, request)
     for wrong, problem in (
         (positive > pools, "more positive pools than pools"),
         ((members == 0) & (tested > 0), "a result for a pool of 0 samples"),
@@ -285,10 +249,10 @@ def read_survey(path: PathLike, roles: Mapping[str, str], options: SurveyOptions
     counts = np.stack([members, positive, tested])
     found = {key: counts[:, group_rows] for key, group_rows in groups.items()}
     if rows.of("total"):
-        notes.append("the pools of a row are as equal in size as its total allows")
+        request.note("the pools of a row are as equal in size as its total allows")
         found = {key: _shared_out(*group_counts) for key, group_counts in found.items()}
-    reading = f"{body.path}: {'; '.join(describe(rows.columns, LABELS))}"
-    return Survey([x.heading for x in rows.of("group", "target")], found, reading, notes)
+    reading = f"{body.path}: {'; '.join(_SCHEME.describe(rows.columns))}"
+    return Survey([x.heading for x in rows.of("group", "target")], found, reading)
 
 
 def _without_named_totals(rows: _SurveyRows) -> _SurveyRows:
@@ -316,27 +280,29 @@ def _single_pools(rows: _SurveyRows) -> Bool[np.ndarray, " rows"]:
     return single
 
 
-def _without_controls(rows: _SurveyRows, options: SurveyOptions) -> _SurveyRows:
-    named = options.negative_control or (), options.positive_control or ()
+def _without_controls(rows: _SurveyRows, request: Request) -> _SurveyRows:
+    named = {
+        vocabulary.word(x): x for x in (*request.negative_controls, *request.positive_controls)
+    }
     labels = rows.of("pool", "task")
     present = {vocabulary.word(cell) for column in labels for cell in column.cells}
-    if absent := [x for names in named for x in names if vocabulary.word(x) not in present]:
+    if absent := [name for word, name in named.items() if word not in present]:
         raise rows.body.error(f"no row is called {absent[0]!r}, so it cannot be a control")
     for heading, role in [(x.heading, x.role) for x in labels]:
         cells = next(x.cells for x in rows.of(role) if x.heading == heading)
-        kinds = [wells.kind_of(cell, *named) for cell in cells]
-        sizes = [x.cells for x in rows.columns if x.role in SIZES] or [cells]
+        kinds = [wells.kind_of(cell, request) for cell in cells]
+        sizes = [x.cells for x in rows.columns if x.role in _SIZES] or [cells]
         for k, (name, size) in enumerate(zip(cells, sizes[0], strict=True)):
             # NC-1 may be a pool from North Carolina, and water a kind of sample.
             unsure = (
                 re.fullmatch(r"(?i)(nc|pc|water|h2o).*", name)
                 and (vocabulary.number(size) or 0) > 1
             )
-            if unsure and not any(vocabulary.word(name) in map(vocabulary.word, x) for x in named):
+            if unsure and vocabulary.word(name) not in named:
                 kinds[k] = None
         for result in rows.of("result", "ct")[:1]:
             for name, kind, cell in zip(cells, kinds, result.cells, strict=True):
-                seen = outcomes.amplified(_plain(cell), options.ct_cutoff, options.undetected_ct)
+                seen = request.amplified(_plain(cell))
                 if kind in ("negative", "positive") and seen != (kind == "positive"):
                     warn(rows.body.path, f"the {kind} control {name} failed ({cell or 'blank'})")
         names = some([*dict.fromkeys(x for x, kind in zip(cells, kinds, strict=True) if kind)])
@@ -347,8 +313,8 @@ def _without_controls(rows: _SurveyRows, options: SurveyOptions) -> _SurveyRows:
 
 def _without_empty_pools(rows: _SurveyRows) -> _SurveyRows:
     """A trap that caught nothing is no test. One that reads positive is left in, to be refused."""
-    sizes = only(rows.columns, rows.body, "size", "total").cells
-    results = only(rows.columns, rows.body, "result", "ct", "positive").cells
+    sizes = _only(rows.columns, rows.body, "size", "total").cells
+    results = _only(rows.columns, rows.body, "result", "ct", "positive").cells
     empty = [
         (vocabulary.word(size) == "0" and not outcomes.amplified(_plain(result)))
         or (not size and outcomes.of_word(result) == outcomes.MISSING)
@@ -365,23 +331,15 @@ def _plain(result: str) -> str:
     return "inconclusive" if _PRESUMED.fullmatch(word) else result
 
 
-def _positives(
-    rows: _SurveyRows, pools: Counts, options: SurveyOptions, notes: list[str]
-) -> tuple[Counts, Counts]:
+def _positives(rows: _SurveyRows, pools: Counts, request: Request) -> tuple[Counts, Counts]:
     """Each row's positive pools, and its pools with a valid result."""
     (result,) = rows.of("result", "ct", "positive")
     body = rows.body
-    if options.ct_cutoff is not None and result.role != "ct":
+    if request.ct_cutoff is not None and result.role != "ct":
         warn(body.path, "the Ct cutoff was not used, as the file has no Ct values")
     if result.role == "positive":
         return _counts(rows, "positive"), pools
-    cells = [*map(_plain, result.cells)]
-    if result.role == "ct":
-        cutoff = options.ct_cutoff
-        values, _ = outcomes.from_ct(body, cells, cutoff, options.blank_ct, options.undetected_ct)
-        notes.append(outcomes.ct_rule(cutoff))
-    else:
-        values = outcomes.from_words(body, cells)
+    values = request.outcomes_of(body, [*map(_plain, result.cells)], result.role == "ct")
     presumed = np.array([bool(_PRESUMED.fullmatch(vocabulary.word(x))) for x in result.cells])
     if presumed.any():
         warn(
@@ -433,7 +391,7 @@ def _check_repeats(rows: _SurveyRows, groups: Mapping[tuple[str, ...], list[int]
     """A pool must count once in an estimate, though it may have a row for each virus or test."""
     for ids in sorted(rows.of("pool"), key=lambda x: vocabulary.pool_rank(x.heading))[:1]:
         # Pools may be numbered anew for each site or day.
-        places = [x for x in rows.of(IGNORED) if is_place_or_time(x.heading)]
+        places = [x for x in rows.of(IGNORED) if _is_place_or_time(x.heading)]
         for group_rows in groups.values():
             first_rows: dict[tuple[str, ...], int] = {}
             for k in filter(ids.cells.__getitem__, group_rows):
@@ -469,7 +427,7 @@ def _shared_out(totals: Counts, positive: Counts, pools: Counts) -> Int[np.ndarr
 
 
 def _counts(rows: _SurveyRows, *roles: str) -> Counts:
-    column = only(rows.columns, rows.body, *roles)
+    column = _only(rows.columns, rows.body, *roles)
     check_thousands(rows.body, column.heading, column.cells)
     for row, cell in enumerate(column.cells):
         if "," in cell or (x := vocabulary.number(cell)) is None or x % 1 or not 0 <= x < 1e9:

@@ -15,7 +15,7 @@ from cgt_jax.io.ids import Index, check_unique, is_well
 from cgt_jax.io.results import roles
 from cgt_jax.io.results.request import FileReadings, Reading, Request
 from cgt_jax.io.results.roles import are_ids, id_rank, is_result
-from cgt_jax.io.roles import IGNORED, UNKNOWN, Column, describe, headings, is_given, with_role
+from cgt_jax.io.roles import IGNORED, UNKNOWN, Column, headings, is_given, with_role
 from cgt_jax.io.sheet import numbered
 from cgt_jax.tables import vocabulary
 from cgt_jax.tables.files import error, some
@@ -23,8 +23,13 @@ from cgt_jax.tables.text import Row, Table, split_colon
 
 _NAME_IT = "name the right one with --column HEADING=ct or --column HEADING=result"
 
+LISTED = "the results were read as a list of the positive pools, so all others are negative"
 
-def read_columns(header: Row, body: Table, request: Request) -> FileReadings:
+_NEGATIVES = re.compile(r"negatives|negative(pools?|tests?)(ids?|numbers?)?")
+_POSITIVES = re.compile(r"positives|positive(pools?|tests?)(ids?|numbers?)?")
+
+
+def _read_columns(header: Row, body: Table, request: Request) -> FileReadings:
     if not body.rows:
         raise body.error(f"found no results under the headings {some(header)}")
     body = _without_footer(roles.assign(header, body, request), len(header), body, request)
@@ -49,8 +54,8 @@ def _without_footer(columns: list[Column], width: int, body: Table, request: Req
     for k in range(max(wells, default=len(rows)) + 1, len(rows)):
         apart = " = " in rows[k][0] or lines[k] > lines[k - 1] + 1
         if apart and not valued[k] and not (known[k] and width == 2):
-            request.notes.append(f"the footer from line {lines[k]} on was not read")
-            return body.only(row < k for row in range(len(rows)))
+            request.note(f"the footer from line {lines[k]} on was not read")
+            return body[:k]
     return body
 
 
@@ -94,7 +99,7 @@ class _Columns:
             column.role = IGNORED
             column.given = True
         roles.warn_of_unknown(self.columns, self.body)
-        request.roles[:0] = describe(self.columns, roles.LABELS)
+        request.roles[:0] = roles.SCHEME.describe(self.columns)
         ct = any(x.role == "ct" for x in values)
         has_ids = bool(self.of("pool"))
         by_well = self._pools_are_wells()
@@ -135,7 +140,7 @@ class _Columns:
             self._adopt_unknown()
         measured = self.of("ct", "result")
         for column in measured:
-            if roles.is_result(column.heading) or column.word in vocabulary.TERMS["ct"]:
+            if is_result(column.heading) or column.word in vocabulary.TERMS["ct"]:
                 column.target = ""
         if request.targets and not by_row:
             values = []
@@ -161,10 +166,10 @@ class _Columns:
                 f"the heading {values[0].heading!r} is unclear; if 1 is positive there, "
                 f"pass --column '{values[0].heading}=result'"
             )
-        unread = [x for x in self.columns if not any(x is y for y in values)]
+        unread = [x for x in self.columns if x not in values]
         unread = [x for x in unread if x.role in ("ct", "result") or "result" in x.word]
         if unread := [x for x in unread if x.role in ("ct", "result", UNKNOWN)]:
-            request.notes.append(
+            request.note(
                 f"results were read from {values[0].heading!r}, and not from {headings(unread)} "
                 "(--column sets this)"
             )
@@ -185,7 +190,7 @@ class _Columns:
                 for x, stem in zip(cts, stems, strict=True)
                 if x.given or plain[:1] in ([], [stem])
             ]
-        known = [x for x in calls if roles.is_result(x.heading) and not x.given]
+        known = [x for x in calls if is_result(x.heading) and not x.given]
         return [min(known, key=lambda x: x.word == "value")] if known else calls
 
     def _adopt_unknown(self) -> None:
@@ -224,13 +229,13 @@ class _Columns:
         repeats = [x for x in values if x.target == column.target]
         label = column.heading if len(repeats) > 1 else ""
         if sum(x.heading == label for x in repeats) > 1:
-            label = str(next(k for k, x in enumerate(repeats, 1) if x is column))
+            label = str(repeats.index(column) + 1)
         flags = [bad, roles.contradicted(self.columns, column.cells)][: 1 + (column.role == "ct")]
-        for call in with_role(same_target, "result"):
-            if not any(call is x for x in values):
-                flags.append([vocabulary.word(x) in vocabulary.INVALID for x in call.cells])
-        cts = with_role(same_target, "ct") if column.role == "result" else []
         calls, numbers = with_role(same_target, "result"), with_role(same_target, "ct")
+        for call in calls:
+            if call not in values:
+                flags.append([vocabulary.word(x) in vocabulary.INVALID for x in call.cells])
+        cts = numbers if column.role == "result" else []
         if len(calls) == len(numbers) == 1:
             chosen = [
                 not by_row or not self.request.targets or bool(self.request.chosen(x))
@@ -254,12 +259,6 @@ class _Columns:
         return found
 
 
-LISTED = "the results were read as a list of the positive pools, so all others are negative"
-
-_NEGATIVES = re.compile(r"negatives|negative(pools?|tests?)(ids?|numbers?)?")
-_POSITIVES = re.compile(r"positives|positive(pools?|tests?)(ids?|numbers?)?")
-
-
 def find_readings(table: Table, request: Request) -> FileReadings:
     index = request.index
     table = _split_labels(table, index)
@@ -268,7 +267,7 @@ def find_readings(table: Table, request: Request) -> FileReadings:
     table = _join_sections(table)
     header, body = table.split_header(lambda row: is_given(row, request.columns))
     if header is not None:
-        return read_columns(header, body, request)
+        return _read_columns(header, body, request)
     header, body = table.split_header(_names_ids_and_values)
     if header is None:
         header, body = table.split_header(_is_header)
@@ -279,7 +278,7 @@ def find_readings(table: Table, request: Request) -> FileReadings:
         if len(header) > 2 and all(index.find(cell) is not None for cell in header[1:]):
             return _wide(header[1:], body, labelled=True)
         if len(header) > 1 or id_rank(header[0]) is None:
-            return read_columns(header, body, request)
+            return _read_columns(header, body, request)
     for name in (*request.targets, *request.controls):
         raise table.error(
             f"no heading was recognised, so there is no Target column in which to look for "
@@ -384,15 +383,12 @@ def _names_ids_and_values(row: Row) -> bool:
 def _is_header(row: Row) -> bool:
     """A row that names a value column and, unless it is the only column, another."""
     filled = [cell for cell in row if cell]
+    word = vocabulary.word(filled[0])
     if len(filled) == 1:
-        word = vocabulary.word(filled[0])
         short = vocabulary.is_ct(filled[0]) and len(filled[0].split()) <= 2
         known = is_result(filled[0]) and word not in vocabulary.POSITIVE
         return bool(short or known or _POSITIVES.fullmatch(word) or vocabulary.is_pool(filled[0]))
-    if _POSITIVES.fullmatch(vocabulary.word(filled[0])) or vocabulary.word(filled[0]) in (
-        "run",
-        "plate",
-    ):
+    if _POSITIVES.fullmatch(word) or word in ("run", "plate"):
         return True
     named = [cell for cell in filled if id_rank(cell) is not None or vocabulary.is_ct(cell)]
     return bool(named) and not (len(filled) == 2 and filled[0].endswith(":"))
@@ -417,12 +413,12 @@ def _bare(table: Table, request: Request) -> FileReadings:
         return _positives(table, request)
 
     top = rows[0]
-    body = table.only(k > 0 for k in range(len(rows)))
+    body = table[1:]
     if len(top) > 2 and are_ids(list(top[1:]), index):
         labelled = index.find(top[0]) is None
         return _wide(top[labelled:], body, labelled)
     if not any(outcomes.is_value(cell) for cell in top[1:]) and index.find(top[0]) is None:
-        return read_columns(top, body, request)
+        return _read_columns(top, body, request)
     if are_ids(table.column(0), index) or not all(map(outcomes.is_value, table.column(0))):
         header = ("pool", *numbered(table.width - 1))
     elif table.width == pools and len(rows) != pools:
@@ -431,7 +427,7 @@ def _bare(table: Table, request: Request) -> FileReadings:
         raise table.error("the table is square, so runs cannot be told from pools; add headings")
     else:
         header = tuple(numbered(table.width))
-    return read_columns(header, table, request)
+    return _read_columns(header, table, request)
 
 
 def _wide(pools: Row | None, body: Table, labelled: bool) -> FileReadings:
@@ -456,7 +452,7 @@ def _cells(table: Table) -> list[tuple[int, str]]:
 
 
 def _positives(table: Table, request: Request) -> FileReadings:
-    request.notes.append(LISTED)
+    request.note(LISTED)
     request.roles.append("the ids of the positive pools")
     named = [(line, x) for line, x in _cells(table) if x and vocabulary.word(x) != "none"]
     return FileReadings(table.path, [Reading(line, x, "", "1") for line, x in named], False, True)

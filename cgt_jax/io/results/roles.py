@@ -10,13 +10,13 @@ from cgt_jax.io import outcomes
 from cgt_jax.io.ids import Index, is_well
 from cgt_jax.io.outcomes import NEGATIVE, POSITIVE
 from cgt_jax.io.results.request import Request
-from cgt_jax.io.roles import IGNORED, UNKNOWN, Column, given_roles, with_role
+from cgt_jax.io.roles import IGNORED, UNKNOWN, Column, Scheme, with_role
 from cgt_jax.tables import vocabulary
 from cgt_jax.tables.files import some, warn
 from cgt_jax.tables.text import Row, Table
 from cgt_jax.tables.vocabulary import TERMS
 
-LABELS = {
+_LABELS = {
     "pool": "pools from",
     "name": "names from",
     "well": "wells from",
@@ -32,12 +32,21 @@ LABELS = {
     "include": "included wells from",
     "amplified": "amplification from",
 }
+SCHEME = Scheme("--column", _LABELS, sole=("ct", "result", "run", "target"))
 
 _RESULT = re.compile(r"(test|pool)?(results?|outcome)|interpretation|detected|positive|value")
 _QC = re.compile(r"(test|pool|well)?(status|flag)|.*qc.*|quality(control|check)?")
 _MEAN = re.compile("mean|average|avg|median")
 _BY_TERM = {"target": "target", "dye": "dye", "role": "task", "amplified": "amplified"}
 _BY_TERM |= {"omitted": "omit", "included": "include", "status": "qc", "well": "well"}
+
+_EARLY = 35.0  # cycles
+_DOUBT = re.compile(r"(?i)inconclusive|invalid|indeterminate|equivocal|\bcall uncertain")
+_TROUBLE = re.compile(
+    r"(?i)fail|reject|inhibit|contamin|repeat|re-?test|re-?run|error|insufficient|\bqns\b|\bbad\b"
+)
+# Rotor-Gene's and LightCycler's remarks on wells that worked.
+_REMARK = re.compile(r"(?i)neg \((ntc|r\.eff)\)|[e>] - .*|none|-+")
 
 
 def is_result(heading: str) -> bool:
@@ -62,14 +71,10 @@ def are_ids(cells: list[str], index: Index) -> bool:
 
 def assign(header: Row, body: Table, request: Request) -> list[Column]:
     """The columns with their roles. At most one is the ``pool``, unless the wells are."""
-    given = given_roles(body, header, request.columns, (*LABELS, IGNORED), "--column")
-    columns = []
-    for k, heading in enumerate(header):
-        cells = body.column(k)
-        role = given.get(k) or _guess(heading, cells, request)
-        if k not in given and role in given.values() and role in ("ct", "result", "run", "target"):
-            role = IGNORED
-        columns.append(Column(heading, cells, role, k in given, vocabulary.target_of(heading)))
+    guesses = [_guess(heading, body.column(k), request) for k, heading in enumerate(header)]
+    columns = SCHEME.assign(header, body, SCHEME.given(body, header, request.columns), guesses)
+    for column in columns:
+        column.target = vocabulary.target_of(column.heading)
     # A mean over replicates stands in only where the wells' own values are absent.
     for k, column in enumerate(with_role(columns, "mean")):
         column.role = IGNORED if k or with_role(columns, "ct") else "ct"
@@ -130,16 +135,7 @@ def _choose_pool(columns: list[Column], index: Index) -> None:
         pool = (known or candidates)[0]
         columns.append(Column(pool.heading, pool.cells, "pool"))
         if pool.role != "well":
-            columns[:] = [x for x in columns if x is not pool]
-
-
-_EARLY = 35.0  # cycles
-_DOUBT = re.compile(r"(?i)inconclusive|invalid|indeterminate|equivocal|\bcall uncertain")
-_TROUBLE = re.compile(
-    r"(?i)fail|reject|inhibit|contamin|repeat|re-?test|re-?run|error|insufficient|\bqns\b|\bbad\b"
-)
-# Rotor-Gene's and LightCycler's remarks on wells that worked.
-_REMARK = re.compile(r"(?i)neg \((ntc|r\.eff)\)|[e>] - .*|none|-+")
+            columns.remove(pool)
 
 
 def ruled_out(columns: Sequence[Column], body: Table, request: Request) -> list[bool]:
@@ -169,9 +165,7 @@ def warn_of_conflict(call: Column, ct: Column, read: Column, body: Table, reques
 
     def differs(said: str, cell: str) -> bool:
         if outcomes.of_word(said) == NEGATIVE:
-            return bool(
-                outcomes.amplified(cell, request.ct_cutoff or _EARLY, request.undetected_ct)
-            )
+            return bool(request.amplified(cell, request.ct_cutoff or _EARLY))
         return (
             outcomes.of_word(said) == POSITIVE
             and outcomes.amplified(cell, request.ct_cutoff) is False
