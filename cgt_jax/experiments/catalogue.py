@@ -12,6 +12,7 @@ from typing import Any
 
 from cgt_jax import adaptive, encoders
 from cgt_jax.adaptive.classic import FixedProtocol
+from cgt_jax.adaptive.protocol import Strategy
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.decoders.catalogue import DECODERS
@@ -112,6 +113,20 @@ class _Bound:
         return self.function(*arguments, **dict(self.settings))
 
 
+def keys_of(function: Any, skip: int = 0) -> set[str]:
+    """The names of a function's public parameters, but for the first ``skip``."""
+    return {name for name in [*inspect.signature(function).parameters][skip:] if name[0] != "_"}
+
+
+def needed_by(function: Any) -> list[str]:
+    """Its parameters that have no default."""
+    return [
+        name
+        for name, x in inspect.signature(function).parameters.items()
+        if x.default is x.empty and x.kind not in (x.VAR_KEYWORD, x.VAR_POSITIONAL)
+    ]
+
+
 class Binder:
     """A table's spare keys. Each goes to whichever parts have a parameter of its name."""
 
@@ -121,21 +136,16 @@ class Binder:
         self.known: set[str] = set()
         self.asked: set[str] = set()  # of the context
 
-    def take(
-        self, function: Callable[..., Any], skip: int = 0, given: Iterable[str] = ()
-    ) -> dict[str, Any]:
-        """The settings for a function's parameters, but the first ``skip`` and those ``given``."""
-        parameters = list(inspect.signature(function).parameters.values())[skip:]
-        names = {parameter.name for parameter in parameters if parameter.name[0] != "_"}
-        names -= set(given)
+    def take(self, names: set[str]) -> dict[str, Any]:
+        """The settings that have these names, which then count as known and as used."""
         self.known |= names
         self.used |= names & set(self.values)
         return {name: value for name, value in self.values.items() if name in names}
 
     def build(self, factory: Any, context: Mapping[str, Any], outer: Iterable[str] = ()) -> Any:
         """Call a factory with its settings, and with what it asks for of the ``context``."""
-        wanted = inspect.signature(factory).parameters
-        arguments = self.take(factory, given=(*context, *outer))
+        wanted = keys_of(factory)
+        arguments = self.take(wanted - {*context, *outer})
         for name, value in arguments.items():
             if name.endswith("encoder"):
                 arguments[name] = look_up(name, value, DESIGNS)
@@ -148,10 +158,9 @@ class Binder:
             elif name.startswith("inner"):
                 arguments[name] = self.algorithm(name, value, context, outer=wanted)
         arguments |= {name: value for name, value in context.items() if name in wanted}
-        self.asked |= set(context) & set(wanted)
-        for name, parameter in wanted.items():
-            plain = parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
-            if plain and parameter.default is parameter.empty and name not in arguments:
+        self.asked |= set(context) & wanted
+        for name in needed_by(factory):
+            if name not in arguments:
                 raise UsageError(f"{label(factory)} needs a value for {name!r}")
         return factory(**arguments)
 
@@ -159,26 +168,18 @@ class Binder:
         found = look_up(key, value, DECODERS)
         if isinstance(found, type) or any(found is known for known in DECODERS.values()):
             return self.build(found, {})
-        settings = self.take(found, skip=3) if inspect.isroutine(inspect.unwrap(found)) else {}
+        settings = self.take(keys_of(found, 3)) if inspect.isroutine(inspect.unwrap(found)) else {}
         return _Bound(found, tuple(settings.items())) if settings else found
 
     def algorithm(
         self, key: str, value: Any, context: Mapping[str, Any], outer: Iterable[str] = ()
     ) -> Any:
         found = look_up(key, value, ALGORITHMS)
-        ready = isinstance(found, adaptive.Staged | adaptive.Stepwise) and not isinstance(
-            found, type
-        )
-        if ready:
+        if isinstance(found, Strategy) and not isinstance(found, type):
             return found
         if isinstance(found, type) and issubclass(found, FixedProtocol):
-            context = {**context, "community": context["community"] if self._keeps() else None}
+            # It can do without the families, so it is given them only on request.
+            keep = self.take({"keep_families"}).get("keep_families", False)
+            checks.instance("keep_families", keep, bool, "true or false")
+            context = {**context, "community": context["community"] if keep else None}
         return self.build(found, context, outer)
-
-    def _keeps(self) -> bool:
-        """Whether a protocol that can do without the families is to be given them."""
-        self.known.add("keep_families")
-        self.used |= {"keep_families"} & set(self.values)
-        keep = self.values.get("keep_families", False)
-        checks.instance("keep_families", keep, bool, "true or false")
-        return keep

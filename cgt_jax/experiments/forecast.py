@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 from collections import defaultdict
 from typing import Any
@@ -21,7 +20,7 @@ from cgt_jax.base.errors import UsageError
 from cgt_jax.bp.decoder import LBP
 from cgt_jax.encoders.greedy import indistinguishable, separate
 from cgt_jax.encoders.search import Limits, best_weight
-from cgt_jax.experiments.catalogue import DESIGNS, Binder, look_up
+from cgt_jax.experiments.catalogue import DESIGNS, Binder, keys_of, look_up
 from cgt_jax.experiments.cell import Cell, Fixed, NonAdaptive, default_chunk_size
 from cgt_jax.experiments.driver import Stop, run_cells
 from cgt_jax.models.base import Model, population_size
@@ -51,11 +50,8 @@ def make_design(
                 "optimized chooses the weights itself; --max-pools-per-sample limits them"
             )
         return function(jax.random.key(seed), model, tests, noise, *vars(limits).values())
-    if (
-        weight is not None
-        and not {"weight", "density"} & set(inspect.signature(function).parameters)
-        and function in DESIGNS.values()
-    ):
+    takes = keys_of(function, 3)
+    if weight is not None and not {"weight", "density"} & takes and function in DESIGNS.values():
         raise UsageError(f"{encoder} has a fixed number of pools a sample, so takes no --weight")
     if weight is not None and weight > most:
         raise UsageError(
@@ -63,19 +59,15 @@ def make_design(
             "pools a sample within the limits"
         )
     default = min(most, 4, max(2, encoders.usual_weight(model, tests))) if tests < n else 1
-
-    if (
-        weight is None and noise is not None and not traits_of(noise).hit_or_clean
-    ):  # dilution decides the pool size
+    if weight is None and noise is not None and not traits_of(noise).hit_or_clean:
+        # Dilution decides the pool size.
         default = min(most, round(best_weight(model, tests, noise, limits)))
-    structured = getattr(function, "__module__", "") == encoders.array.__module__
+    if weight is None and getattr(function, "__module__", "") == encoders.array.__module__:
+        takes = set()  # a structured design has a weight of its own
 
     def draw(chosen: int) -> Design:
-        offered = (
-            {} if structured and weight is None else {"weight": chosen, "density": chosen / tests}
-        )
-        settings = Binder(offered)
-        return function(jax.random.key(seed), model, tests, **settings.take(function, skip=3))
+        settings = Binder({"weight": chosen, "density": chosen / tests}).take(takes)
+        return function(jax.random.key(seed), model, tests, **settings)
 
     design = draw(weight or default)
     check_design(design)

@@ -20,7 +20,7 @@ from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.encoders.random import checked_sizes
 from cgt_jax.experiments import schema
-from cgt_jax.experiments.catalogue import DESIGNS, Binder, Labels, label, look_up
+from cgt_jax.experiments.catalogue import DESIGNS, Binder, Labels, keys_of, label, look_up
 from cgt_jax.experiments.cell import RANDOM_ENCODERS, Cell, NonAdaptive, default_chunk_size
 from cgt_jax.experiments.driver import Stop, naming
 from cgt_jax.experiments.files import with_sizes
@@ -63,7 +63,7 @@ def expand(spec: Mapping[str, Any]) -> tuple[list[Cell], Stop]:
                 raise UsageError(f"{twice.pop()} is in both [population] and [model]")
             truth = _model(rates | infections, community, _classes(people, community, top.seed))
             with naming(errors):
-                channel = schema.build(errors)
+                channel = schema.assay_of(errors)
             taken = {"custom", *people, *rates, *itertools.chain(*tables["strategy"])}
             shown = {"noise_" * (name in taken) + name: value for name, value in errors.items()}
             size = top.trials_per_design or default_chunk_size(community.n_members, weighted)
@@ -158,8 +158,7 @@ def _model(point: Point, community: Community, classes: np.ndarray | None) -> An
         model = look_up("custom", rates.custom, {})
         if callable(model):
             model = settings.build(model, {"community": community})
-        if unused := set(settings.values) - settings.used:
-            raise schema.unknown_key("model", unused.pop(), settings.known)
+        schema.check_all_used("model", settings)
         if not hasattr(model, "sample") or not isinstance(
             getattr(model, "counterpart", model), Model
         ):
@@ -194,7 +193,7 @@ def _strategies(
         settings = Binder(choice.model_extra or {})
         try:
             with naming({name: label(value) for name, value in point.items()}):
-                assumed = schema.assumed(errors, noise, settings)
+                assumed = schema.assumed_assay(errors, noise, settings)
                 prior = _prior(choice, truth)
                 strategy = _strategy(choice, settings, community, prior, noise, assumed)
         except ValueError:
@@ -274,15 +273,14 @@ def _strategy(
         raise UsageError("[strategy] needs a design and tests, or an algorithm")
     checks.integer("[strategy] tests", choice.tests, 1, schema.MAX_MEMBERS)
     encoder = look_up("design", choice.design, DESIGNS)
-    options = settings.take(encoder, skip=3, given=["noise"] * (encoder is encoders.optimized))
+    options = settings.take(
+        keys_of(encoder, 3) - ({"noise"} if encoder is encoders.optimized else set())
+    )
     if options.get("weight") == "usual":
         options["weight"] = encoders.usual_weight(prior, choice.tests)
     decoder = settings.decoder("decoder", "lbp" if choice.decoder is None else choice.decoder)
-    threshold = None
-    settings.known.add("threshold")
-    if "threshold" in settings.values and "threshold" not in settings.used:  # a part's comes first
-        threshold = checks.scalar_rate("threshold", settings.values["threshold"])
-        settings.used.add("threshold")
+    spare = settings.take({"threshold"} - settings.used)  # a part's comes first
+    threshold = checks.scalar_rate("threshold", spare["threshold"]) if spare else None
     return NonAdaptive(
         encoder,
         tuple(sorted(options.items())),
