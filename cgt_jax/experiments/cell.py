@@ -71,9 +71,6 @@ class NonAdaptive:
         design = self.design(Keys.of(seed, 0).strategy, noise)
         return Default().select(design, prior_of(self.prior), traits_of(self.assumed or noise))
 
-    def with_default_decoder(self, seed: int, noise: Assay) -> NonAdaptive:
-        return replace(self, decoder=self.default_decoder(seed, noise))
-
     def with_design(self, design: Design) -> NonAdaptive:
         return replace(self, encoder=Fixed(design), settings=())
 

@@ -127,7 +127,7 @@ def _trusted(journal: Journal, program: Program, recompute: bool) -> Program:
     """If its stored counts are suspect, the same cell under a new id; or else a warning."""
     if (fault := _fault(journal, program)) is None:
         return program
-    afresh = program.afresh()
+    afresh = program.changed(afresh=True)
     if recompute or afresh.id in journal.cells:
         return afresh
     warnings.warn(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from scipy import optimize, sparse
 
 from cgt_jax import encoders
 from cgt_jax.adaptive.classic import Dorfman, Members, pack
+from cgt_jax.adaptive.protocol import Strategy
 from cgt_jax.adaptive.retest import next_pools
 from cgt_jax.assays.base import Assay
 from cgt_jax.assays.dispatch import traits_of
@@ -89,11 +91,31 @@ def make_design(
 
 def forecast(design: Design, model: Model, noise: Assay, seed: int) -> dict[str, Any]:
     """A sweep's row for this very design."""
-    n = design.n_members
     strategy = NonAdaptive(Fixed(design), (), design.n_tests, LBP(), model)
-    strategy = strategy.with_default_decoder(seed, noise)
-    size = min(default_chunk_size(n), trials := trials_for(n, noise))
-    return run_cells([Cell({}, seed, size, model, noise, strategy)], Stop(trials))[0]
+    return row_for(strategy, model, noise, seed, trials_for(design.n_members, noise))
+
+
+def forecast_with_retests(pools: Members, model: Model, noise: Assay, seed: int) -> dict[str, Any]:
+    """A sweep's row for these pools, with each member of a positive one then tested alone."""
+    # Dorfman's packing leaves the pools as they are, unless two fit into the largest.
+    strategy = Dorfman(int(np.bincount(pools).max()), community=Community.from_labels(pools))
+    return row_for(strategy, model, noise, seed, trials_for(population_size(model), noise))
+
+
+def row_for(
+    strategy: NonAdaptive | Strategy,
+    model: Model,
+    noise: Assay,
+    seed: int,
+    trials: int,
+    largest_chunk: int | None = None,
+) -> dict[str, Any]:
+    """A sweep's row for one strategy. One round is given the decoder that ``decode`` chooses."""
+    size = min(default_chunk_size(population_size(model)), largest_chunk or trials)
+    if isinstance(strategy, NonAdaptive):
+        strategy = replace(strategy, decoder=strategy.default_decoder(seed, noise))
+    cell = Cell({}, seed, size, model, noise, strategy, brief=not isinstance(strategy, NonAdaptive))
+    return run_cells([cell], Stop(trials))[0]
 
 
 def trials_for(n: int, noise: Assay) -> int:
@@ -127,15 +149,6 @@ def fewest_pools(households: Members, size: int) -> Members:
             pools = better[pieces]
     _, first, pools = np.unique(pools, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[pools]
-
-
-def forecast_with_retests(pools: Members, model: Model, noise: Assay, seed: int) -> dict[str, Any]:
-    """A sweep's row for these pools, with each member of a positive one then tested alone."""
-    n = population_size(model)
-    # Dorfman's packing leaves the pools as they are, unless two fit into the largest.
-    strategy = Dorfman(int(np.bincount(pools).max()), community=Community.from_labels(pools))
-    size = min(default_chunk_size(n), trials := trials_for(n, noise))
-    return run_cells([Cell({}, seed, size, model, noise, strategy, brief=True)], Stop(trials))[0]
 
 
 def _pack_exactly(sizes: Members, capacity: int) -> Members | None:

@@ -98,11 +98,16 @@ def _agrees(journal: Journal, program: Program, old: str, parts: list[tuple[int,
     program = program.with_tilt(entry.get("tilt"))
     if isinstance(model := program.cell.model, CombinatorialModel) and stored_before(entry, (0, 6)):
         program = program.changed(model=_Shuffled(model))
+    programs = [program]
+    strategy = program.cell.strategy
+    decoder = strategy.decoder if isinstance(strategy, NonAdaptive) else None
     # FamilyBP's kernels damp a little differently, and earlier versions had only the portable one.
+    if isinstance(decoder, FamilyBP) and decoder.kernel == "auto":
+        portable = dataclasses.replace(decoder, kernel="portable")
+        programs.append(program.changed(strategy=dataclasses.replace(strategy, decoder=portable)))
     return any(
         all(one.count([x])[0].plain == journal.chunks[old, *x].plain for x in parts)
-        for one in (program, program.on_portable_kernel())
-        if one is not None
+        for one in programs
     )
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -17,16 +18,15 @@ from cgt_jax.adaptive.protocol import Strategy
 from cgt_jax.assays.base import Assay
 from cgt_jax.assays.dispatch import check_assay, traits_of
 from cgt_jax.base import batch, checks
-from cgt_jax.base.batch import cores
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.foreign import is_built_in
 from cgt_jax.base.numerics import uses_x64
 from cgt_jax.bp.decoder import LBP
 from cgt_jax.encoders.search import BISECTIONS, Limits, fewest_tests, sketched
 from cgt_jax.experiments.catalogue import DESIGNS
-from cgt_jax.experiments.cell import Cell, NonAdaptive, default_chunk_size
-from cgt_jax.experiments.driver import Progress, Stop, run_cells
-from cgt_jax.experiments.forecast import trials_for
+from cgt_jax.experiments.cell import NonAdaptive
+from cgt_jax.experiments.driver import Progress
+from cgt_jax.experiments.forecast import row_for, trials_for
 from cgt_jax.models.base import Model, check_model, population_size, prior_of
 from cgt_jax.models.groups import Community
 from cgt_jax.pooling.design import Design
@@ -76,7 +76,7 @@ class Candidates:
 
     def several_rounds(self, tests: int, rounds: int | None) -> list[Candidate]:
         """Strategies of at most ``rounds`` rounds. Those with a budget spend about ``tests``."""
-        found = []
+        found: list[Candidate] = []
         # A search may put a sample in any number of pools, so a limit on that rules it out.
         trusting = self.limits.pools_per_sample is None and self._error_rate <= _NEARLY_PERFECT
         if trusting:
@@ -88,7 +88,7 @@ class Candidates:
         if rounds == 2 or self._error_rate or not trusting:
             plans = [(0.5, 0.2, 0.15), (0.55, 0.25), (0.85,)]
             retests = (self._retest(tests, x) for x in plans if len(x) < (rounds or math.inf))
-            found += [x for x in [next(filter(None, retests), None)] if x]
+            found += itertools.islice(filter(None, retests), 1)
         return found
 
     def individual(self) -> Candidate:
@@ -226,22 +226,20 @@ def plan(
     seed = checks.integer("seed", seed, 0, 2**32 - 1)
     rounds = None if max_rounds is None else checks.integer("max_rounds", max_rounds, low=1)
     offer = Candidates(model, noise, Limits(max_pool_size, max_pools_per_sample), seed)
-    tell = progress or (lambda *_: None)
     searched = 0 if target_error is None else BISECTIONS
-    tell(0, searched + _USUAL_SIMULATIONS)
+    total = searched + _USUAL_SIMULATIONS
+
+    def tell(done: int) -> None:
+        if progress is not None:
+            progress(done, total)
+
+    tell(0)
     if target_error is None:
         goal = _Goal(tests := checks.integer("budget", budget, low=1), None)
     else:
         goal = _Goal(None, error := checks.scalar_rate("target_error", target_error))
         floor = 1 if (bound := known_bound(model)) is None else float(bound) / 2
-        tests = fewest_tests(
-            model,
-            noise,
-            offer.limits,
-            error,
-            floor,
-            lambda k: tell(k, searched + _USUAL_SIMULATIONS),
-        )
+        tests = fewest_tests(model, noise, offer.limits, error, floor, tell)
 
     groups = {"one round": offer.one_round(tests)}
     references = {
@@ -260,18 +258,14 @@ def plan(
 
     everybody = [one for group in groups.values() for one in group]
     total = searched + len(everybody) + len(groups) + len(references)
-    rows = _simulate(offer, everybody, seed, 2, lambda k: tell(searched + k, total))
+    rows = _simulate(offer, everybody, seed, 2, lambda k: tell(searched + k))
     rows[id(everybody[0])]["error_rate"] *= _CLEAR_GAIN
     chosen: dict[str, Candidate] = {}
     for role, group in groups.items():  # a plan need not use all the rounds that it may
         chosen[role] = min([*chosen.values(), *group], key=lambda one: goal.rank(rows[id(one)]))
     chosen |= references
     fresh = _simulate(
-        offer,
-        [*chosen.values()],
-        seed ^ 1,
-        1,
-        lambda k: tell(searched + len(everybody) + k, total),
+        offer, [*chosen.values()], seed ^ 1, 1, lambda k: tell(searched + len(everybody) + k)
     )
     return [
         {
@@ -321,28 +315,18 @@ def _simulate(
 
     def run(one: Candidate) -> Row:
         its_trials = max(4, trials // 12) if one.method in ("retest", "prior-aware") else trials
-        size = max(1, min(default_chunk_size(offer.n), its_trials // _DESIGNS))
+        chunk = max(1, its_trials // _DESIGNS)
         with jax.enable_x64(x64):
             strategy = one.strategy
-            if isinstance(strategy, NonAdaptive):
-                strategy = strategy.with_design(one.design()) if one.design else strategy
-                strategy = strategy.with_default_decoder(seed, offer.noise)
-            cell = Cell(
-                {},
-                seed,
-                size,
-                offer.model,
-                offer.noise,
-                strategy,
-                brief=not isinstance(strategy, NonAdaptive),
-            )
-            return run_cells([cell], Stop(its_trials // fewer))[0]
+            if isinstance(strategy, NonAdaptive) and one.design:
+                strategy = strategy.with_design(one.design())
+            return row_for(strategy, offer.model, offer.noise, seed, its_trials // fewer, chunk)
 
     distinct = {id(one): one for one in candidates}
     slowest_first = sorted(
         distinct, key=lambda k: distinct[k].method not in ("optimized", "retest")
     )
-    with ThreadPoolExecutor(cores() + 1) as threads:
+    with ThreadPoolExecutor(batch.cores() + 1) as threads:
         futures = {k: threads.submit(run, distinct[k]) for k in slowest_first}
         for done, _ in enumerate(as_completed(futures.values()), 1):
             tell(done)

@@ -18,7 +18,6 @@ from cgt_jax.base import batch
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.numerics import uses_x64
 from cgt_jax.base.pytree import combine, partition
-from cgt_jax.bp.family.decoder import FamilyBP
 from cgt_jax.bp.inputs import is_traceable
 from cgt_jax.experiments import tally
 from cgt_jax.experiments.cell import Cell, Keys, NonAdaptive, steps_of
@@ -86,19 +85,6 @@ class Program:
         program.id = self.id
         return program
 
-    def afresh(self) -> Program:
-        """See ``Cell.afresh``."""
-        return self.changed(afresh=True)
-
-    def on_portable_kernel(self) -> Program | None:
-        """The same cell on that kernel, if its decoder is a ``FamilyBP`` that would choose one."""
-        strategy = self.cell.strategy
-        decoder = strategy.decoder if isinstance(strategy, NonAdaptive) else None
-        if not isinstance(decoder, FamilyBP) or decoder.kernel != "auto":
-            return None
-        portable = dataclasses.replace(decoder, kernel="portable")
-        return self.changed(strategy=dataclasses.replace(strategy, decoder=portable))
-
     def _pilot_round(self, tilt: Tilt, number: int) -> tuple[np.ndarray, np.ndarray]:
         count = -(-_PILOT_TRIALS // self.cell.chunk_size)
         first = _FIRST_PILOT_CHUNK + number * count
@@ -163,9 +149,8 @@ class Program:
 
     @property
     def runs_eagerly(self) -> bool:
-        return not is_traceable(getattr(self.cell.strategy, "decoder", None)) and isinstance(
-            self.cell.strategy, NonAdaptive
-        )
+        strategy = self.cell.strategy
+        return isinstance(strategy, NonAdaptive) and not is_traceable(strategy.decoder)
 
     def _run_eagerly(self, chunk: int) -> np.ndarray:
         cell = self.cell
