@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from cgt_jax.assays.binary import NOISE_RATES, Noise, YesOrNoResults, corrupt
 from cgt_jax.assays.dispatch import measure, traits_of
 from cgt_jax.assays.evidence import Evidence
 from cgt_jax.base import checks, draws
+from cgt_jax.base.errors import UsageError, UsageTypeError
 from cgt_jax.base.pytree import STATIC, pytree
 from cgt_jax.bp.decoder import LBP
 from cgt_jax.bp.family.decoder import FamilyBP
@@ -108,6 +110,17 @@ class Cell:
     @property
     def members(self) -> int:
         return population_size(getattr(self.model, "counterpart", self.model))
+
+
+@contextlib.contextmanager
+def naming(parameters: dict[str, Any]) -> Iterator[None]:
+    """Say which cell a bad setting belongs to."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        cell = ", ".join(f"{name} = {value}" for name, value in parameters.items())
+        kind = UsageError if isinstance(error, UsageError | UsageTypeError) else ValueError
+        raise kind(f"{error} (in the cell {cell})") from error
 
 
 def default_chunk_size(n_members: int, weighted: bool = False) -> int:

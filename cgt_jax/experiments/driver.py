@@ -1,4 +1,4 @@
-"""Running cells to their stopping rule.
+"""Running a sweep: each of its cells to the stopping rule.
 
 Chunks may finish in any order, but a cell counts them in order and stops at the first that meets
 its rule. Its counts therefore do not depend on workers, devices or interruptions.
@@ -6,55 +6,76 @@ its rule. Its counts therefore do not depend on workers, devices or interruption
 
 from __future__ import annotations
 
-import contextlib
-import math
 import os
 import time
 import warnings
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from dataclasses import dataclass
 from typing import Any
 
-from cgt_jax.base.errors import UsageError, UsageTypeError
+from cgt_jax.base import checks
 from cgt_jax.experiments import migration
-from cgt_jax.experiments.cell import Cell, NonAdaptive
+from cgt_jax.experiments.cell import Cell, NonAdaptive, naming
 from cgt_jax.experiments.compiled import Trace, release_if_crowded
+from cgt_jax.experiments.grid import expand, with_default_decoder
 from cgt_jax.experiments.importance import UNTILTED
 from cgt_jax.experiments.journal import Journal, open_journal
 from cgt_jax.experiments.program import Program
-from cgt_jax.experiments.tally import Moments, Tally
-from cgt_jax.experiments.workers import Workers, open_workers
+from cgt_jax.experiments.tally import FEW_EVENTS, Moments, Stop, Tally
+from cgt_jax.experiments.workers import Parts, Workers, open_workers
 from cgt_jax.theory.bounds import known_bound
 
 Progress = Callable[[int, int], None]
 """Is told the trials that are done, and the most that there will be."""
 
 _AHEAD = 8  # cells; their programs must all fit among those that are kept
-_MIN_CHUNKS_FOR_WIDTH = 8  # an interval from fewer may be narrow by chance
 
 
-@dataclass(frozen=True)
-class Stop:
-    trials: int
-    errors: int | None = None
-    interval_width: float | None = None
-    failures: int | None = None
-    relative_width: float | None = None
+def sweep(
+    spec: Mapping[str, Any],
+    *,
+    journal: str | os.PathLike[str] | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+    recompute_suspect: bool = False,
+) -> list[dict[str, Any]]:
+    """Simulate every cell of a grid, and give one row for each. See ``docs/sweeps.md``.
 
-    def reason(self, tally: Tally) -> str | None:
-        if self.errors is not None and tally.errors >= self.errors:
-            return "errors"
-        if self.failures is not None and tally.failures >= self.failures:
-            return "failures"
-        if (self.interval_width or self.relative_width) and tally.chunks >= _MIN_CHUNKS_FOR_WIDTH:
-            rate, low, high = tally.error_rate()
-            width = math.inf if low is None or high is None else high - low
-            if width <= (self.interval_width or 0):
-                return "interval_width"
-            if width <= (self.relative_width or 0) * (rate or 0):
-                return "relative_width"
-        return "trials" if tally.trials >= self.trials else None
+    Args:
+        spec: What a sweep file holds. Designs, decoders, algorithms and models may be objects.
+        journal: A file that keeps finished chunks, so that the sweep can resume and grow.
+        scheduler: The address of a Dask scheduler; by default this machine does the work.
+        progress: Called now and then with the new trials that are done, and their total.
+        recompute_suspect: Compute afresh the cells whose counts in the journal are known to be
+            unreliable. By default those are used, with a warning and a note in their rows.
+
+    Returns:
+        One dictionary for each cell, with its parameters, counts, rates and 95% intervals.
+    """
+    checks.instance("spec", spec, Mapping, "a dictionary (io.read_sweep reads one from a file)")
+    cells, stop = expand(spec)
+    rows = run_cells(
+        [*map(with_default_decoder, cells)], stop, journal, scheduler, progress, recompute_suspect
+    )
+    if any(row["designs"] == 1 for row in rows):
+        warnings.warn(
+            "some cells used a single design, so their intervals hold for that design alone; "
+            "raise trials or lower trials_per_design",
+            stacklevel=2,
+        )
+    weighted = [row for row in rows if "effective_sample_size" in row]
+    if unsure := sorted({name for row in weighted for name in _without_interval(row)}):
+        warnings.warn(
+            f"some cells saw fewer than {FEW_EVENTS} events of {', '.join(unsure)}, which is too "
+            "few for an interval under importance sampling; raise trials",
+            stacklevel=2,
+        )
+    return rows
+
+
+def _without_interval(row: dict[str, Any]) -> list[str]:
+    rates = (name for name in row if name.endswith("_rate") and f"{name}_low" in row)
+    return [name for name in rates if row[name] is not None and row[f"{name}_low"] is None]
 
 
 class _RunningCell:
@@ -82,7 +103,7 @@ class _RunningCell:
             self.tally.add(moments)
             self.reason = self.stop.reason(self.tally)
 
-    def tasks(self, size: int) -> Iterator[list[tuple[int, int]]]:
+    def tasks(self, size: int) -> Iterator[Parts]:
         stored = self.journal.cells.get(self.program.id, {})
         self.program = self.program.with_tilt(stored.get("tilt"))
         parts = []
@@ -174,20 +195,7 @@ def run_cells(
     ]
 
 
-@contextlib.contextmanager
-def naming(parameters: dict[str, Any]) -> Iterator[None]:
-    """Say which cell a bad setting belongs to."""
-    try:
-        yield
-    except (ValueError, TypeError) as error:
-        cell = ", ".join(f"{name} = {value}" for name, value in parameters.items())
-        kind = UsageError if isinstance(error, UsageError | UsageTypeError) else ValueError
-        raise kind(f"{error} (in the cell {cell})") from error
-
-
-def _tasks(
-    jobs: list[_RunningCell], workers: Workers
-) -> Iterator[tuple[_RunningCell, list[tuple[int, int]]]]:
+def _tasks(jobs: list[_RunningCell], workers: Workers) -> Iterator[tuple[_RunningCell, Parts]]:
     """The work in order. While one cell runs, the next few are compiled."""
     for k, job in enumerate(jobs):
         # At first the whole window is new, and after that only its last cell.
@@ -204,7 +212,7 @@ def _tasks(
 def _work(jobs: list[_RunningCell], workers: Workers, progress: Progress | None) -> None:
     """Keep the workers supplied, and record each chunk as it ends, until every cell has stopped."""
     queue = _tasks(jobs, workers)
-    running: dict[Future[list[Moments]], tuple[_RunningCell, list[tuple[int, int]]]] = {}
+    running: dict[Future[list[Moments]], tuple[_RunningCell, Parts]] = {}
     before = sum(job.tally.trials for job in jobs)
     capacity = 0
     checked = -1e9

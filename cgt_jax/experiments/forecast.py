@@ -24,7 +24,8 @@ from cgt_jax.encoders.greedy import indistinguishable, separate
 from cgt_jax.encoders.search import Limits, best_weight
 from cgt_jax.experiments.catalogue import DESIGNS, Binder, keys_of, look_up
 from cgt_jax.experiments.cell import Cell, Fixed, NonAdaptive, default_chunk_size
-from cgt_jax.experiments.driver import Stop, run_cells
+from cgt_jax.experiments.driver import run_cells
+from cgt_jax.experiments.tally import Stop
 from cgt_jax.models.base import Model, population_size
 from cgt_jax.models.groups import Community, Groups
 from cgt_jax.pooling.design import Design, check_design

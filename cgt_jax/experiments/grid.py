@@ -18,15 +18,16 @@ from cgt_jax.adaptive.protocol import check_strategy
 from cgt_jax.assays.base import Assay
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
+from cgt_jax.bp.family.decoder import FamilyBP
 from cgt_jax.encoders.random import checked_sizes
 from cgt_jax.experiments import schema
 from cgt_jax.experiments.catalogue import DESIGNS, Binder, Labels, keys_of, label, look_up
-from cgt_jax.experiments.cell import RANDOM_ENCODERS, Cell, NonAdaptive, default_chunk_size
-from cgt_jax.experiments.driver import Stop, naming
+from cgt_jax.experiments.cell import RANDOM_ENCODERS, Cell, NonAdaptive, default_chunk_size, naming
 from cgt_jax.experiments.files import with_sizes
 from cgt_jax.experiments.fingerprint import fingerprint
 from cgt_jax.experiments.importance import Tilt
 from cgt_jax.experiments.schema import parse
+from cgt_jax.experiments.tally import Stop
 from cgt_jax.models.base import Model, population_size
 from cgt_jax.models.catalogue import PRIORS
 from cgt_jax.models.combinatorial import CombinatorialModel
@@ -289,4 +290,20 @@ def _strategy(
         prior,
         assumed,
         threshold,
+    )
+
+
+def with_default_decoder(cell: Cell) -> Cell:
+    """A cell that names no decoder has been built with LBP, and with any settings for it."""
+    strategy = cell.strategy
+    if "decoder" not in cell.defaults or "schedule" in cell.parameters:  # which only LBP has
+        return cell
+    with naming(cell.parameters):
+        if not isinstance(strategy.default_decoder(cell.seed, cell.noise), FamilyBP):
+            return cell
+        names = {field.name for field in dataclasses.fields(FamilyBP)} & set(cell.parameters)
+        decoder = FamilyBP(**{name: getattr(strategy.decoder, name) for name in names})
+    defaults = cell.defaults | {"decoder": "family-bp"}
+    return dataclasses.replace(
+        cell, strategy=dataclasses.replace(strategy, decoder=decoder), defaults=defaults
     )

@@ -1,12 +1,14 @@
-"""Counts that add up over chunks, and the rates and intervals that follow from them."""
+"""Counts that add up over chunks, the rates and intervals that follow, and when to stop."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import betaincinv, ndtri, stdtrit
 
 VARIABLES = (
     "infected",
@@ -22,11 +24,12 @@ CONFIDENCE = 0.95
 FEW_EVENTS = 10
 """Weights vary so much that fewer events than this say too little of their own variance."""
 
+_MIN_CHUNKS_FOR_WIDTH = 8  # an interval from fewer may be narrow by chance
 _PLAIN = len(VARIABLES) + 1  # the columns of a trial: 1, and the variables
 _BASIS = np.eye(_PLAIN + 1, dtype=int).astype(object)  # 1, the weight, and it times each variable
 _ONE, _WEIGHT, _INFECTED, _FLAGGED, _MISSED, _EXACT, _ANY, _NOT_CONVERGED, _TESTS, _ROUNDS = _BASIS
 
-Estimate = tuple[float | None, float | None, float | None]
+WithInterval = tuple[float | None, float | None, float | None]
 
 
 class Moments(NamedTuple):
@@ -103,7 +106,7 @@ class Tally:
         """The populations in which one was."""
         return self._seen @ (_ONE - _EXACT)
 
-    def error_rate(self) -> Estimate:
+    def error_rate(self) -> WithInterval:
         return self._rate(_FLAGGED + _MISSED, self.n_members * _ONE)
 
     def row(self) -> dict[str, Any]:
@@ -135,8 +138,6 @@ class Tally:
 
     def _half_width(self, top: np.ndarray, bottom: np.ndarray) -> float:
         """Of a ratio of totals: the wider of taking trials, or designs, as independent units."""
-        from scipy.special import stdtrit
-
         residual = self._total(bottom) * top - self._total(top) * bottom
         levels = [(self._trials, self.trials)] + [(self._chunks, self.chunks)] * self.shared_design
         widths = [
@@ -152,7 +153,7 @@ class Tally:
         ]
         return float(max(widths, default=0.0))
 
-    def _rate(self, top: np.ndarray, bottom: np.ndarray, events: int | None = None) -> Estimate:
+    def _rate(self, top: np.ndarray, bottom: np.ndarray, events: int | None = None) -> WithInterval:
         """Under importance sampling, a few ``events`` give no interval. With none it is a bound."""
         estimate = self._share(top, bottom)
         events = self._seen @ top if events is None else events
@@ -160,10 +161,8 @@ class Tally:
             return estimate[0], None, None
         return estimate
 
-    def _share(self, top: np.ndarray, bottom: np.ndarray) -> Estimate:
+    def _share(self, top: np.ndarray, bottom: np.ndarray) -> WithInterval:
         """A Clopper-Pearson interval at the effective sample size."""
-        from scipy.special import betaincinv, ndtri
-
         if not (total := self._total(bottom)):
             return None, None, None
         share = min(max(self._total(top) / total, 0.0), 1.0)
@@ -178,9 +177,34 @@ class Tally:
         high = betaincinv(share * draws + 1, (1 - share) * draws, 1 - tail) if share < 1 else 1
         return share, float(low), float(high)
 
-    def _mean(self, variable: np.ndarray) -> Estimate:
+    def _mean(self, variable: np.ndarray) -> WithInterval:
         mean = self._total(variable) / self._total(_WEIGHT)
         width = self._half_width(variable, _WEIGHT)
         return (
             (mean, max(mean - width, 0.0), mean + width) if self.trials > 1 else (mean, None, None)
         )
+
+
+@dataclass(frozen=True)
+class Stop:
+    """When a cell has had trials enough."""
+
+    trials: int
+    errors: int | None = None
+    interval_width: float | None = None
+    failures: int | None = None
+    relative_width: float | None = None
+
+    def reason(self, tally: Tally) -> str | None:
+        if self.errors is not None and tally.errors >= self.errors:
+            return "errors"
+        if self.failures is not None and tally.failures >= self.failures:
+            return "failures"
+        if (self.interval_width or self.relative_width) and tally.chunks >= _MIN_CHUNKS_FOR_WIDTH:
+            rate, low, high = tally.error_rate()
+            width = math.inf if low is None or high is None else high - low
+            if width <= (self.interval_width or 0):
+                return "interval_width"
+            if width <= (self.relative_width or 0) * (rate or 0):
+                return "relative_width"
+        return "trials" if tally.trials >= self.trials else None

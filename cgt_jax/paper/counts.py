@@ -13,8 +13,9 @@ import numpy as np
 
 from cgt_jax import adaptive, encoders, theory
 from cgt_jax.experiments.cell import Cell
-from cgt_jax.experiments.driver import Progress, Stop, run_cells
+from cgt_jax.experiments.driver import Progress, run_cells
 from cgt_jax.experiments.grid import expand
+from cgt_jax.experiments.tally import Stop
 from cgt_jax.models.groups import Community
 from cgt_jax.models.probabilistic import ProbabilisticModel
 
