@@ -79,9 +79,6 @@ class Individual:
     def calls(self, state: _Round) -> Array:
         return state.flags
 
-    def _on_share(self, shares: Shares, turn: Int[Array, ""]) -> Strategy:
-        return self
-
 
 class _PoolLayer(NamedTuple):
     """The disjoint pools of one size."""
@@ -108,11 +105,6 @@ class FixedProtocol(abc.ABC):
     @abc.abstractmethod
     def _pool_sizes(self) -> Sequence[int]:
         """That of each layer, whose pools are cut from those of the one before."""
-
-    def _on_share(self, shares: Shares, turn: Int[Array, ""]) -> Strategy:
-        if self.community is None:
-            return self
-        return OnShare(self, self.community, np.asarray(shares), turn)
 
     def _packed(
         self, community: Community, shares: Shares, turn: Array | int
@@ -162,8 +154,11 @@ class OnShare(NamedTuple):
 
 def on_share(strategy: Strategy, shares: Shares, turn: Int[Array, ""]) -> Strategy | None:
     """The strategy with ``shares[turn]`` as its items; ``None`` if it needs everybody in it."""
-    narrow = getattr(strategy, "_on_share", None)
-    return None if narrow is None or has_users_code(strategy) else narrow(shares, turn)
+    if not isinstance(strategy, Individual | FixedProtocol) or has_users_code(strategy):
+        return None
+    if isinstance(strategy, Individual) or strategy.community is None:
+        return strategy
+    return OnShare(strategy, strategy.community, np.asarray(shares), turn)
 
 
 def _consecutive(active: Array, sizes: Sequence[int]) -> Iterator[_PoolLayer]:

@@ -193,7 +193,7 @@ def separate(
                 break
             k = int(rng.integers(len(moving)))
             member = moving[k]
-            degree = len(search.sets[moving[k]])
+            degree = len(search.sets[member])
             if search.counts[search.sets[member]] == 1:
                 moving[k] = moving[-1]
                 moving.pop()

@@ -9,14 +9,11 @@ from __future__ import annotations
 import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray, UInt64
 
-from cgt_jax.base import batch, checks
-from cgt_jax.base.batch import inside_jit
-from cgt_jax.base.errors import UsageError
-from cgt_jax.base.pytree import is_traced
+from cgt_jax.base import checks
+from cgt_jax.encoders.search import check_search, generator_of
 from cgt_jax.models.base import Model, check_model, population_size
 from cgt_jax.pooling.design import Design
 
@@ -59,18 +56,16 @@ def partition(key: PRNGKeyArray, model: Model, max_pool_size: int) -> Design:
         Silva and Singh, "Group testing on a network".
     """
     check_model(model)
-    if is_traced(key, model) or inside_jit():
-        raise UsageError("partition searches by simulation, so it cannot run inside jit or vmap")
-    if batch.batch_shape(model):
-        raise UsageError("a design is for one set of rates, with no batch axes")
+    check_search("partition", key, model)
     n = population_size(model)
     most = min(checks.integer("max_pool_size", max_pool_size, low=1), n)
     sample_key, search_key = jax.random.split(key)
     people = _outbreaks(sample_key, model, n)
     labels = np.arange(n)
     if most > 1:
-        rng = np.random.default_rng(np.asarray(jax.random.bits(search_key, (4,), jnp.uint32)))
-        labels = _Partition(people, _best_grown(people, most), most).anneal(rng)
+        labels = _Partition(people, _best_grown(people, most), most).anneal(
+            generator_of(search_key)
+        )
     pools, labels = np.unique(labels, return_inverse=True)
     return Design.from_pairs(labels, np.arange(n), pools.size, n)
 

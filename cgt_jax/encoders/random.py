@@ -13,7 +13,6 @@ from jax import Array, lax
 from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from cgt_jax.base import checks
-from cgt_jax.base.checks import is_rate
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import is_traced
 from cgt_jax.models.base import Model, Population, check_model, population_size
@@ -316,7 +315,7 @@ def _bernoulli_within(
     gaps = jax.random.exponential(key, (width + 1, n)) / -jnp.log1p(-density)
     gaps = jnp.where((density > 0) & (gaps < room.max_tests), gaps, room.max_tests)
     pools = jnp.cumsum(gaps.astype(jnp.int32) + 1, 0) - 1
-    valid = room.valid & is_rate(density) & (pools[-1] >= room.tests).all()
+    valid = room.valid & checks.is_rate(density) & (pools[-1] >= room.tests).all()
     if not is_traced(valid) and not valid:
         raise UsageError(f"a member would be in more than max_weight = {width} pools")
     return with_room(pools[:-1], room.max_tests, room.tests, valid)

@@ -16,14 +16,12 @@ from jaxtyping import Float, Int, PRNGKeyArray
 from cgt_jax.assays.base import Assay
 from cgt_jax.assays.dispatch import check_assay, measure, traits_of
 from cgt_jax.base import batch, checks
-from cgt_jax.base.batch import inside_jit
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.foreign import is_built_in
 from cgt_jax.base.pytree import is_traced
 from cgt_jax.bp.decoder import LBP
 from cgt_jax.decoders.decode import decode
 from cgt_jax.encoders import greedy
-from cgt_jax.encoders.greedy import separate
 from cgt_jax.models.base import Model, check_model, population_size, prior_of
 from cgt_jax.models.independent import IndependentModel
 from cgt_jax.pooling.design import Design, from_slots
@@ -112,11 +110,20 @@ def optimized(
     tests = checks.integer("tests", tests, low=1)
     limits = Limits(max_pool_size, max_pools_per_member)
     assay = check_assay(noise, tests)
-    if is_traced(key, model, assay) or inside_jit():
-        raise UsageError("optimized searches by simulation, so it cannot run inside jit or vmap")
+    check_search("optimized", key, model, assay)
+    return _build(key, _WeightSearch(model, assay, tests, limits))
+
+
+def check_search(name: str, key: PRNGKeyArray, model: Model, assay: Assay | None = None) -> None:
+    """Require what any search by simulation needs: one set of concrete rates."""
+    if is_traced(key, model, assay) or batch.inside_jit():
+        raise UsageError(f"{name} searches by simulation, so it cannot run inside jit or vmap")
     if batch.batch_shape(model) or (is_built_in(assay) and batch.batch_shape(assay)):
         raise UsageError("a design is for one set of rates, with no batch axes")
-    return _build(key, _WeightSearch(model, assay, tests, limits))
+
+
+def generator_of(key: PRNGKeyArray) -> np.random.Generator:
+    return np.random.default_rng(np.asarray(jax.random.bits(key, (4,), jnp.uint32)))
 
 
 def sketched(key: PRNGKeyArray, model: Model, tests: int, assay: Assay, limits: Limits) -> Design:
@@ -126,12 +133,12 @@ def sketched(key: PRNGKeyArray, model: Model, tests: int, assay: Assay, limits: 
 
 def _build(key: PRNGKeyArray, search: _WeightSearch) -> Design:
     tests, limits = search.tests, search.limits
-    rng = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), jnp.uint32)))
+    rng = generator_of(key)
     best = _best_weights(search)
     weights = search.each(best)
     slots = search.place(rng, best)
     most = min(limits.pools_per_sample or tests, tests, int(weights.max()) + 1)
-    return separate(from_slots(jnp.asarray(slots), tests), rng, limits.pool_size, most)
+    return greedy.separate(from_slots(jnp.asarray(slots), tests), rng, limits.pool_size, most)
 
 
 def best_weight(model: Model, tests: int, assay: Assay, limits: Limits) -> float:
@@ -285,15 +292,9 @@ def _best_weights(search: _WeightSearch) -> _Weights:
     for costs in greedy.TOGETHER if related else ():
         new = best._replace(costs=costs)
         best = new if errors(new) <= _CLEAR_GAIN * errors(best) else best
-    moves = [
-        ("mean", 1.0),
-        *(
-            (x, 0.6)
-            for x, trait in zip(("by_risk", "by_relatives"), search.traits, strict=True)
-            if trait.any()
-        ),
-    ]
-    for name, step in (*moves, ("mean", 0.5)):
+    traits = zip(("by_risk", "by_relatives"), search.traits, strict=True)
+    slopes = [(name, 0.6) for name, trait in traits if trait.any()]
+    for name, step in (("mean", 1.0), *slopes, ("mean", 0.5)):
         for direction in (-step, step):
             start = best
             for _ in range(_MAX_WEIGHT):

@@ -40,11 +40,14 @@ def compare(results: Mapping[str, Sequence[Row]]) -> list[Row]:
     ]
 
 
+def _rows_of(rows: Sequence[Row], panel: str, line: str) -> list[Row]:
+    return [row for row in rows if (row["panel"], row["line"]) == (panel, line)]
+
+
 def _line(rows: Sequence[Row], panel: str, line: str, x: str, y: str) -> dict[float, Range]:
     return {
         row[x]: Range(*(row[y + end if y + end in row else y] for end in ("", "_low", "_high")))
-        for row in rows
-        if (row["panel"], row["line"]) == (panel, line)
+        for row in _rows_of(rows, panel, line)
     }
 
 
@@ -130,9 +133,7 @@ def _error_against_p(rows: Sequence[Row]) -> Iterator[Row]:
             yield _number(text, gaps[p], plain[p].minus(blocks[p]), ".1%")
         mean = Range(*np.mean([*blocks.values()], 0))
         yield _number(f"FP rate of the C-encoder, averaged over p ({regime})", level, mean, ".1%")
-        missed = sum(
-            r["false_negatives"] for r in rows if (r["panel"], r["line"]) == (regime, C_COMP)
-        )
+        missed = sum(r["false_negatives"] for r in _rows_of(rows, regime, C_COMP))
         yield _claim(f"False negatives of the C-encoder ({regime})", "0", str(missed), missed == 0)
         text = f"C-LBP beats the C-encoder ({regime})"
         if regime == "sparse":
@@ -182,9 +183,7 @@ def _asymmetric(rows: Sequence[Row]) -> Iterator[Row]:
     }
     for panel, lines in stated.items():
         for line, (mean, most) in lines.items():
-            ratios = np.array(
-                [r["ratio"] for r in rows if (r["panel"], r["line"]) == (panel, line)]
-            )
+            ratios = np.array([r["ratio"] for r in _rows_of(rows, panel, line)])
             middle = ratios.mean()
             width = 1.96 * ratios.std() / math.sqrt(ratios.size)
             text = f"tests over the bound, {line} (asymmetric, {panel})"

@@ -10,8 +10,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from scipy.special import comb, entr
 
 from cgt_jax import adaptive, encoders, theory
+from cgt_jax.adaptive.protocol import Strategy
 from cgt_jax.experiments.cell import Cell
 from cgt_jax.experiments.driver import Progress, run_cells
 from cgt_jax.experiments.grid import expand
@@ -90,8 +92,6 @@ def mean_tests(effort: Effort) -> list[Row]:
 
 def asymmetric(effort: Effort) -> list[Row]:
     """Tests over each instance's own bound, for random family sizes and rates."""
-    from scipy.special import comb, entr
-
     rows = []
     rng = np.random.default_rng(0)
     places = 50
@@ -105,7 +105,7 @@ def asymmetric(effort: Effort) -> list[Row]:
         infected = np.asarray(model.sample(model_key))
         cases = infected.reshape(-1, families, places).sum(2)
         bounds = (families * entr([q, 1 - q]).sum() + np.log(comb(sizes, cases)).sum(1)) / np.log(2)
-        strategies: dict[str, adaptive.Staged | adaptive.Stepwise] = {
+        strategies: dict[str, Strategy] = {
             BSA: adaptive.BinarySplitting(),
             ONE: adaptive.CommunityAdaptive(community, 1),
             WHOLE: adaptive.CommunityAdaptive(community, places),

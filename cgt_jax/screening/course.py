@@ -79,12 +79,10 @@ class LinearCourse:
                 "durations must have a pair of days for each phase, and levels one more entry than "
                 f"there are phases; got shapes {durations.shape} and {levels.shape}"
             )
-        if latent.ndim:
-            raise UsageError(f"latent must be one number, got shape {latent.shape}")
         if not is_traced(durations):
             in_order = np.diff(np.asarray(durations))[:, 0] >= 0
             checks.require("durations", durations, in_order, "the fewest days and then the most")
-        assign(self, levels=levels, durations=durations, latent=latent)
+        assign(self, levels=levels, durations=durations, latent=one_number("latent", latent))
 
     def draw(self, key: PRNGKeyArray, people: int) -> list[PerPerson]:
         """The age at which each phase ends; see ``Course``."""
@@ -125,6 +123,12 @@ def has_valid_settings(course: Course) -> Array:
 def is_amount(x: Array) -> Array:
     """Finite, in single precision too, and not negative."""
     return (x >= 0) & (x < 1e30)
+
+
+def one_number(name: str, value: Array, hint: str = "") -> Float[Array, ""]:
+    if value.ndim:
+        raise UsageError(f"{name} must be one number, got shape {value.shape}{hint}")
+    return value
 
 
 def _is_level(x: Array) -> Array:
@@ -175,9 +179,7 @@ class PeakedCourse:
 
     def __post_init__(self) -> None:
         share = checks.rate("symptomatic", self.symptomatic)
-        if share.ndim:
-            raise UsageError(f"symptomatic must be one number, got shape {share.shape}")
-        assign(self, symptomatic=share)
+        assign(self, symptomatic=one_number("symptomatic", share))
 
     def draw(self, key: PRNGKeyArray, people: int) -> Peaks:
         """Each person's peak, its timing, and any symptoms; see ``Course``."""

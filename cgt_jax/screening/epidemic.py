@@ -19,7 +19,7 @@ from cgt_jax.base.errors import UsageError, UsageTypeError
 from cgt_jax.base.pytree import ADDED, assign, is_traced, pytree
 from cgt_jax.base.types import Matrix, Rate, Setting, Table
 from cgt_jax.models.groups import Community, Groups, Structure
-from cgt_jax.screening.course import Course, LinearCourse, has_valid_settings, is_amount
+from cgt_jax.screening.course import Course, LinearCourse, has_valid_settings, is_amount, one_number
 from cgt_jax.screening.sparse import SparseMatrix
 from cgt_jax.screening.week import EVERY_DAY, Days, week_of
 
@@ -338,11 +338,7 @@ def _checked_rates(epidemic: Epidemic) -> dict[str, Setting]:
 
 def _scalar(name: str, value: Setting) -> Float[Array, ""]:
     number = checks.real(name, value, is_amount, _A_HAZARD)
-    if number.ndim:
-        raise UsageError(
-            f"{name} must be one number, got shape {number.shape}; to try several, use jax.vmap"
-        )
-    return number
+    return one_number(name, number, "; to try several, use jax.vmap")
 
 
 def _concrete(name: str, values: object) -> np.ndarray:
@@ -352,8 +348,6 @@ def _concrete(name: str, values: object) -> np.ndarray:
 
 
 def _sparse(hazards: Matrix) -> SparseMatrix:
-    from scipy import sparse
-
     matrix: Any = hazards if sparse.issparse(hazards) else _concrete("hazards", hazards)
     if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
         raise UsageError(f"hazards must be square, (people, people), got shape {matrix.shape}")

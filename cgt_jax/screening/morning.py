@@ -121,9 +121,8 @@ def today(
     isolated = released_on > now
     retests = (retest_until > now) & ~isolated
     present = ~isolated & ~retests & (free_on <= now)
-    slots = min(
-        2 * policy.pools * policy.pool_size, n
-    )  # with spares, for households that do not fit
+    # With spares, for households that do not fit.
+    slots = min(2 * policy.pools * policy.pool_size, n)
     beliefs = beliefs._replace(free_on=jnp.asarray(free_on))
     line = np.asarray(most_valuable(policy, beliefs, jnp.int32(now), jnp.asarray(present), slots))
     pools = _pack(policy, line[line >= 0], present) + [

@@ -21,7 +21,7 @@ from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import ADDED, STATIC, assign, is_traced, pytree
 from cgt_jax.base.types import Rate
 from cgt_jax.models.groups import Community, Structure, check_community
-from cgt_jax.screening.course import PerPerson, is_amount
+from cgt_jax.screening.course import PerPerson, is_amount, one_number
 from cgt_jax.screening.week import EVERY_DAY, Days, checked_days, week_of
 
 Flags = Bool[Array, " people"]
@@ -139,9 +139,7 @@ def checked_participation(share: Rate | None) -> Rate | None:
     """``None`` stands for everybody, for whom nothing has to be drawn or looked up."""
     if share is None:
         return None
-    share = checks.rate("participation", share)
-    if share.ndim:
-        raise UsageError(f"participation must be one number, got shape {share.shape}")
+    share = one_number("participation", checks.rate("participation", share))
     return None if not is_traced(share) and share == 1 else share
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import ArrayLike, Bool, Float, Int, Key, Num, PRNGKeyArray, PyTree
+from scipy.special import stdtrit
 
 from cgt_jax.adaptive.simulate import check_scalar_assay
 from cgt_jax.assays.base import Assay
@@ -240,19 +241,20 @@ def run(
     check_scalar_assay(assay, "assay")
     check_assay(assay, 1)
     if not is_traced(isolation):
-        isolation = np.int32(checks.integer("isolation", isolation, 0, _LONGEST_ISOLATION))
+        isolation = _days("isolation", isolation)
     elif np.ndim(isolation) or not jnp.issubdtype(jnp.asarray(isolation).dtype, jnp.integer):
         raise UsageError("isolation must be one whole number of days")
     calendar = _Calendar(checks.integer("days", days, low=1), checks.integer("delay", delay))
     numbers = np.arange(checks.integer("runs", runs, low=1), dtype=np.int32)[:, None]
-    parts = (
-        epidemic,
-        policy,
-        assay,
-        isolation,
-        calendar,
-        _Quarantine.of(quarantine, quarantine_days, epidemic),
-    )
+    quarantined = None
+    if quarantine is not None:
+        together = Epidemic.from_groups(quarantine, 1.0)
+        check_people("quarantine", quarantine, epidemic.n_people)
+        length = isolation if quarantine_days is None else _days("quarantine_days", quarantine_days)
+        quarantined = _Quarantine(together, length)
+    elif quarantine_days is not None:
+        raise UsageError("quarantine_days needs the groups to quarantine")
+    parts = epidemic, policy, assay, isolation, calendar, quarantined
     outcome = run_parts(_kernel, parts, key, numbers, epidemic.n_people)
     if not is_traced(outcome) and not np.all(outcome.valid):
         raise UsageError(
@@ -272,22 +274,11 @@ class _Calendar(NamedTuple):
 
 class _Quarantine(NamedTuple):
     together: Epidemic  # whose contacts are those who share a group
-    days: Int[Array, ""] | None
+    days: Counts
 
-    @classmethod
-    def of(
-        cls, groups: Community | Groups | None, days: int | None, epidemic: Epidemic
-    ) -> _Quarantine | None:
-        if groups is None:
-            if days is not None:
-                raise UsageError("quarantine_days needs the groups to quarantine")
-            return None
-        together = Epidemic.from_groups(groups, 1.0)
-        check_people("quarantine", groups, epidemic.n_people)
-        length = (
-            None if days is None else checks.integer("quarantine_days", days, 0, _LONGEST_ISOLATION)
-        )
-        return cls(together, None if length is None else np.int32(length))  # type: ignore[arg-type]
+
+def _days(name: str, days: Counts) -> Counts:
+    return np.int32(checks.integer(name, days, 0, _LONGEST_ISOLATION))
 
 
 def _kernel(
@@ -398,11 +389,7 @@ def _screen(
     screening = screening.away(arrived.positive, day + programme.isolation)
     if quarantine is not None:
         exposed = exposure(quarantine.together, arrived.positive.astype(float).T).T > 0
-        length = (
-            programme.isolation
-            if quarantine.days is None
-            else jnp.asarray(quarantine.days, jnp.int32)
-        )
+        length = jnp.asarray(quarantine.days, jnp.int32)
         screening = screening.away(exposed & ~arrived.positive, day + length)
     states = jax.vmap(policy.update, (0, 1, 1))(states, *arrived)
     return screening._replace(awaited=awaited, policy=states), _DailyCounts(tests, valid)
@@ -429,8 +416,6 @@ class Estimate(NamedTuple):
 
 def total(daily: Num[ArrayLike, "runs days"]) -> Estimate:
     """The mean over runs of the sum over days, with Student's interval."""
-    from scipy.special import stdtrit
-
     if np.ndim(daily) != 2 or len(sums := np.asarray(daily, float).sum(1)) < 2:
         raise UsageError(
             f"an interval needs counts (runs, days) of two or more runs, got {np.shape(daily)}"

@@ -5,22 +5,19 @@ from __future__ import annotations
 import functools
 import hashlib
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
+from scipy.sparse import csr_array
 
 from cgt_jax.base import batch, primitive, rows
 from cgt_jax.base.numerics import opaque
 from cgt_jax.base.pytree import STATIC, library_of, pytree
 from cgt_jax.base.rows import Segments
 from cgt_jax.base.types import Table
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 _STRIP = 8  # entries; few enough to unroll, and to waste little on a short row
 
@@ -114,8 +111,6 @@ class SparseMatrix:
         return self.pattern.shape
 
     def to_scipy(self) -> csr_array:
-        from scipy.sparse import csr_array
-
         columns = self.pattern.columns
         places = np.broadcast_to(self.pattern.strip_rows, columns.shape).ravel(), columns.ravel()
         return csr_array((np.asarray(self.weights, float).ravel(), places), shape=self.shape)
