@@ -23,6 +23,9 @@ from cgt_jax.theory.protocols import checked_sizes, error_rates, nested
 
 Members = Int[np.ndarray, " members"]
 
+Shares = Int[np.ndarray, "turns slots"]
+"""The members of each share of a population, padded with the population's size."""
+
 
 def pack(families: Members, size: int, within: Members) -> tuple[Members, Members]:
     """Cut each pool of ``within`` into pools of at most ``size``, by best fit in decreasing order.
@@ -47,10 +50,6 @@ def pack(families: Members, size: int, within: Members) -> tuple[Members, Member
         filled[pool] += len(members)
         by_room[parent, size - filled[pool]].append(pool)
     return pools, places
-
-
-Shares = Int[np.ndarray, "turns slots"]
-"""The members of each share of a population, padded with the population's size."""
 
 
 class _Round(NamedTuple):

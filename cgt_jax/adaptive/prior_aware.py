@@ -24,20 +24,14 @@ from cgt_jax.models.base import Model, check_model, prior_of
 from cgt_jax.models.independent import IndependentModel
 from cgt_jax.pooling.design import from_slots, into_members, into_pools
 
-# A zero-error search within a limit on rounds.
-#
-# Each round treats a family either as one unit or as separate members. A unit is tested alone, or
-# is put into a few layers of disjoint pools that are each positive about half the time, whichever
-# is expected to cost fewer tests in the rounds that are left. Belief propagation then updates the
-# probabilities. They only choose the pools: a member is cleared by a negative pool, and is called
-# once it is the only one left in a positive pool. The last round tests alone whoever remains.
-
 _LOAD = math.log(2)  # a pool's total hazard
 _HALVINGS = 12  # the most layers that a unit's rounds have room for
 _DECODER = LBP(7, 0.0, blocks=1, kernel="portable")
 
-Members = Float[Array, " members"]
+PerMember = Float[Array, " members"]
 Flags = Bool[Array, " members"]
+
+_MAX_HAZARD = 10.0
 
 
 class _RoundsState(NamedTuple):
@@ -46,18 +40,25 @@ class _RoundsState(NamedTuple):
     open: Flags  # neither cleared nor called
     found: Flags
     whole: Flags  # whether the member's family is still one unit
-    chances: Members  # that the member's unit has a case
+    chances: PerMember  # that the member's unit has a case
     slots: Int[Array, "layers members"]
 
 
 @pytree
 @dataclass(frozen=True, eq=False)
 class FewRounds:
-    """The search, as a ``Stepwise`` strategy."""
+    """The search within a limit on rounds, as a ``Stepwise`` strategy.
+
+    Each round treats a family either as one unit or as separate members. A unit is tested alone, or
+    is put into a few layers of disjoint pools that are each positive about half the time, whichever
+    is expected to cost fewer tests in the rounds that are left. Belief propagation then updates the
+    probabilities. They only choose the pools: a member is cleared by a negative pool, and is called
+    once it is the only one left in a positive pool. The last round tests alone whoever remains.
+    """
 
     labels: Int[Array, " members"]
-    q: Members  # of the member's family
-    p: Members
+    q: PerMember  # of the member's family
+    p: PerMember
     rounds: int = field(metadata=STATIC)
     pool_size: int | None = field(metadata=STATIC)
 
@@ -107,7 +108,7 @@ class FewRounds:
         """Over each member's family."""
         return jax.ops.segment_sum(values, self.labels, values.size)[self.labels]
 
-    def _any_case(self, present: Flags) -> Members:
+    def _any_case(self, present: Flags) -> PerMember:
         return _bounded(-jnp.expm1(self._sum(jnp.where(present, jnp.log1p(-_bounded(self.p)), 0))))
 
     def _leaders(self, state: _RoundsState) -> Int[Array, " members"]:
@@ -124,7 +125,7 @@ class FewRounds:
         chances = _bounded(state.chances)
         shares = _bounded(self.p / self._any_case(state.open))  # if the family has a case
 
-        def members_cost(chances: Members, rounds: Array | int) -> Members:
+        def members_cost(chances: PerMember, rounds: Array | int) -> PerMember:
             cost = jnp.where(rounds > 1, jnp.minimum(1, _sieve(chances, 1.0)[0] + chances), 1)
             return self._sum(jnp.where(state.open, cost, 0))
 
@@ -146,7 +147,7 @@ class FewRounds:
         return state._replace(slots=self._pack(own_key, state, layers))
 
     def _pack(
-        self, key: Array, state: _RoundsState, layers: Members
+        self, key: Array, state: _RoundsState, layers: PerMember
     ) -> Int[Array, "layers members"]:
         """Each layer lines its units up in a random order, and cuts the line into pools."""
         n = layers.size
@@ -175,13 +176,14 @@ class FewRounds:
         return slots[:, leaders]
 
 
-def _bounded(chances: Members) -> Members:
+def _bounded(chances: PerMember) -> PerMember:
     return jnp.clip(chances, 1e-6, 1 - 1e-6)
 
 
-def _sieve(chances: Members, survivor: Members | float) -> tuple[Members, Members]:
-    """The least expected cost of pooling a unit, and its layers. A healthy ``survivor`` costs
-    more.
+def _sieve(chances: PerMember, survivor: PerMember | float) -> tuple[PerMember, PerMember]:
+    """The least expected cost of pooling a unit, and its layers.
+
+    A healthy unit that no layer clears costs ``survivor`` more.
     """
     counts = jnp.arange(1.0, _HALVINGS + 1)[:, None]
     hazards = -jnp.log1p(-chances)
@@ -193,16 +195,13 @@ def _sieve(chances: Members, survivor: Members | float) -> tuple[Members, Member
     return costs.min(0), 1.0 + costs.argmin(0).astype(float)
 
 
-def _layers(chances: Members, survivor: Members | float, rounds: Array) -> tuple[Members, Members]:
-    """The cost of pooling a unit over some rounds, and its layers in the first; 0 to test it
-    alone.
-    """
+def _layers(
+    chances: PerMember, survivor: PerMember | float, rounds: Array
+) -> tuple[PerMember, PerMember]:
+    """The cost of pooling a unit over some rounds, and its layers in the first; 0 for alone."""
     cost, layers = _sieve(chances, survivor)
     cost += jnp.where(rounds > 1, chances, 0)  # the last of several rounds tests survivors alone
     return cost, jnp.where(cost < 1, jnp.ceil(layers / jnp.maximum(rounds - 1, 1).astype(float)), 0)
-
-
-_MAX_HAZARD = 10.0
 
 
 @pytree
@@ -298,7 +297,7 @@ class _Place(NamedTuple):
 
 
 class _Line(NamedTuple):
-    """The search itself. A hazard is minus the log of the chance that a run is all healthy."""
+    """The search of one pool a round. A hazard is -log of the chance that a run is all healthy."""
 
     inside: Array  # running hazard, for members of a family known to have a case
     outside: Array  # and for members of other families

@@ -21,7 +21,7 @@ from cgt_jax.pooling.design import Design
 
 # Yields a round's pools as lists of items, is sent their results, and returns the calls. A result
 # is a record of whether the pool is positive, and of its reading.
-_Rounds = Generator[list[np.ndarray], np.ndarray, Any]
+_Dialogue = Generator[list[np.ndarray], np.ndarray, Any]
 
 
 class Session:
@@ -114,7 +114,7 @@ def _record(reading: np.dtype) -> np.dtype:
     return np.dtype([("positive", bool), ("reading", reading)])
 
 
-def _rounds(strategy: Strategy, key: Array, active: Array) -> _Rounds:
+def _rounds(strategy: Strategy, key: Array, active: Array) -> _Dialogue:
     if isinstance(strategy, Staged):
         plan = strategy.stages(key, active)
         calls = None
@@ -138,7 +138,7 @@ def _rounds(strategy: Strategy, key: Array, active: Array) -> _Rounds:
     return strategy.calls(state) & active
 
 
-def _stage(stage: Stage) -> _Rounds:
+def _stage(stage: Stage) -> _Dialogue:
     active = jnp.atleast_2d(stage.active)
     keys = [stage.key] if stage.active.ndim == 1 else jax.random.split(stage.key, len(active))
     mix = np.arange(active.size) if stage.mix is None else np.asarray(stage.mix)
@@ -149,7 +149,7 @@ def _stage(stage: Stage) -> _Rounds:
     return jnp.stack((yield from _together(groups))).reshape(stage.active.shape)
 
 
-def _translated(rounds: _Rounds, mix: np.ndarray) -> _Rounds:
+def _translated(rounds: _Dialogue, mix: np.ndarray) -> _Dialogue:
     """The same rounds, with each item replaced by those that were mixed into it."""
     results: Any = None
     while True:
@@ -160,7 +160,7 @@ def _translated(rounds: _Rounds, mix: np.ndarray) -> _Rounds:
         results = yield [np.flatnonzero(np.isin(mix, pool)) for pool in pools]
 
 
-def _together(dialogues: list[_Rounds]) -> _Rounds:
+def _together(dialogues: list[_Dialogue]) -> _Dialogue:
     """Several dialogues in shared rounds; returns the list of their calls."""
     answers: dict[int, Any] = dict.fromkeys(range(len(dialogues)))
     calls = {}

@@ -31,6 +31,9 @@ from cgt_jax.base.errors import UsageError
 from cgt_jax.base.foreign import is_built_in, run_parts
 from cgt_jax.base.types import Statuses
 
+_LOAD_STEP = 2**31 - 1  # the step whose key draws the loads, which no strategy reaches
+_ROUNDS_PER_ITEM = 64  # twice what bisecting for every single item can take
+
 
 class Answer(NamedTuple):
     run: Bool[Array, " tests"]
@@ -61,7 +64,7 @@ class _InfectedItems(NamedTuple):
         return Answer(run, positive, positive)
 
 
-class Samples(NamedTuple):
+class _MemberSamples(NamedTuple):
     """For any other assay, which is shown the members of each pool."""
 
     items: Int[Array, " members"]  # that each member is in, with ``size`` for none
@@ -69,11 +72,11 @@ class Samples(NamedTuple):
     assay: Assay
     read: Reader
 
-    def mixed(self, mix: Int[Array, " items"], count: int) -> Samples:
+    def mixed(self, mix: Int[Array, " items"], count: int) -> _MemberSamples:
         items = jnp.asarray(mix).at[self.items].get(mode="fill", fill_value=count)
         return self._replace(items=items, size=count)
 
-    def group(self, number: Array, size: int) -> Samples:
+    def group(self, number: Array, size: int) -> _MemberSamples:
         items = jnp.where(self.items // size == number, self.items % size, size)
         return self._replace(items=items, size=size)
 
@@ -106,7 +109,7 @@ class _KnownLoads(NamedTuple):
         return Answer(sizes > 0, positive, ct if self.assay.quantitative else positive)
 
 
-Specimens = _InfectedItems | Samples | _KnownLoads
+Specimens = _InfectedItems | _MemberSamples | _KnownLoads
 
 
 def collect(
@@ -120,11 +123,9 @@ def collect(
         return _InfectedItems.of(truth, assay)  # type: ignore[arg-type]
     if loads is not None and type(assay) is CtAssay:  # a subclass may read in its own way
         return _KnownLoads(loads, jnp.ones_like(loads), assay)
-    return Samples(jnp.arange(truth.size), truth.size, assay, reader(key, truth, assay, loads))
-
-
-_LOADS = 2**31 - 1  # the step whose key draws the loads, which no strategy reaches
-_ROUNDS_PER_ITEM = 64  # twice what bisecting for every single item can take
+    return _MemberSamples(
+        jnp.arange(truth.size), truth.size, assay, reader(key, truth, assay, loads)
+    )
 
 
 class Outcome(NamedTuple):
@@ -203,7 +204,7 @@ def _kernel(parts: tuple[Strategy, Assay | None], key: Array, flat: PyTree) -> O
 
     def one(number: Array, truth: Array, present: Array) -> Outcome:
         own_key, noise_key = population_keys(key, number[0])
-        specimens = collect(jax.random.fold_in(noise_key, _LOADS), truth & present, noise)
+        specimens = collect(jax.random.fold_in(noise_key, _LOAD_STEP), truth & present, noise)
         return run_on(strategy, own_key, present, specimens, noise_key)
 
     def tile(inputs: tuple[Array, ...]) -> Outcome:

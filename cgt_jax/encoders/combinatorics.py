@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+Classes = Int[np.ndarray, "classes triples 3"]
+
 
 class Field(NamedTuple):
-    """Elements are the numbers whose digits, in the prime's base, are a polynomial's
-    coefficients.
-    """
+    """An element's digits, in the prime's base, are a polynomial's coefficients."""
 
     add: Int[np.ndarray, "order order"]
     multiply: Int[np.ndarray, "order order"]
@@ -45,9 +45,6 @@ def field(order: int) -> Field:
     products = np.array(powers)[(logs[:, None] + logs) % (order - 1)]
     sums = sum((x[:, None] + x) % prime * place for x, place in zip(digits.T, places, strict=True))
     return Field(sums, np.pad(products, (1, 0)), np.array(powers))  # type: ignore[arg-type]
-
-
-Classes = Int[np.ndarray, "classes triples 3"]
 
 
 def beth_classes(prime: int) -> Classes:

@@ -16,6 +16,9 @@ _SECOND_POOL = 15.0  # for each member with whom it would share a second pool
 _LOAD = 0.4  # for the pool's total risk
 _LARGEST_FAMILY = 24  # for the cost of overlap, a larger family counts as several
 
+_SEPARATION_TRIES = 400  # for each member that has to move, on average
+_MOST_SEPARATION_TRIES = 1_000_000
+
 
 class FamilyCosts(NamedTuple):
     """The costs that concern families. The defaults keep relatives apart."""
@@ -35,9 +38,7 @@ class People(NamedTuple):
     risks: Float[np.ndarray, " members"]
     labels: Int[np.ndarray, "memberships members"]
     ties: Float[np.ndarray, "memberships members"]
-    """The probability that a relative in this community is infected through it, if the member
-    is.
-    """
+    """The chance that a relative in this community is infected through it, if the member is."""
     sizes: Int[np.ndarray, " communities"]  # with 0 for the spare
 
     @classmethod
@@ -155,10 +156,6 @@ def deal(
     return slots
 
 
-_TRIES = 400  # for each member that has to move, on average
-_MAX_TRIES = 1_000_000
-
-
 def indistinguishable(
     design: Design, run: Bool[np.ndarray, " tests"] | None = None
 ) -> list[list[int]]:
@@ -186,7 +183,7 @@ def separate(
     if not (moving := [member for group in indistinguishable(design) for member in group]):
         return design
     search = _Separation(design, rng, pool_size or design.n_members)
-    tries = min(_MAX_TRIES, _TRIES * len(moving))
+    tries = min(_MOST_SEPARATION_TRIES, _SEPARATION_TRIES * len(moving))
     for stage in range(2 if most_pools is None else 3):
         for _ in range(tries):
             if not moving:

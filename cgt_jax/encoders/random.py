@@ -18,6 +18,12 @@ from cgt_jax.base.pytree import is_traced
 from cgt_jax.models.base import Model, Population, check_model, population_size
 from cgt_jax.pooling.design import Design, from_slots, with_room
 
+DEFAULT_WEIGHT = 4
+
+Size: TypeAlias = int | Int[ArrayLike, ""]
+
+_NEVER = 1e-15  # the chance that a Bernoulli design outgrows the room set aside for it
+
 
 @runtime_checkable
 class Encoder(Protocol):
@@ -28,9 +34,6 @@ class Encoder(Protocol):
     """
 
     def __call__(self, key: Array, population: Any, tests: int, /) -> Design: ...
-
-
-DEFAULT_WEIGHT = 4
 
 
 class Room(NamedTuple):
@@ -85,9 +88,6 @@ class Room(NamedTuple):
 
 def _is_one_integer(value: Array) -> bool:
     return not value.ndim and bool(jnp.issubdtype(value.dtype, jnp.integer))
-
-
-Size: TypeAlias = int | Int[ArrayLike, ""]
 
 
 def constant_column_weight(
@@ -229,9 +229,6 @@ def _regular_pools(key: Array, line: Int[Array, "weight members"]) -> Array:
 
     layers = line, jax.random.split(key, weight)
     return lax.scan(shuffle, jnp.full(n, -1, jnp.int32), layers)[1]
-
-
-_NEVER = 1e-15  # the chance that a Bernoulli design outgrows the room set aside for it
 
 
 def near_constant_column_weight(

@@ -26,6 +26,14 @@ from cgt_jax.models.base import Model, check_model, population_size, prior_of
 from cgt_jax.models.independent import IndependentModel
 from cgt_jax.pooling.design import Design, from_slots
 
+_SIMULATED_MEMBERS = 2**22  # for each candidate, over the assay's cost
+_BRIEF = 6  # a brief search simulates this many times fewer members of a slow assay
+BISECTIONS = 7  # enough to narrow a range of 1 to 1,500 to 6%
+_MARGIN = 1.12  # so that a design that meets a target here also meets it on fresh trials
+_MAX_WEIGHT = 12
+_PLACED = 2000  # above this many members, candidates are random designs with the same weights
+_CLEAR_GAIN = 0.985  # a candidate must have at most this share of the errors of the best so far
+
 
 @dataclass(frozen=True)
 class Limits:
@@ -51,15 +59,6 @@ class Limits:
                 f"pools of {-(-n // tests)}"
             )
         return min(tests, self.pools_per_sample or tests, tests * (self.pool_size or n) // n)
-
-
-_SIMULATED_MEMBERS = 2**22  # for each candidate, over the assay's cost
-_BRIEF = 6  # a brief search simulates this many times fewer members of a slow assay
-BISECTIONS = 7  # enough to narrow a range of 1 to 1,500 to 6%
-_MARGIN = 1.12  # so that a design that meets a target here also meets it on fresh trials
-_MAX_WEIGHT = 12
-_PLACED = 2000  # above this many members, candidates are random designs with the same weights
-_CLEAR_GAIN = 0.985  # a candidate must have at most this share of the errors of the best so far
 
 
 class _Weights(NamedTuple):

@@ -1,4 +1,4 @@
-"""Monte-Carlo studies."""
+"""Monte-Carlo studies: sweeps over a grid, and the planner."""
 
 from cgt_jax.experiments.driver import sweep
 from cgt_jax.experiments.planner import plan

@@ -1,4 +1,9 @@
-"""One point of a sweep, and the steps that simulate a chunk of its trials."""
+"""One point of a sweep, and the steps that simulate a chunk of its trials.
+
+The steps are to sample, to test, and to decode and count. Each is compiled on its own, and is given
+only the parts that it needs. So cells that differ in their designs share the sampling, and with
+padding they share the decoder too.
+"""
 
 from __future__ import annotations
 
@@ -141,12 +146,6 @@ class Keys(NamedTuple):
     def of(cls, seed: ArrayLike, chunk: ArrayLike) -> Keys:
         key = jax.random.key(jnp.uint32(seed), impl="threefry2x32")
         return cls(*jax.random.split(jax.random.fold_in(key, jnp.uint32(chunk)), 3))
-
-
-# The steps that simulate a chunk of trials: sample, test, and decode and count.
-#
-# Each is compiled on its own, and is given only the parts that it needs. So cells that differ in
-# their designs share the sampling, and with padding they share the decoder too.
 
 
 class Drawn(NamedTuple):

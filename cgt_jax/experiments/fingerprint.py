@@ -39,11 +39,7 @@ from cgt_jax.models.overlapping import OverlappingModel
 from cgt_jax.models.probabilistic import ProbabilisticModel
 from cgt_jax.pooling.design import Design
 
-# The names under which built-in parts are hashed into the ids of a journal's cells.
-#
-# These strings are part of the journal's format, and never change. Classes, functions and fields
-# may be renamed freely: this table then maps the old name to the new. A part that is not listed is
-# identified by its traced program, as a user's is.
+_PASSES = "iterations tolerance blocks damp_after tile"
 
 
 @dataclass(frozen=True)
@@ -65,8 +61,10 @@ class Stored:
         return {pair[0]: pair[-1] for pair in pairs}
 
 
-_PASSES = "iterations tolerance blocks damp_after tile"
-
+# The names under which built-in parts are hashed into the ids of a journal's cells. These strings
+# are part of the journal's format, and never change. Classes, functions and fields may be renamed
+# freely: this table then maps the old name to the new. A part that is not listed is identified by
+# its traced program, as a user's is.
 STORED: dict[object, Stored] = {
     IndependentModel: Stored("IndependentModel", "n_members prevalence"),
     ProbabilisticModel: Stored("ProbabilisticModel", "community q p risk"),

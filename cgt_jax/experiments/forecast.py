@@ -30,6 +30,8 @@ from cgt_jax.models.base import Model, population_size
 from cgt_jax.models.groups import Community, Groups
 from cgt_jax.pooling.design import Design, check_design
 
+_MOST_ARCS, _MOST_NODES = 5000, 2000  # of the integer program, and of its search tree
+
 
 def make_design(
     model: Model,
@@ -122,9 +124,6 @@ def row_for(
 def trials_for(n: int, noise: Assay) -> int:
     """About four million simulated members; down to a 16th as many if they decode slowly."""
     return max(4, min(8192, 2**22 // n) // min(traits_of(noise).cost, 16))
-
-
-_MOST_ARCS, _MOST_NODES = 5000, 2000  # of the integer program, and of its search tree
 
 
 def households_of(community: Community | Groups | None, n: int) -> Members:

@@ -41,9 +41,7 @@ Point = dict[str, Any]
 
 
 def expand(spec: Mapping[str, Any]) -> tuple[list[Cell], Stop]:
-    top = parse(
-        schema.Top, with_sizes({name: _plain(value) for name, value in spec.items()}, Path())
-    )
+    top = parse(schema.Top, with_sizes(_plain(dict(spec)), Path()))
     tables = {name: _tables(name, getattr(top, name)) for name in _SECTIONS}
     count = math.prod(sum(map(_grid_size, section)) for section in tables.values())
     if count > schema.MAX_CELLS:

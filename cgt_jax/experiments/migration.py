@@ -1,4 +1,9 @@
-"""Counts that an earlier version stored: which are a cell's own, and which are suspect."""
+"""Counts that an earlier version stored: which are a cell's own, and which are suspect.
+
+The id of a cell with a user's part is a hash of its compiled program, which a new release of JAX or
+of this package changes. Older journals hold a hash of the part's bytecode. Such counts are adopted
+if they have the cell's labels, and some of their chunks come out the same when run again.
+"""
 
 from __future__ import annotations
 
@@ -30,13 +35,10 @@ from cgt_jax.models.base import Model, prior_of
 from cgt_jax.models.combinatorial import CombinatorialModel, member_counts
 from cgt_jax.models.groups import family_ranks
 
-# Carrying a journal's counts over to a cell whose id depends on the software's version.
-#
-# The id of a cell with a user's part is a hash of its compiled program, which a new release of JAX
-# or of this package changes. Older journals hold a hash of the part's bytecode. Such counts are
-# adopted if they have the cell's labels, and some of their chunks come out the same when run again.
-
 _CHECKED_CHUNKS = 4
+
+_OUTBREAK_SIZE = 20  # the sampler's chains missed outbreaks from about 30 members on
+_UNDERFLOW_SIZE = 30  # with p = 0.9, this many healthy members take a family's odds below 1e-30
 
 
 def software() -> str:
@@ -138,10 +140,6 @@ def _plain(labels: Mapping[str, object]) -> dict[str, object]:
         for name, x in labels.items()
         if (name, x) != ("decoder", "lbp")
     }
-
-
-_OUTBREAK_SIZE = 20  # the sampler's chains missed outbreaks from about 30 members on
-_UNDERFLOW_SIZE = 30  # with p = 0.9, this many healthy members take a family's odds below 1e-30
 
 
 def fault(cell: Cell, entry: Mapping[str, Any]) -> str | None:

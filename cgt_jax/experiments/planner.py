@@ -35,6 +35,12 @@ from cgt_jax.theory.bounds import known_bound
 _RETEST_PASSES = 12  # populations with different designs wait for the slowest of them
 _NEARLY_PERFECT = 0.02  # with larger error rates, a search that trusts every result is no rival
 
+Row = dict[str, Any]
+
+_CLEAR_GAIN = 0.97  # the usual weight is kept unless another has at most this share of its errors
+_USUAL_SIMULATIONS = 14  # for the progress bar, until the candidates are known
+_DESIGNS = 4  # the fewest that a candidate is tried on
+
 
 class Candidate(NamedTuple):
     method: str
@@ -177,13 +183,6 @@ class Candidates:
             decoder=(LBP if traits_of(self.noise).cost == 1 else LBP.fast)(_RETEST_PASSES),
         )
         return Candidate("retest", {"tests": "+".join(map(str, tests)), "weight": weight}, strategy)
-
-
-Row = dict[str, Any]
-
-_CLEAR_GAIN = 0.97  # the usual weight is kept unless another has at most this share of its errors
-_USUAL_SIMULATIONS = 14  # for the progress bar, until the candidates are known
-_DESIGNS = 4  # the fewest that a candidate is tried on
 
 
 def plan(

@@ -1,4 +1,4 @@
-"""Where chunks run: on this machine's cores and devices, or on a Dask cluster."""
+"""Where chunks run: on this machine, or on a Dask cluster, which is sent the user's modules."""
 
 from __future__ import annotations
 
@@ -22,6 +22,8 @@ from cgt_jax.experiments.program import Program
 from cgt_jax.experiments.tally import Moments
 
 _folders: list[Path] = []
+
+Parts = Sequence[tuple[int, int]]  # chunks, each with the number of its trials that count
 
 
 @contextlib.contextmanager
@@ -60,9 +62,6 @@ def dumps(value: object) -> bytes:
 def _is_local(name: str, file: str | None) -> bool:
     homes = [f / x for f in _folders for x in (f"{name}.py", f"{name}/__init__.py")]
     return isinstance(file, str) and Path(file) in homes
-
-
-Parts = Sequence[tuple[int, int]]  # chunks, each with the number of its trials that count
 
 
 class Workers(NamedTuple):

@@ -27,6 +27,12 @@ T = TypeVar("T")
 COMMUNITIES = {1: {"families": 200, "size": 5}, 2: {"families": 20, "size": 50}}
 PREVALENCE = {"sparse": 0.032, "linear": 0.1}
 
+BSA, ONE, WHOLE = "BSA", "Alg. 1, R = 1", "Alg. 1, R = M"
+NON_ADAPTIVE, COUNTING, LOWER = "non-adaptive, 0.5% FP", "counting bound", "community bound"
+
+# The paper does not give F. This was chosen to fit its figures.
+ASYMMETRIC = {"q = 3%": (50, 0.03), "q = 5%": (50, 0.05)}
+
 
 class Effort(NamedTuple):
     trials: int
@@ -55,13 +61,6 @@ def cell(
 def calculated(panel: str, line: str, **values: Any) -> Row:
     """A point that comes from a formula."""
     return {"panel": panel, "line": line} | values
-
-
-BSA, ONE, WHOLE = "BSA", "Alg. 1, R = 1", "Alg. 1, R = M"
-NON_ADAPTIVE, COUNTING, LOWER = "non-adaptive, 0.5% FP", "counting bound", "community bound"
-
-# The paper does not give F. This was chosen to fit its figures.
-ASYMMETRIC = {"q = 3%": (50, 0.03), "q = 5%": (50, 0.05)}
 
 
 def mean_tests(effort: Effort) -> list[Row]:

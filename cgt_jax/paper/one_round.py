@@ -23,9 +23,24 @@ from cgt_jax.models.probabilistic import ProbabilisticModel
 from cgt_jax.paper.counts import COMMUNITIES, PREVALENCE, Effort, Row
 from cgt_jax.pooling.design import from_slots
 
-People = Bool[np.ndarray, "families size"]
+ByFamily = Bool[np.ndarray, "families size"]
 
-_STEP = 5  # fitted to the paper's numbers
+_TESTS_STEP = 5  # fitted to the paper's numbers
+
+C_COMP, NC_COMP = "COMP, C-encoder", "COMP, NC-encoder"
+C_LBP, NC_LBP = "C-LBP (paper)", "NC-LBP (paper)"
+C_OURS = "C-LBP (our default)"
+
+Calls = Bool[np.ndarray, "trials members"]
+
+_FAMILIES, _SIZE = COMMUNITIES[1]["families"], COMMUNITIES[1]["size"]
+_MEMBERS = _FAMILIES * _SIZE
+_RATES = {"sparse": [0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9], "linear": [0.3, 0.4, 0.5, 0.6, 0.7, 0.8]}
+_BUDGETS = {"sparse": [150, 180, 210, 240, 300, 380], "linear": [300, 375, 450, 550, 700]}
+_PAPER = LBP.paper(10, kernel="portable")
+_DECODERS = {C_LBP: _PAPER, NC_LBP: _PAPER, C_OURS: LBP(kernel="portable")}
+_NOISELESS = C_COMP, NC_COMP, C_LBP, C_OURS
+_TOGETHER = 32  # runs in one call of a decoder
 
 
 def weight(tests: int, positives: int) -> int:
@@ -50,7 +65,7 @@ def comp(
     return np.asarray(np.isin(slots, slots[:, infected]).all(0))
 
 
-def two_stage_tests(rng: np.random.Generator, infected: People) -> int:
+def two_stage_tests(rng: np.random.Generator, infected: ByFamily) -> int:
     """The tests of two stages with one representative a family, if neither is to err."""
     heavy = infected[np.arange(len(infected)), rng.integers(0, infected.shape[1], len(infected))]
     searched = sum(_until_no_error(rng, items) for items in (heavy, infected[~heavy].ravel()))
@@ -63,7 +78,7 @@ def _until_no_error(rng: np.random.Generator, items: Bool[np.ndarray, " count"])
     Given the positive pools, healthy items are flagged independently, so they need no columns.
     """
     positives = int(items.sum())
-    for tests in itertools.count(_STEP, _STEP):
+    for tests in itertools.count(_TESTS_STEP, _TESTS_STEP):
         column_weight = weight(tests, positives)
         hit = np.unique(columns(rng, tests, positives, column_weight)).size
         if not rng.binomial(
@@ -73,7 +88,7 @@ def _until_no_error(rng: np.random.Generator, items: Bool[np.ndarray, " count"])
     return tests
 
 
-def community_comp(rng: np.random.Generator, infected: People, tests: int) -> People:
+def community_comp(rng: np.random.Generator, infected: ByFamily, tests: int) -> ByFamily:
     """COMP's calls on [G1; G2]. G1 gets half of the tests, which is fitted."""
     families, size = infected.shape
     cases = np.asarray(infected.any(1))
@@ -85,22 +100,6 @@ def community_comp(rng: np.random.Generator, infected: People, tests: int) -> Pe
     positive = np.zeros((rows.max() + 1, size), bool)
     np.logical_or.at(positive, rows, infected)
     return flagged[:, None] & positive[rows]
-
-
-C_COMP, NC_COMP = "COMP, C-encoder", "COMP, NC-encoder"
-C_LBP, NC_LBP = "C-LBP (paper)", "NC-LBP (paper)"
-C_OURS = "C-LBP (our default)"
-
-Calls = Bool[np.ndarray, "trials members"]
-
-_FAMILIES, _SIZE = COMMUNITIES[1]["families"], COMMUNITIES[1]["size"]
-_MEMBERS = _FAMILIES * _SIZE
-_RATES = {"sparse": [0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9], "linear": [0.3, 0.4, 0.5, 0.6, 0.7, 0.8]}
-_BUDGETS = {"sparse": [150, 180, 210, 240, 300, 380], "linear": [300, 375, 450, 550, 700]}
-_PAPER = LBP.paper(10, kernel="portable")
-_DECODERS = {C_LBP: _PAPER, NC_LBP: _PAPER, C_OURS: LBP(kernel="portable")}
-_NOISELESS = C_COMP, NC_COMP, C_LBP, C_OURS
-_TOGETHER = 32  # runs in one call of a decoder
 
 
 def error_against_p(effort: Effort) -> list[Row]:

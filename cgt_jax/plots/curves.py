@@ -19,6 +19,15 @@ if TYPE_CHECKING:
 
 Row = Mapping[str, Any]
 
+_RATES = ("false_positive_rate", "false_negative_rate")
+_PAPER_AXES = {
+    "tests": ("p", ("mean_tests",)),
+    "error-vs-p": ("p", _RATES),
+    "error-vs-tests": ("tests", _RATES),
+    "noisy": ("tests", _RATES),
+    "any-fp": ("tests", ("any_false_positive_rate", "error_rate")),
+}
+
 
 def curves(
     rows: Sequence[Row],
@@ -99,23 +108,13 @@ def _part(name: str, value: Any) -> str:
     return value if isinstance(value, str) else f"{name} = {value}"
 
 
-_RATES = ("false_positive_rate", "false_negative_rate")
-_AXES = {
-    "tests": ("p", ("mean_tests",)),
-    "error-vs-p": ("p", _RATES),
-    "error-vs-tests": ("tests", _RATES),
-    "noisy": ("tests", _RATES),
-    "any-fp": ("tests", ("any_false_positive_rate", "error_rate")),
-}
-
-
 def figure(experiment: str, rows: Sequence[Row]) -> Figure:
     if experiment == "representatives":
         return _surface(rows)
     panels = _grouped(rows, "panel")
     if experiment == "asymmetric":
         return _boxes(panels)
-    x, metrics = _AXES[experiment]
+    x, metrics = _PAPER_AXES[experiment]
     drawing, axes = new_figure(len(panels) * len(metrics) // 2, 2)
     for ax, (title, y) in zip(axes, ((t, y) for t in panels for y in metrics), strict=True):
         keep = ("line", x, "trials", y, f"{y}_low", f"{y}_high")

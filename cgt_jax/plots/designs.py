@@ -25,6 +25,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_PAGE = 11.0, 8.0  # inches, which fits both A4 and Letter
+_MOST_PLATES = {".pdf": 200, ".png": 8, ".svg": 8}
+
+_Labels = dict[Well, tuple[str, str]]
+
 
 def design(
     design: Design, population: Population | None = None, *, ax: Axes | None = None
@@ -71,12 +76,6 @@ def design(
     ax.set(xlim=(-0.5, n - 0.5), ylim=(design.n_tests - 0.5, -0.5))
     ax.grid(False)
     return ax.figure  # type: ignore[return-value]
-
-
-_PAGE = 11.0, 8.0  # inches, which fits both A4 and Letter
-_MOST_PLATES = {".pdf": 200, ".png": 8, ".svg": 8}
-
-_Labels = dict[Well, tuple[str, str]]
 
 
 def plate_map(picks: PickList, path: PathLike) -> None:

@@ -24,6 +24,10 @@ PerPerson = Float[Array, " people"]
 
 _SHORTEST = 1e-6  # days; a phase of no length is a jump
 
+_DETECTABLE = 3.0  # log10 of the load, like the next
+_INFECTIOUS = 6.0
+_FULL_DAY = 3.0  # by how much a load must exceed that, for a day to count as one infectious day
+
 
 @runtime_checkable
 class Course(Protocol):
@@ -133,11 +137,6 @@ def one_number(name: str, value: Array, hint: str = "") -> Float[Array, ""]:
 
 def _is_level(x: Array) -> Array:
     return (x >= -20) & (x <= 20)
-
-
-_DETECTABLE = 3.0  # log10 of the load, like the next
-_INFECTIOUS = 6.0
-_FULL_DAY = 3.0  # by how much a load must exceed that, for a day to count as one infectious day
 
 
 class Peaks(NamedTuple):

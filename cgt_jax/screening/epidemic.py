@@ -29,6 +29,10 @@ _WHOLE_COURSE = 1e4  # days
 _DENSE = 200  # people; up to here, all eigenvalues are found
 _MOST_SCALE = 1e12
 
+_HOUSEHOLD_WEIGHT = 10.0
+_CERTAIN_HAZARD = 1e6  # far above any resistance; a larger one could overflow as it adds up
+_A_HAZARD = "finite and not negative"
+
 
 @dataclass(frozen=True)
 class Transmission:
@@ -79,11 +83,6 @@ class Transmission:
             )
         ends = -np.log(_MOST_SCALE), np.log(_MOST_SCALE)
         return float(np.exp(optimize.brentq(lambda x: self.r0(np.exp(x)) - r0, *ends, xtol=1e-6)))
-
-
-_HOUSEHOLD_WEIGHT = 10.0
-_CERTAIN_HAZARD = 1e6  # far above any resistance; a larger one could overflow as it adds up
-_A_HAZARD = "finite and not negative"
 
 
 @pytree

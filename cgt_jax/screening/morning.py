@@ -31,7 +31,7 @@ from cgt_jax.screening.targeted import (
     within_pools,
 )
 
-People = Bool[np.ndarray, " people"]
+PeopleFlags = Bool[np.ndarray, " people"]
 
 _LONGEST = 20 * 366  # days of history; a longer one has a mistyped year
 _UNFORESEEN = 1e-7  # the chance of each age for a positive whom the model takes to be immune
@@ -44,19 +44,19 @@ class Today(NamedTuple):
     """The pools, and then one for each retest; ``None`` if nobody is left to test."""
     probabilities: Float[np.ndarray, " people"]
     """That each person is infected now."""
-    isolated: People
-    retests: People
+    isolated: PeopleFlags
+    retests: PeopleFlags
     """Those who were in a positive pool, and have not been tested alone since."""
 
 
 class _Day(NamedTuple):
     """Each person's results of one date."""
 
-    settled: People  # by a result of their own, or by a negative pool
-    positive: People
-    alone: People  # tested, and in no larger pool
+    settled: PeopleFlags  # by a result of their own, or by a negative pool
+    positive: PeopleFlags
+    alone: PeopleFlags  # tested, and in no larger pool
     open_pools: Int[np.ndarray, " people"]  # a positive one that nothing explains; else -1
-    in_positive_pool: People
+    in_positive_pool: PeopleFlags
 
 
 def today(
@@ -155,7 +155,7 @@ def _results(history: History, entries: Int[np.ndarray, " some"]) -> _Day:
     _, pools, sizes = np.unique(history.pools[entries], return_inverse=True, return_counts=True)
     single = sizes[pools] == 1
 
-    def anyone(flags: Bool[np.ndarray, " some"]) -> People:
+    def anyone(flags: Bool[np.ndarray, " some"]) -> PeopleFlags:
         return np.bincount(members[flags], minlength=len(history.people)) > 0
 
     cases = anyone(single & positive)
@@ -190,7 +190,9 @@ def _next_day(
     return after.next_day(model, newly_found(before, after, positive), before.susceptible.sum())
 
 
-def _pack(policy: Targeted, line: Int[np.ndarray, " some"], present: People) -> list[list[int]]:
+def _pack(
+    policy: Targeted, line: Int[np.ndarray, " some"], present: PeopleFlags
+) -> list[list[int]]:
     """Each household in turn goes into the first pool with room for it, if there is one."""
     labels = within_pools(policy).labels[line]
     households = np.split(line, np.flatnonzero(np.diff(labels)) + 1) if line.size else []

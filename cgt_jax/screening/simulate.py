@@ -1,4 +1,9 @@
-"""Running an epidemic under a policy, day by day, for many runs at once."""
+"""Running an epidemic under a policy, day by day, for many runs at once.
+
+It uses Sellke's construction: each person draws an exponential *resistance* once, and is infected
+when the hazards that they have met add up to it. Spread then needs no daily random numbers. Runs
+are on the last axis, so that the product with the hazards moves whole rows.
+"""
 
 from __future__ import annotations
 
@@ -26,15 +31,13 @@ from cgt_jax.screening.epidemic import Epidemic, check_epidemic, exposure, has_v
 from cgt_jax.screening.policy import Flags, Policy, Programme, carry_out, check_people
 from cgt_jax.screening.week import Days, week_of
 
-# One day of an epidemic, for a tile of runs.
-#
-# It uses Sellke's construction: each person draws an exponential *resistance* once, and is infected
-# when the hazards that they have met add up to it. Spread then needs no daily random numbers. Runs
-# are on the last axis, so that the product with the hazards moves whole rows.
-
 Tile = Float[Array, "people runs"]
 
 _ROUNDING = 1e-3  # by which a total of hazards or of infectious days may fall
+
+_BYTES_PER_PERSON = 96  # generously, the working memory of a run without its policy
+_STATE_COPIES = 4  # of the policy's state, while it is updated
+_LONGEST_ISOLATION = 2**30  # days; so that the day of release fits 32 bits
 
 
 class EpidemicState(NamedTuple):
@@ -108,7 +111,7 @@ def falling_ill(
     return (since >= 0) & (since < 1)
 
 
-def daily(last: EpidemicState, days: int) -> Int[Array, "days runs"]:
+def daily_infections(last: EpidemicState, days: int) -> Int[Array, "days runs"]:
     """The infections of each day, with the initial cases on the first."""
     day_of = jnp.clip(last.infected_at, 0, days).astype(jnp.int32)
     return jax.vmap(lambda x: jnp.bincount(x, length=days), 1, 1)(day_of).astype(jnp.int32)
@@ -136,11 +139,6 @@ def _at_ages(method: Callable[[PyTree, Array], Array], courses: PyTree, age: Til
 
 def _column(rate: object) -> Float[Array, "#people 1"]:
     return jnp.asarray(rate, float).reshape(-1, 1)
-
-
-_BYTES_PER_PERSON = 96  # generously, the working memory of a run without its policy
-_STATE_COPIES = 4  # of the policy's state, while it is updated
-_LONGEST_ISOLATION = 2**30  # days; so that the day of release fits 32 bits
 
 
 class Outcome(NamedTuple):
@@ -364,7 +362,7 @@ def _simulate(
         one_day, (first, screening), jnp.arange(days, dtype=jnp.int32)
     )
     valid = counts.valid.all(0) & is_sound(first, last)
-    return Outcome(daily(last, days), counts.tests, isolated, valid)
+    return Outcome(daily_infections(last, days), counts.tests, isolated, valid)
 
 
 def _screen(

@@ -31,10 +31,6 @@ from cgt_jax.screening.policy import (
 )
 from cgt_jax.screening.week import EVERY_DAY, Days, checked_days, week_of
 
-# Each person's chance of an infection of each age, from day to day.
-#
-# ``Targeted`` keeps these beliefs in a simulation, and ``today`` keeps them over a real history.
-
 PerAge = Float[Array, " ages"]
 ByAge = Float[Array, "ages #people"]
 
@@ -43,6 +39,11 @@ _SMOOTHING = 0.2  # the weight of a day's new cases in the rate of infection
 _LEAST_RATE = 1e-5
 _LEAST_CHANCE = 1e-9  # of either result, so that no result is impossible
 _SIMULATED_CASES = 128  # of each age
+
+_HOUSEHOLD_HAZARD = 0.5
+_NEGLIGIBLE = 1e-3
+_GAIN_A_DAY = 0.1
+_LEAST_VALUE = 1e-6
 
 
 class Detection(NamedTuple):
@@ -86,7 +87,11 @@ class Detection(NamedTuple):
 
 
 class AgeBeliefs(NamedTuple):
-    """Those who are neither susceptible nor followed have recovered."""
+    """Each person's chance of an infection of each age, from day to day.
+
+    Those who are neither susceptible nor followed have recovered. ``Targeted`` keeps these beliefs
+    in a simulation, and ``today`` keeps them over a real history.
+    """
 
     susceptible: PerPerson
     ages: Float[Array, "ages people"]  # row a: infected a + 1/2 days before this morning
@@ -176,12 +181,6 @@ def newly_found(before: AgeBeliefs, after: AgeBeliefs, positive: Flags) -> PerPe
 def by_age(weights: ByAge, ages: Float[Array, "ages people"]) -> PerPerson:
     """A weighted sum, written out: XLA vectorises that over people better than a reduction."""
     return sum((weight * row for weight, row in zip(weights, ages, strict=True)), jnp.zeros(()))
-
-
-_HOUSEHOLD_HAZARD = 0.5
-_NEGLIGIBLE = 1e-3
-_GAIN_A_DAY = 0.1
-_LEAST_VALUE = 1e-6
 
 
 @pytree

@@ -26,6 +26,8 @@ from cgt_jax.theory.numerics import (
     symmetric,
 )
 
+Inner = Literal["binary", "hwang"]
+
 
 def counting_bound(model: Model) -> Real:
     """The bound that ignores families.
@@ -92,7 +94,7 @@ def known_bound(model: object, success: Rate = 1.0) -> Real | None:
 
 
 @known_bound.register(CombinatorialModel)
-def _log_patterns(model: CombinatorialModel, success: Table = 1.0) -> Real:
+def _log_of_pattern_count(model: CombinatorialModel, success: Table = 1.0) -> Real:
     ways = log_binomial(model.community.sizes, member_counts(model))
     bits = (numerics.log_elementary(ways, model.infected_families) + log(success)) / np.log(2)
     return library_for(success).maximum(bits, 0.0) * (success > 0)
@@ -114,9 +116,6 @@ def _patterns_entropy(model: ProbabilisticModel, success: Table = 1.0) -> Real:
     families = -seen * log(q) + q * xp.exp(log_none) * log_none - (1 - seen) * log1m(seen)
     members = q * segment_sum(entropy(p), labels, model.n_families)
     return success * (families / np.log(2) + members).sum(-1)
-
-
-Inner = Literal["binary", "hwang"]
 
 
 def heavy_fraction(model: FamilyModel, representatives: int) -> Real:
