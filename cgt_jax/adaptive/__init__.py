@@ -1,13 +1,19 @@
 """Strategies that test in several rounds. ``docs/adaptive.md`` describes them."""
 
-from cgt_jax.adaptive.classic import ArrayTesting, Dorfman, Hierarchical, Individual
+from cgt_jax.adaptive.classic import (
+    ArrayTesting,
+    BinarySplitting,
+    Dorfman,
+    Hierarchical,
+    Hwang,
+    Individual,
+)
 from cgt_jax.adaptive.community import AcrossFamilies, CommunityAdaptive, TwoStage
 from cgt_jax.adaptive.prior_aware import PriorAware
 from cgt_jax.adaptive.protocol import Pools, Stage, Staged, Stepwise
 from cgt_jax.adaptive.retest import Retest, next_pools
 from cgt_jax.adaptive.session import Session
 from cgt_jax.adaptive.simulate import Outcome, run
-from cgt_jax.adaptive.splitting import BinarySplitting, Hwang
 
 __all__ = [
     "AcrossFamilies",

@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cgt_jax.adaptive.classic import Individual
+from cgt_jax.adaptive.classic import BinarySplitting, Individual
 from cgt_jax.adaptive.protocol import Pools, Stage, Stages, Strategy, check_items, check_strategy
-from cgt_jax.adaptive.splitting import BinarySplitting
 from cgt_jax.assays.base import Assay
 from cgt_jax.assays.dispatch import gives_numbers, recorded, unread
 from cgt_jax.base import checks

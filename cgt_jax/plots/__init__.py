@@ -2,7 +2,6 @@
 
 from cgt_jax.plots.curves import curves
 from cgt_jax.plots.designs import design, plate_map
-from cgt_jax.plots.programmes import screening
-from cgt_jax.plots.quality import calibration, roc
+from cgt_jax.plots.outcomes import calibration, roc, screening
 
 __all__ = ["calibration", "curves", "design", "plate_map", "roc", "screening"]
