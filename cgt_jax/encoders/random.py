@@ -13,11 +13,16 @@ from jax import Array, lax
 from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from cgt_jax.base import checks
-from cgt_jax.base.checks import is_rate
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import is_traced
 from cgt_jax.models.base import Model, Population, check_model, population_size
 from cgt_jax.pooling.design import Design, from_slots, with_room
+
+DEFAULT_WEIGHT = 4
+
+Size: TypeAlias = int | Int[ArrayLike, ""]
+
+_NEVER = 1e-15  # the chance that a Bernoulli design outgrows the room set aside for it
 
 
 @runtime_checkable
@@ -29,9 +34,6 @@ class Encoder(Protocol):
     """
 
     def __call__(self, key: Array, population: Any, tests: int, /) -> Design: ...
-
-
-DEFAULT_WEIGHT = 4
 
 
 class Room(NamedTuple):
@@ -86,9 +88,6 @@ class Room(NamedTuple):
 
 def _is_one_integer(value: Array) -> bool:
     return not value.ndim and bool(jnp.issubdtype(value.dtype, jnp.integer))
-
-
-Size: TypeAlias = int | Int[ArrayLike, ""]
 
 
 def constant_column_weight(
@@ -232,9 +231,6 @@ def _regular_pools(key: Array, line: Int[Array, "weight members"]) -> Array:
     return lax.scan(shuffle, jnp.full(n, -1, jnp.int32), layers)[1]
 
 
-_NEVER = 1e-15  # the chance that a Bernoulli design outgrows the room set aside for it
-
-
 def near_constant_column_weight(
     key: PRNGKeyArray,
     population: Population,
@@ -316,7 +312,7 @@ def _bernoulli_within(
     gaps = jax.random.exponential(key, (width + 1, n)) / -jnp.log1p(-density)
     gaps = jnp.where((density > 0) & (gaps < room.max_tests), gaps, room.max_tests)
     pools = jnp.cumsum(gaps.astype(jnp.int32) + 1, 0) - 1
-    valid = room.valid & is_rate(density) & (pools[-1] >= room.tests).all()
+    valid = room.valid & checks.is_rate(density) & (pools[-1] >= room.tests).all()
     if not is_traced(valid) and not valid:
         raise UsageError(f"a member would be in more than max_weight = {width} pools")
     return with_room(pools[:-1], room.max_tests, room.tests, valid)

@@ -1,8 +1,14 @@
-"""One point of a sweep, and the steps that simulate a chunk of its trials."""
+"""One point of a sweep, and the steps that simulate a chunk of its trials.
+
+The steps are to sample, to test, and to decode and count. Each is compiled on its own, and is given
+only the parts that it needs. So cells that differ in their designs share the sampling, and with
+padding they share the decoder too.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -18,6 +24,7 @@ from cgt_jax.assays.binary import NOISE_RATES, Noise, YesOrNoResults, corrupt
 from cgt_jax.assays.dispatch import measure, traits_of
 from cgt_jax.assays.evidence import Evidence
 from cgt_jax.base import checks, draws
+from cgt_jax.base.errors import UsageError, UsageTypeError
 from cgt_jax.base.pytree import STATIC, pytree
 from cgt_jax.bp.decoder import LBP
 from cgt_jax.bp.family.decoder import FamilyBP
@@ -71,9 +78,6 @@ class NonAdaptive:
         design = self.design(Keys.of(seed, 0).strategy, noise)
         return Default().select(design, prior_of(self.prior), traits_of(self.assumed or noise))
 
-    def with_default_decoder(self, seed: int, noise: Assay) -> NonAdaptive:
-        return replace(self, decoder=self.default_decoder(seed, noise))
-
     def with_design(self, design: Design) -> NonAdaptive:
         return replace(self, encoder=Fixed(design), settings=())
 
@@ -113,6 +117,17 @@ class Cell:
         return population_size(getattr(self.model, "counterpart", self.model))
 
 
+@contextlib.contextmanager
+def naming(parameters: dict[str, Any]) -> Iterator[None]:
+    """Say which cell a bad setting belongs to."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        cell = ", ".join(f"{name} = {value}" for name, value in parameters.items())
+        kind = UsageError if isinstance(error, UsageError | UsageTypeError) else ValueError
+        raise kind(f"{error} (in the cell {cell})") from error
+
+
 def default_chunk_size(n_members: int, weighted: bool = False) -> int:
     """Trials that share a design: few for small populations, whose designs differ the most.
 
@@ -131,12 +146,6 @@ class Keys(NamedTuple):
     def of(cls, seed: ArrayLike, chunk: ArrayLike) -> Keys:
         key = jax.random.key(jnp.uint32(seed), impl="threefry2x32")
         return cls(*jax.random.split(jax.random.fold_in(key, jnp.uint32(chunk)), 3))
-
-
-# The steps that simulate a chunk of trials: sample, test, and decode and count.
-#
-# Each is compiled on its own, and is given only the parts that it needs. So cells that differ in
-# their designs share the sampling, and with padding they share the decoder too.
 
 
 class Drawn(NamedTuple):

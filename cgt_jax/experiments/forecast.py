@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 from collections import defaultdict
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -14,6 +14,7 @@ from scipy import optimize, sparse
 
 from cgt_jax import encoders
 from cgt_jax.adaptive.classic import Dorfman, Members, pack
+from cgt_jax.adaptive.protocol import Strategy
 from cgt_jax.adaptive.retest import next_pools
 from cgt_jax.assays.base import Assay
 from cgt_jax.assays.dispatch import traits_of
@@ -21,12 +22,15 @@ from cgt_jax.base.errors import UsageError
 from cgt_jax.bp.decoder import LBP
 from cgt_jax.encoders.greedy import indistinguishable, separate
 from cgt_jax.encoders.search import Limits, best_weight
-from cgt_jax.experiments.catalogue import DESIGNS, Binder, look_up
+from cgt_jax.experiments.catalogue import DESIGNS, Binder, keys_of, look_up
 from cgt_jax.experiments.cell import Cell, Fixed, NonAdaptive, default_chunk_size
-from cgt_jax.experiments.driver import Stop, run_cells
+from cgt_jax.experiments.driver import run_cells
+from cgt_jax.experiments.tally import Stop
 from cgt_jax.models.base import Model, population_size
 from cgt_jax.models.groups import Community, Groups
 from cgt_jax.pooling.design import Design, check_design
+
+_MOST_ARCS, _MOST_NODES = 5000, 2000  # of the integer program, and of its search tree
 
 
 def make_design(
@@ -51,11 +55,8 @@ def make_design(
                 "optimized chooses the weights itself; --max-pools-per-sample limits them"
             )
         return function(jax.random.key(seed), model, tests, noise, *vars(limits).values())
-    if (
-        weight is not None
-        and not {"weight", "density"} & set(inspect.signature(function).parameters)
-        and function in DESIGNS.values()
-    ):
+    takes = keys_of(function, 3)
+    if weight is not None and not {"weight", "density"} & takes and function in DESIGNS.values():
         raise UsageError(f"{encoder} has a fixed number of pools a sample, so takes no --weight")
     if weight is not None and weight > most:
         raise UsageError(
@@ -63,19 +64,15 @@ def make_design(
             "pools a sample within the limits"
         )
     default = min(most, 4, max(2, encoders.usual_weight(model, tests))) if tests < n else 1
-
-    if (
-        weight is None and noise is not None and not traits_of(noise).hit_or_clean
-    ):  # dilution decides the pool size
+    if weight is None and noise is not None and not traits_of(noise).hit_or_clean:
+        # Dilution decides the pool size.
         default = min(most, round(best_weight(model, tests, noise, limits)))
-    structured = getattr(function, "__module__", "") == encoders.array.__module__
+    if weight is None and getattr(function, "__module__", "") == encoders.array.__module__:
+        takes = set()  # a structured design has a weight of its own
 
     def draw(chosen: int) -> Design:
-        offered = (
-            {} if structured and weight is None else {"weight": chosen, "density": chosen / tests}
-        )
-        settings = Binder(offered)
-        return function(jax.random.key(seed), model, tests, **settings.take(function, skip=3))
+        settings = Binder({"weight": chosen, "density": chosen / tests}).take(takes)
+        return function(jax.random.key(seed), model, tests, **settings)
 
     design = draw(weight or default)
     check_design(design)
@@ -97,19 +94,36 @@ def make_design(
 
 def forecast(design: Design, model: Model, noise: Assay, seed: int) -> dict[str, Any]:
     """A sweep's row for this very design."""
-    n = design.n_members
     strategy = NonAdaptive(Fixed(design), (), design.n_tests, LBP(), model)
-    strategy = strategy.with_default_decoder(seed, noise)
-    size = min(default_chunk_size(n), trials := trials_for(n, noise))
-    return run_cells([Cell({}, seed, size, model, noise, strategy)], Stop(trials))[0]
+    return row_for(strategy, model, noise, seed, trials_for(design.n_members, noise))
+
+
+def forecast_with_retests(pools: Members, model: Model, noise: Assay, seed: int) -> dict[str, Any]:
+    """A sweep's row for these pools, with each member of a positive one then tested alone."""
+    # Dorfman's packing leaves the pools as they are, unless two fit into the largest.
+    strategy = Dorfman(int(np.bincount(pools).max()), community=Community.from_labels(pools))
+    return row_for(strategy, model, noise, seed, trials_for(population_size(model), noise))
+
+
+def row_for(
+    strategy: NonAdaptive | Strategy,
+    model: Model,
+    noise: Assay,
+    seed: int,
+    trials: int,
+    largest_chunk: int | None = None,
+) -> dict[str, Any]:
+    """A sweep's row for one strategy. One round is given the decoder that ``decode`` chooses."""
+    size = min(default_chunk_size(population_size(model)), largest_chunk or trials)
+    if isinstance(strategy, NonAdaptive):
+        strategy = replace(strategy, decoder=strategy.default_decoder(seed, noise))
+    cell = Cell({}, seed, size, model, noise, strategy, brief=not isinstance(strategy, NonAdaptive))
+    return run_cells([cell], Stop(trials))[0]
 
 
 def trials_for(n: int, noise: Assay) -> int:
     """About four million simulated members; down to a 16th as many if they decode slowly."""
     return max(4, min(8192, 2**22 // n) // min(traits_of(noise).cost, 16))
-
-
-_MOST_ARCS, _MOST_NODES = 5000, 2000  # of the integer program, and of its search tree
 
 
 def households_of(community: Community | Groups | None, n: int) -> Members:
@@ -135,15 +149,6 @@ def fewest_pools(households: Members, size: int) -> Members:
             pools = better[pieces]
     _, first, pools = np.unique(pools, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[pools]
-
-
-def forecast_with_retests(pools: Members, model: Model, noise: Assay, seed: int) -> dict[str, Any]:
-    """A sweep's row for these pools, with each member of a positive one then tested alone."""
-    n = population_size(model)
-    # Dorfman's packing leaves the pools as they are, unless two fit into the largest.
-    strategy = Dorfman(int(np.bincount(pools).max()), community=Community.from_labels(pools))
-    size = min(default_chunk_size(n), trials := trials_for(n, noise))
-    return run_cells([Cell({}, seed, size, model, noise, strategy, brief=True)], Stop(trials))[0]
 
 
 def _pack_exactly(sizes: Members, capacity: int) -> Members | None:

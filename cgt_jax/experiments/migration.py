@@ -1,4 +1,9 @@
-"""Counts that an earlier version stored: which are a cell's own, and which are suspect."""
+"""Counts that an earlier version stored: which are a cell's own, and which are suspect.
+
+The id of a cell with a user's part is a hash of its compiled program, which a new release of JAX or
+of this package changes. Older journals hold a hash of the part's bytecode. Such counts are adopted
+if they have the cell's labels, and some of their chunks come out the same when run again.
+"""
 
 from __future__ import annotations
 
@@ -30,13 +35,10 @@ from cgt_jax.models.base import Model, prior_of
 from cgt_jax.models.combinatorial import CombinatorialModel, member_counts
 from cgt_jax.models.groups import family_ranks
 
-# Carrying a journal's counts over to a cell whose id depends on the software's version.
-#
-# The id of a cell with a user's part is a hash of its compiled program, which a new release of JAX
-# or of this package changes. Older journals hold a hash of the part's bytecode. Such counts are
-# adopted if they have the cell's labels, and some of their chunks come out the same when run again.
-
 _CHECKED_CHUNKS = 4
+
+_OUTBREAK_SIZE = 20  # the sampler's chains missed outbreaks from about 30 members on
+_UNDERFLOW_SIZE = 30  # with p = 0.9, this many healthy members take a family's odds below 1e-30
 
 
 def software() -> str:
@@ -98,11 +100,16 @@ def _agrees(journal: Journal, program: Program, old: str, parts: list[tuple[int,
     program = program.with_tilt(entry.get("tilt"))
     if isinstance(model := program.cell.model, CombinatorialModel) and stored_before(entry, (0, 6)):
         program = program.changed(model=_Shuffled(model))
+    programs = [program]
+    strategy = program.cell.strategy
+    decoder = strategy.decoder if isinstance(strategy, NonAdaptive) else None
     # FamilyBP's kernels damp a little differently, and earlier versions had only the portable one.
+    if isinstance(decoder, FamilyBP) and decoder.kernel == "auto":
+        portable = dataclasses.replace(decoder, kernel="portable")
+        programs.append(program.changed(strategy=dataclasses.replace(strategy, decoder=portable)))
     return any(
         all(one.count([x])[0].plain == journal.chunks[old, *x].plain for x in parts)
-        for one in (program, program.on_portable_kernel())
-        if one is not None
+        for one in programs
     )
 
 
@@ -133,10 +140,6 @@ def _plain(labels: Mapping[str, object]) -> dict[str, object]:
         for name, x in labels.items()
         if (name, x) != ("decoder", "lbp")
     }
-
-
-_OUTBREAK_SIZE = 20  # the sampler's chains missed outbreaks from about 30 members on
-_UNDERFLOW_SIZE = 30  # with p = 0.9, this many healthy members take a family's odds below 1e-30
 
 
 def fault(cell: Cell, entry: Mapping[str, Any]) -> str | None:

@@ -10,11 +10,14 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from scipy.special import comb, entr
 
 from cgt_jax import adaptive, encoders, theory
+from cgt_jax.adaptive.protocol import Strategy
 from cgt_jax.experiments.cell import Cell
-from cgt_jax.experiments.driver import Progress, Stop, run_cells
+from cgt_jax.experiments.driver import Progress, run_cells
 from cgt_jax.experiments.grid import expand
+from cgt_jax.experiments.tally import Stop
 from cgt_jax.models.groups import Community
 from cgt_jax.models.probabilistic import ProbabilisticModel
 
@@ -23,6 +26,12 @@ T = TypeVar("T")
 
 COMMUNITIES = {1: {"families": 200, "size": 5}, 2: {"families": 20, "size": 50}}
 PREVALENCE = {"sparse": 0.032, "linear": 0.1}
+
+BSA, ONE, WHOLE = "BSA", "Alg. 1, R = 1", "Alg. 1, R = M"
+NON_ADAPTIVE, COUNTING, LOWER = "non-adaptive, 0.5% FP", "counting bound", "community bound"
+
+# The paper does not give F. This was chosen to fit its figures.
+ASYMMETRIC = {"q = 3%": (50, 0.03), "q = 5%": (50, 0.05)}
 
 
 class Effort(NamedTuple):
@@ -54,13 +63,6 @@ def calculated(panel: str, line: str, **values: Any) -> Row:
     return {"panel": panel, "line": line} | values
 
 
-BSA, ONE, WHOLE = "BSA", "Alg. 1, R = 1", "Alg. 1, R = M"
-NON_ADAPTIVE, COUNTING, LOWER = "non-adaptive, 0.5% FP", "counting bound", "community bound"
-
-# The paper does not give F. This was chosen to fit its figures.
-ASYMMETRIC = {"q = 3%": (50, 0.03), "q = 5%": (50, 0.05)}
-
-
 def mean_tests(effort: Effort) -> list[Row]:
     """Mean tests against p, for both communities in both regimes."""
     cells, rows = [], []
@@ -89,8 +91,6 @@ def mean_tests(effort: Effort) -> list[Row]:
 
 def asymmetric(effort: Effort) -> list[Row]:
     """Tests over each instance's own bound, for random family sizes and rates."""
-    from scipy.special import comb, entr
-
     rows = []
     rng = np.random.default_rng(0)
     places = 50
@@ -104,7 +104,7 @@ def asymmetric(effort: Effort) -> list[Row]:
         infected = np.asarray(model.sample(model_key))
         cases = infected.reshape(-1, families, places).sum(2)
         bounds = (families * entr([q, 1 - q]).sum() + np.log(comb(sizes, cases)).sum(1)) / np.log(2)
-        strategies: dict[str, adaptive.Staged | adaptive.Stepwise] = {
+        strategies: dict[str, Strategy] = {
             BSA: adaptive.BinarySplitting(),
             ONE: adaptive.CommunityAdaptive(community, 1),
             WHOLE: adaptive.CommunityAdaptive(community, places),

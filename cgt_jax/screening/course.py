@@ -24,6 +24,10 @@ PerPerson = Float[Array, " people"]
 
 _SHORTEST = 1e-6  # days; a phase of no length is a jump
 
+_DETECTABLE = 3.0  # log10 of the load, like the next
+_INFECTIOUS = 6.0
+_FULL_DAY = 3.0  # by how much a load must exceed that, for a day to count as one infectious day
+
 
 @runtime_checkable
 class Course(Protocol):
@@ -79,12 +83,10 @@ class LinearCourse:
                 "durations must have a pair of days for each phase, and levels one more entry than "
                 f"there are phases; got shapes {durations.shape} and {levels.shape}"
             )
-        if latent.ndim:
-            raise UsageError(f"latent must be one number, got shape {latent.shape}")
         if not is_traced(durations):
             in_order = np.diff(np.asarray(durations))[:, 0] >= 0
             checks.require("durations", durations, in_order, "the fewest days and then the most")
-        assign(self, levels=levels, durations=durations, latent=latent)
+        assign(self, levels=levels, durations=durations, latent=one_number("latent", latent))
 
     def draw(self, key: PRNGKeyArray, people: int) -> list[PerPerson]:
         """The age at which each phase ends; see ``Course``."""
@@ -127,13 +129,14 @@ def is_amount(x: Array) -> Array:
     return (x >= 0) & (x < 1e30)
 
 
+def one_number(name: str, value: Array, hint: str = "") -> Float[Array, ""]:
+    if value.ndim:
+        raise UsageError(f"{name} must be one number, got shape {value.shape}{hint}")
+    return value
+
+
 def _is_level(x: Array) -> Array:
     return (x >= -20) & (x <= 20)
-
-
-_DETECTABLE = 3.0  # log10 of the load, like the next
-_INFECTIOUS = 6.0
-_FULL_DAY = 3.0  # by how much a load must exceed that, for a day to count as one infectious day
 
 
 class Peaks(NamedTuple):
@@ -175,9 +178,7 @@ class PeakedCourse:
 
     def __post_init__(self) -> None:
         share = checks.rate("symptomatic", self.symptomatic)
-        if share.ndim:
-            raise UsageError(f"symptomatic must be one number, got shape {share.shape}")
-        assign(self, symptomatic=share)
+        assign(self, symptomatic=one_number("symptomatic", share))
 
     def draw(self, key: PRNGKeyArray, people: int) -> Peaks:
         """Each person's peak, its timing, and any symptoms; see ``Course``."""

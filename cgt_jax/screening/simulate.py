@@ -1,4 +1,9 @@
-"""Running an epidemic under a policy, day by day, for many runs at once."""
+"""Running an epidemic under a policy, day by day, for many runs at once.
+
+It uses Sellke's construction: each person draws an exponential *resistance* once, and is infected
+when the hazards that they have met add up to it. Spread then needs no daily random numbers. Runs
+are on the last axis, so that the product with the hazards moves whole rows.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import ArrayLike, Bool, Float, Int, Key, Num, PRNGKeyArray, PyTree
+from scipy.special import stdtrit
 
 from cgt_jax.adaptive.simulate import check_scalar_assay
 from cgt_jax.assays.base import Assay
@@ -25,15 +31,13 @@ from cgt_jax.screening.epidemic import Epidemic, check_epidemic, exposure, has_v
 from cgt_jax.screening.policy import Flags, Policy, Programme, carry_out, check_people
 from cgt_jax.screening.week import Days, week_of
 
-# One day of an epidemic, for a tile of runs.
-#
-# It uses Sellke's construction: each person draws an exponential *resistance* once, and is infected
-# when the hazards that they have met add up to it. Spread then needs no daily random numbers. Runs
-# are on the last axis, so that the product with the hazards moves whole rows.
-
 Tile = Float[Array, "people runs"]
 
 _ROUNDING = 1e-3  # by which a total of hazards or of infectious days may fall
+
+_BYTES_PER_PERSON = 96  # generously, the working memory of a run without its policy
+_STATE_COPIES = 4  # of the policy's state, while it is updated
+_LONGEST_ISOLATION = 2**30  # days; so that the day of release fits 32 bits
 
 
 class EpidemicState(NamedTuple):
@@ -107,7 +111,7 @@ def falling_ill(
     return (since >= 0) & (since < 1)
 
 
-def daily(last: EpidemicState, days: int) -> Int[Array, "days runs"]:
+def daily_infections(last: EpidemicState, days: int) -> Int[Array, "days runs"]:
     """The infections of each day, with the initial cases on the first."""
     day_of = jnp.clip(last.infected_at, 0, days).astype(jnp.int32)
     return jax.vmap(lambda x: jnp.bincount(x, length=days), 1, 1)(day_of).astype(jnp.int32)
@@ -135,11 +139,6 @@ def _at_ages(method: Callable[[PyTree, Array], Array], courses: PyTree, age: Til
 
 def _column(rate: object) -> Float[Array, "#people 1"]:
     return jnp.asarray(rate, float).reshape(-1, 1)
-
-
-_BYTES_PER_PERSON = 96  # generously, the working memory of a run without its policy
-_STATE_COPIES = 4  # of the policy's state, while it is updated
-_LONGEST_ISOLATION = 2**30  # days; so that the day of release fits 32 bits
 
 
 class Outcome(NamedTuple):
@@ -240,19 +239,20 @@ def run(
     check_scalar_assay(assay, "assay")
     check_assay(assay, 1)
     if not is_traced(isolation):
-        isolation = np.int32(checks.integer("isolation", isolation, 0, _LONGEST_ISOLATION))
+        isolation = _days("isolation", isolation)
     elif np.ndim(isolation) or not jnp.issubdtype(jnp.asarray(isolation).dtype, jnp.integer):
         raise UsageError("isolation must be one whole number of days")
     calendar = _Calendar(checks.integer("days", days, low=1), checks.integer("delay", delay))
     numbers = np.arange(checks.integer("runs", runs, low=1), dtype=np.int32)[:, None]
-    parts = (
-        epidemic,
-        policy,
-        assay,
-        isolation,
-        calendar,
-        _Quarantine.of(quarantine, quarantine_days, epidemic),
-    )
+    quarantined = None
+    if quarantine is not None:
+        together = Epidemic.from_groups(quarantine, 1.0)
+        check_people("quarantine", quarantine, epidemic.n_people)
+        length = isolation if quarantine_days is None else _days("quarantine_days", quarantine_days)
+        quarantined = _Quarantine(together, length)
+    elif quarantine_days is not None:
+        raise UsageError("quarantine_days needs the groups to quarantine")
+    parts = epidemic, policy, assay, isolation, calendar, quarantined
     outcome = run_parts(_kernel, parts, key, numbers, epidemic.n_people)
     if not is_traced(outcome) and not np.all(outcome.valid):
         raise UsageError(
@@ -272,22 +272,11 @@ class _Calendar(NamedTuple):
 
 class _Quarantine(NamedTuple):
     together: Epidemic  # whose contacts are those who share a group
-    days: Int[Array, ""] | None
+    days: Counts
 
-    @classmethod
-    def of(
-        cls, groups: Community | Groups | None, days: int | None, epidemic: Epidemic
-    ) -> _Quarantine | None:
-        if groups is None:
-            if days is not None:
-                raise UsageError("quarantine_days needs the groups to quarantine")
-            return None
-        together = Epidemic.from_groups(groups, 1.0)
-        check_people("quarantine", groups, epidemic.n_people)
-        length = (
-            None if days is None else checks.integer("quarantine_days", days, 0, _LONGEST_ISOLATION)
-        )
-        return cls(together, None if length is None else np.int32(length))  # type: ignore[arg-type]
+
+def _days(name: str, days: Counts) -> Counts:
+    return np.int32(checks.integer(name, days, 0, _LONGEST_ISOLATION))
 
 
 def _kernel(
@@ -373,7 +362,7 @@ def _simulate(
         one_day, (first, screening), jnp.arange(days, dtype=jnp.int32)
     )
     valid = counts.valid.all(0) & is_sound(first, last)
-    return Outcome(daily(last, days), counts.tests, isolated, valid)
+    return Outcome(daily_infections(last, days), counts.tests, isolated, valid)
 
 
 def _screen(
@@ -398,11 +387,7 @@ def _screen(
     screening = screening.away(arrived.positive, day + programme.isolation)
     if quarantine is not None:
         exposed = exposure(quarantine.together, arrived.positive.astype(float).T).T > 0
-        length = (
-            programme.isolation
-            if quarantine.days is None
-            else jnp.asarray(quarantine.days, jnp.int32)
-        )
+        length = jnp.asarray(quarantine.days, jnp.int32)
         screening = screening.away(exposed & ~arrived.positive, day + length)
     states = jax.vmap(policy.update, (0, 1, 1))(states, *arrived)
     return screening._replace(awaited=awaited, policy=states), _DailyCounts(tests, valid)
@@ -429,8 +414,6 @@ class Estimate(NamedTuple):
 
 def total(daily: Num[ArrayLike, "runs days"]) -> Estimate:
     """The mean over runs of the sum over days, with Student's interval."""
-    from scipy.special import stdtrit
-
     if np.ndim(daily) != 2 or len(sums := np.asarray(daily, float).sum(1)) < 2:
         raise UsageError(
             f"an interval needs counts (runs, days) of two or more runs, got {np.shape(daily)}"
