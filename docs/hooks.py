@@ -22,7 +22,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     pages: dict[str, str | bytes] = {
         "index.md": (_ROOT / "README.md").read_text().replace("](docs/", "](")
     }
-    for path in sorted(_ROOT.glob("examples/**/*.*")):
+    for path in [*sorted(_ROOT.glob("examples/**/*.*")), _ROOT / "cgt_jax/bp/lbp.py"]:
         pages[path.relative_to(_ROOT).as_posix()] = path.read_bytes()
     for path in sorted(_ROOT.glob("notebooks/*.ipynb")):
         notebook = nbformat.read(path, as_version=4)

@@ -1,6 +1,7 @@
 """A pytest plugin for what takes most of the tests' time: how programs compile, and how many."""
 
 import contextlib
+import gc
 import os
 import tempfile
 import time
@@ -88,6 +89,9 @@ def _share_and_release_compiled_code(pytestconfig):
     yield
     _exchange_compiled_programs(pytestconfig)
     release_if_crowded()
+    # What is left is JAX's cache of traces, which each later collection would walk in vain.
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.hookimpl(optionalhook=True)

@@ -1,7 +1,5 @@
 """The paper's Algorithm 1, the appendix's modifications of it, and its form in two rounds."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field

@@ -1,7 +1,5 @@
 """A zero-error search whose pools are positive about half the time."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """Testing again where the posterior is in doubt."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """Running a strategy round by round, on outcomes that come from a real lab."""
 
-from __future__ import annotations
-
 from collections.abc import Generator
 from typing import Any
 

@@ -1,1 +1,1 @@
-"""What a test reads. Each assay is one file or folder, and ``catalogue.py`` lists them."""
+"""What a test reads. Each assay is one file or folder, and ``dispatch.py`` lists them."""

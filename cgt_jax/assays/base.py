@@ -1,7 +1,5 @@
 """What an assay is."""
 
-from __future__ import annotations
-
 import abc
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,8 +8,7 @@ from typing import Protocol, Self, runtime_checkable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Bool, Float, PRNGKeyArray, Shaped
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
 from cgt_jax.assays.evidence import Evidence, Traits
 from cgt_jax.assays.scored import PoolRule, Scored, ScoredWithRule

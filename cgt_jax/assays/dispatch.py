@@ -8,11 +8,12 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Bool, Float, PRNGKeyArray, Shaped
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
 from cgt_jax.assays.base import Assay, AssayBase, External
 from cgt_jax.assays.binary import Noise
+from cgt_jax.assays.counts import CountAssay, ThresholdAssay
+from cgt_jax.assays.ct.assay import CtAssay
 from cgt_jax.assays.evidence import Evidence, Traits
 from cgt_jax.base import batch, checks
 from cgt_jax.base.errors import UsageError, UsageTypeError
@@ -20,6 +21,14 @@ from cgt_jax.base.foreign import is_built_in
 from cgt_jax.base.pytree import is_traced
 from cgt_jax.base.types import Statuses
 from cgt_jax.pooling.design import Design, check_axis, check_design, from_slots
+
+ASSAYS: list[type] = [Noise, ThresholdAssay, CountAssay, CtAssay]
+"""A sweep's ``[noise]`` table builds the last of these that takes one of its keys, and has all that
+it needs."""
+
+NAMED = {"yes-or-no": Noise, "threshold": ThresholdAssay, "count": CountAssay, "ct": CtAssay}
+"""For the key ``assay``, which overrules that."""
+
 
 T = TypeVar("T")
 

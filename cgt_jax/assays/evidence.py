@@ -1,7 +1,5 @@
 """What the tests said, and the rules by which decoders read it."""
 
-from __future__ import annotations
-
 import abc
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -10,8 +8,7 @@ from typing import NamedTuple, Protocol, Self, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import ArrayLike, Bool, Float, Int, PyTree, Shaped
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree, Shaped
 
 from cgt_jax.base.rows import Segments
 from cgt_jax.pooling.design import Design

@@ -7,8 +7,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float, Shaped
+from jaxtyping import Array, Float, Shaped
 
 from cgt_jax.assays.evidence import LEAST_LIKELIHOOD, EdgeRule, Edges, Evidence, Pools, Traits
 from cgt_jax.base import checks, rows

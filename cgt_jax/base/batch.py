@@ -4,8 +4,6 @@ A *flat* tree has leaves of shape (populations, size), where either axis may be 
 that is shared. A *tile* is some of its populations, transposed to (size, lanes).
 """
 
-from __future__ import annotations
-
 import contextlib
 import contextvars
 import functools

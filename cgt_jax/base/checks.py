@@ -1,7 +1,5 @@
 """Argument checks. Concrete values are checked in full; traced ones by shape alone."""
 
-from __future__ import annotations
-
 import functools
 import operator
 from collections.abc import Callable, Sequence
@@ -10,8 +8,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Bool
+from jaxtyping import Array, Bool
 
 from cgt_jax.base.errors import UsageError, UsageTypeError
 from cgt_jax.base.pytree import is_traced

@@ -1,7 +1,5 @@
 """Random draws that simulations share."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

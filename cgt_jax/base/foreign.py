@@ -5,8 +5,6 @@ middle of a long array, or in a global. So its code is traced on every call, and
 is what identifies it.
 """
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 import hashlib
@@ -15,8 +13,7 @@ from typing import TypeVar
 
 import jax
 import numpy as np
-from jax import Array
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from cgt_jax.base.batch import inside_jit, over_populations
 from cgt_jax.base.internals import constants_of, program_text

@@ -3,8 +3,6 @@
 ``pyproject.toml`` bounds the version of JAX to those on which these parts have been tested.
 """
 
-from __future__ import annotations
-
 import functools
 import glob
 import re

@@ -4,8 +4,6 @@ XLA's sort is slow on a CPU: for one population it takes longer than decoding do
 are matched in a hash table.
 """
 
-from __future__ import annotations
-
 import functools
 
 import jax.numpy as jnp

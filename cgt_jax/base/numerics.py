@@ -1,7 +1,5 @@
 """Elementwise functions that stay finite and vectorise well, and the bounds on messages."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Frozen dataclasses that are pytrees and check their arguments only when a user builds them."""
 
-from __future__ import annotations
-
 import dataclasses
 import itertools
 from collections.abc import Callable, Hashable, Iterable, Sequence

@@ -1,7 +1,5 @@
 """Splitting a batch of populations over the devices of a mesh."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any

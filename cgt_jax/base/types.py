@@ -4,14 +4,11 @@ Arguments are converted by NumPy, so lists and pandas objects serve as arrays do
 the shapes at run time.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
-from jax import Array
-from jaxtyping import ArrayLike, Shaped
+from jaxtyping import Array, ArrayLike, Shaped
 
 if TYPE_CHECKING:
 

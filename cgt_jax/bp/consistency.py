@@ -1,13 +1,10 @@
 """Whether results are possible at all, and whether a posterior explains them."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from cgt_jax.assays.evidence import Evidence
 from cgt_jax.base import batch, primitive, rows

@@ -3,14 +3,11 @@
 The pools see members who are independent, at a background rate that is their contacts' message.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from cgt_jax.assays.evidence import Evidence
 from cgt_jax.bp import lbp

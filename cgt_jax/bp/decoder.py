@@ -9,8 +9,7 @@ from typing import Literal, cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from cgt_jax.assays.evidence import Traits
 from cgt_jax.base import batch

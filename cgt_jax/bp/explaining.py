@@ -18,8 +18,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from cgt_jax.base import rows
 from cgt_jax.base.numerics import (

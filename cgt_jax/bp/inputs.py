@@ -8,8 +8,7 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from cgt_jax.assays.base import Assay
 from cgt_jax.assays.dispatch import check_assay, observe, traits_of

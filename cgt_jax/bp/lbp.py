@@ -30,8 +30,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from cgt_jax.assays.evidence import EdgeRule, Edges, Evidence, Pools
 from cgt_jax.base.numerics import (

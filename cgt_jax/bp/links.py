@@ -1,14 +1,11 @@
 """How members take the messages of a sharp pool rule, on which plain passes would not converge."""
 
-from __future__ import annotations
-
 import math
 from typing import cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Int
+from jaxtyping import Array, Int
 
 from cgt_jax.assays.counts import CountRule
 from cgt_jax.assays.evidence import Edges, Pools

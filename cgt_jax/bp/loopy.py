@@ -1,7 +1,5 @@
 """``lbp.py`` for a tile of populations, as the portable kernel runs it; and its likelihood."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from functools import partial

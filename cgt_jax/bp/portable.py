@@ -3,8 +3,6 @@
 A tile holds populations along its last axis, one in each lane, so that a gather moves whole rows.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Callable

@@ -7,8 +7,7 @@ from typing import Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from cgt_jax.base import batch, checks
 from cgt_jax.base.numerics import MAX_ODDS, TINY, at_least, at_most

@@ -98,7 +98,7 @@ def decode(
     """Turn pooled results into a status, a probability and a call for each sample."""
     from cgt_jax.bp.inputs import check_inputs
     from cgt_jax.decoders.auto import Runs, describe
-    from cgt_jax.io.rounds import check_kept
+    from cgt_jax.io.run import check_kept
 
     outputs = out, next_round, bench.pick_list
     check_outputs(
@@ -199,9 +199,10 @@ def _write_next_round(
     The report may go on with people who gave no sample.
     """
     from cgt_jax.experiments.forecast import pools_for
-    from cgt_jax.io import plates, rounds
+    from cgt_jax.io import plates
     from cgt_jax.io.ids import on_plate
     from cgt_jax.io.report import triages_of
+    from cgt_jax.io.run import check_kept, named_like, record, with_rounds
 
     (triage,) = triages_of(report)
     suspects = triage.retest[: len(sheet.samples)]
@@ -219,8 +220,8 @@ def _write_next_round(
         if places.pools:
             reason = plates.ASK_NUMBERING if numbered else "it does not say where the samples are"
             say(f"warning: the design's wells are not kept, so give results by pool; {reason}")
-        rounds.check_kept(path, longer)
-        deliver_table(rounds.with_rounds(output_of(longer), longer, "pool"), path, longer.pools)
+        check_kept(path, longer)
+        deliver_table(with_rounds(output_of(longer), longer, "pool"), path, longer.pools)
     else:
         known = places._replace(samples=sources)
         if fresh_plate and not known.pools:  # the first round is where ``cgt design`` puts it
@@ -228,14 +229,14 @@ def _write_next_round(
                 replace(bench, robot=None, pick_list=None).lay_out(sheet, known).pool_wells
             )
             known = known._replace(pools=[on_plate(x.plate, x.name) for x in first_wells])
-        picks = rounds.named_like(bench.lay_out(longer, known, fresh_plate), sheet)
-        rounds.check_kept(path, picks.sheet)
-        rounds.check_kept(bench.pick_list if pools else None, picks.sheet)
+        picks = named_like(bench.lay_out(longer, known, fresh_plate), sheet)
+        check_kept(path, picks.sheet)
+        check_kept(bench.pick_list if pools else None, picks.sheet)
         longer = picks.sheet
         added = picks.pool_wells[len(sheet.pools) :]
         if pools:
             bench.write(picks, len(sheet.pools), known)
-        deliver_table(rounds.record(picks, sheet), path, longer.pools)
+        deliver_table(record(picks, sheet), path, longer.pools)
         if added:
             ends = (f"{well.name} of {well.plate}" for well in (added[0], added[-1]))
             say(f"the new pools go in wells {' to '.join(ends)}")

@@ -59,7 +59,7 @@ def design(
     from cgt_jax.encoders.search import Limits
     from cgt_jax.experiments.forecast import forecast, forecast_with_retests, make_design
     from cgt_jax.experiments.workers import search_in
-    from cgt_jax.io.rounds import check_kept, stored_sheet
+    from cgt_jax.io.run import check_kept, stored_sheet
     from cgt_jax.io.sheet import describe_indistinguishable, rounds_of
 
     outputs = out, roster_out, bench.pick_list, plate_map

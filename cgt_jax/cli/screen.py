@@ -94,7 +94,7 @@ def screen(
     import jax
 
     from cgt_jax.plots.style import check_format
-    from cgt_jax.screening.week import checked_days
+    from cgt_jax.screening.epidemic import checked_days
 
     check_outputs([out, plot], [network.roster, contact_file.contacts], xlsx=True)
     if plot is not None:

@@ -1,7 +1,5 @@
 """The built-in decoders."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 from cgt_jax.bp.decoder import LBP

@@ -1,7 +1,5 @@
 """COMP, DD and SCOMP: decoders that assume perfect tests and ignore the rates."""
 
-from __future__ import annotations
-
 import abc
 from collections.abc import Callable
 from dataclasses import dataclass, replace

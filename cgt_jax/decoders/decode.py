@@ -1,7 +1,5 @@
 """The one entry point to all decoders."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from typing import Protocol, cast, runtime_checkable

@@ -1,7 +1,5 @@
 """The true posterior, by enumeration."""
 
-from __future__ import annotations
-
 import dataclasses
 from dataclasses import dataclass
 from typing import ClassVar

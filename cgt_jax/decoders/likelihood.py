@@ -1,14 +1,11 @@
 """The likelihood of pooled results."""
 
-from __future__ import annotations
-
 import warnings
 from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from cgt_jax.assays.base import Assay
 from cgt_jax.assays.scored import SoftResults

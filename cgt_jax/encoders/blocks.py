@@ -5,8 +5,6 @@ is in one test. The paper's two steps, clearing families by G1 and then members 
 clear exactly the members of negative pools, which is what ``COMP`` does.
 """
 
-from __future__ import annotations
-
 import bisect
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Small finite fields, and parallel classes of triples, for the structured designs."""
 
-from __future__ import annotations
-
 import functools
 import itertools
 from typing import NamedTuple

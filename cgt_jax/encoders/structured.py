@@ -4,8 +4,6 @@ Each is fixed by its size. A key only shuffles which member gets which pools, wh
 from sharing them. With ``key=None`` the members are in the construction's own order.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence

@@ -1,7 +1,5 @@
 """The names that a sweep may use, and how a name and some settings become an object."""
 
-from __future__ import annotations
-
 import difflib
 import importlib
 import inspect

@@ -4,8 +4,6 @@ Chunks may finish in any order, but a cell counts them in order and stops at the
 its rule. Its counts therefore do not depend on workers, devices or interruptions.
 """
 
-from __future__ import annotations
-
 import os
 import time
 import warnings

@@ -1,7 +1,5 @@
 """Sweep files in, and tables of results out and in again."""
 
-from __future__ import annotations
-
 import re
 import tomllib
 from collections.abc import Mapping, Sequence

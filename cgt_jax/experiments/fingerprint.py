@@ -4,8 +4,6 @@ It is part of the journal's format: a change here that alters the digest of an e
 its counts. A user's object is never looked into; ``program`` covers it by what it computes.
 """
 
-from __future__ import annotations
-
 import functools
 import hashlib
 import inspect

@@ -1,7 +1,5 @@
 """Designs for a lab's limits, and the errors to expect of them."""
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """From a sweep's description to its cells. Nothing is simulated here."""
 
-from __future__ import annotations
-
 import dataclasses
 import difflib
 import itertools

@@ -14,8 +14,7 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from cgt_jax.assays.base import Assay
 from cgt_jax.assays.binary import NOISE_RATES

@@ -1,7 +1,5 @@
 """The append-only record of finished chunks. ``docs/sweeps.md`` gives the format."""
 
-from __future__ import annotations
-
 import contextlib
 import errno
 import json

@@ -5,8 +5,6 @@ of this package changes. Older journals hold a hash of the part's bytecode. Such
 if they have the cell's labels, and some of their chunks come out the same when run again.
 """
 
-from __future__ import annotations
-
 import dataclasses
 import re
 import warnings
@@ -15,8 +13,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
-from jaxtyping import Bool
+from jaxtyping import Array, Bool
 
 from cgt_jax import __version__
 from cgt_jax.assays.binary import NOISE_RATES

@@ -1,7 +1,5 @@
 """Choosing a way to test, by simulation."""
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 import itertools

@@ -1,7 +1,5 @@
 """A sweep's tables, each for one point of the grid, and plain messages for bad keys."""
 
-from __future__ import annotations
-
 import dataclasses
 import inspect
 from collections.abc import Mapping
@@ -11,8 +9,7 @@ import pydantic
 from pydantic import ConfigDict, Field
 
 from cgt_jax.assays.base import Assay
-from cgt_jax.assays.catalogue import ASSAYS, NAMED
-from cgt_jax.assays.dispatch import check_kind
+from cgt_jax.assays.dispatch import ASSAYS, NAMED, check_kind
 from cgt_jax.base.errors import UsageError
 from cgt_jax.experiments.catalogue import Binder, keys_of, look_up, needed_by, suggest
 

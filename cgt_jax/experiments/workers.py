@@ -1,7 +1,5 @@
 """Where chunks run: on this machine, or on a Dask cluster, which is sent the user's modules."""
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 import functools

@@ -1,7 +1,5 @@
 """Reading who meets whom."""
 
-from __future__ import annotations
-
 import itertools
 import math
 import re

@@ -1,7 +1,5 @@
 """Reading a programme's results so far: a row for each sample in each pool."""
 
-from __future__ import annotations
-
 import datetime
 import re
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """Turning result words and Ct values into positive, negative or no evidence."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 

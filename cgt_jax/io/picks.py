@@ -1,7 +1,5 @@
 """A sheet as transfers from well to well, for a liquid handler or a pipette."""
 
-from __future__ import annotations
-
 import itertools
 import re
 from collections import Counter

@@ -1,7 +1,5 @@
 """Positions on plates and racks, however a file writes them."""
 
-from __future__ import annotations
-
 import re
 import string
 from collections.abc import Mapping, Sequence

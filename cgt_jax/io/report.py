@@ -1,7 +1,5 @@
 """A decoded run as a lab reads it: a table of calls, and what deserves a second look."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,7 +1,5 @@
 """The role of each column of a table, as the user gives it or as a reader has taken it."""
 
-from __future__ import annotations
-
 import itertools
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence

@@ -1,7 +1,5 @@
 """Reading who belongs to which family, and who is known to be infected."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """A roster's places and groups: ids that start anew in each place, and a row for each group."""
 
-from __future__ import annotations
-
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence

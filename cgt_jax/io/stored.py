@@ -1,7 +1,5 @@
 """Our own formats: fitted models as JSON, and decoders as self-contained programs."""
 
-from __future__ import annotations
-
 import dataclasses
 import json
 import math

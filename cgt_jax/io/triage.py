@@ -1,7 +1,5 @@
 """What follows for each sample of a decoded run: its status, and whether it needs a retest."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Learning a model's rates from data."""
 
-from __future__ import annotations
-
 import dataclasses
 import warnings
 from typing import Any
@@ -23,8 +21,8 @@ from cgt_jax.bp.family.decoder import FamilyBP
 from cgt_jax.bp.inputs import Inputs, check_inputs
 from cgt_jax.decoders.default import Default
 from cgt_jax.decoders.likelihood import log_likelihood
-from cgt_jax.learn import em, expectations, newton
-from cgt_jax.learn.intervals import Likelihood, Rates
+from cgt_jax.learn import em, newton
+from cgt_jax.learn.em import Likelihood, Rates
 from cgt_jax.learn.rates import LOADS, NOISE, OF_ASSAY, Fit, scalars, with_fitted
 from cgt_jax.models.base import Model, check_model, population_size, prior_of
 from cgt_jax.models.catalogue import build_model
@@ -79,10 +77,10 @@ def fit_statuses(
 
     def expect(values: Rates) -> tuple[Statistics, Array]:
         model = build_model(population, dict(zip(rates, values.tolist(), strict=True)))
-        return expectations.from_statuses(prior_of(model), infected)
+        return em.from_statuses(prior_of(model), infected)
 
     likelihood = Likelihood(
-        lambda x: float(expect(x)[1]), lambda x: expectations.totals(expect(x)[0], [*rates])
+        lambda x: float(expect(x)[1]), lambda x: em.totals(expect(x)[0], [*rates])
     )
     if isinstance(population, Community):
         _warn_of_enrolment(population, infected)
@@ -178,9 +176,7 @@ def fit_results(
     def counts(values: Rates) -> np.ndarray:
         model, errors = parts(values)
         noisy = dataclasses.replace(evidence, noise=errors) if fit_noise else evidence  # type: ignore[call-arg]
-        return expectations.totals(
-            expectations.from_results(design, Inputs(noisy, prior_of(model)), decoder), [*rates]
-        )
+        return em.totals(em.from_results(design, Inputs(noisy, prior_of(model)), decoder), [*rates])
 
     def value(values: Rates) -> float:
         model, errors = parts(values)

@@ -1,7 +1,5 @@
 """Maximum likelihood by Newton's method, for parameters whose EM step has no closed form."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Mapping
 from typing import NamedTuple

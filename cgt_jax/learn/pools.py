@@ -1,7 +1,5 @@
 """Prevalence from disjoint pools, of which only the sizes and the results are known."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """The rates of a model and its noise: by name, as fitted, and as unconstrained numbers."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Mapping
 from typing import Any, TypeVar

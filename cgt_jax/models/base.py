@@ -1,7 +1,5 @@
 """What all infection models share. Rates are pytree leaves, with any batch axes first."""
 
-from __future__ import annotations
-
 import abc
 import functools
 from typing import Any, TypeAlias
@@ -9,8 +7,7 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, PRNGKeyArray
 
 from cgt_jax.base import batch, checks
 from cgt_jax.base.errors import UsageError

@@ -1,7 +1,5 @@
 """The built-in models, and building one from named rates, as sweeps and fitting do."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 from cgt_jax.base.errors import UsageError

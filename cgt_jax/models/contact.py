@@ -1,7 +1,5 @@
 """Infections that pass along a network of contacts."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -10,8 +8,7 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from cgt_jax.base import batch, checks, draws, rows
 from cgt_jax.base.errors import UsageError

@@ -11,8 +11,7 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from cgt_jax.base import rows
 from cgt_jax.base.numerics import safe_log, safe_log1m

@@ -1,7 +1,5 @@
 """The infection model of communities that overlap, such as households and classes."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass, field

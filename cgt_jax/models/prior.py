@@ -1,7 +1,5 @@
 """The one form of an infection model that the rest of the package works on."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -10,8 +8,7 @@ from typing import Any, ClassVar, Generic, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from cgt_jax.base import batch, draws, rows
 from cgt_jax.base.batch import inside_jit

@@ -1,7 +1,5 @@
 """The paper's communities, its experiments on the number of tests, and its figures of formulas."""
 
-from __future__ import annotations
-
 import dataclasses
 import itertools
 from collections.abc import Sequence

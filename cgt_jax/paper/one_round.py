@@ -1,7 +1,5 @@
 """The experiments on error rates, all on community 1."""
 
-from __future__ import annotations
-
 import functools
 import itertools
 import math
@@ -9,8 +7,7 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
-from jax import Array
-from jaxtyping import Bool, Int
+from jaxtyping import Array, Bool, Int
 
 from cgt_jax.assays.binary import Noise
 from cgt_jax.assays.dispatch import measure

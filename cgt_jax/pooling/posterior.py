@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from cgt_jax.base import checks
 from cgt_jax.base.pytree import OMIT_EMPTY, OPTIONAL, assign, is_traced, pytree

@@ -1,14 +1,11 @@
 """Sums between members and pools, for batches of populations."""
 
-from __future__ import annotations
-
 import functools
 from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import ArrayLike, Bool, Num
+from jaxtyping import Array, ArrayLike, Bool, Num
 
 from cgt_jax.base import batch, checks, primitive
 from cgt_jax.base.types import Readings, Statuses

@@ -1,7 +1,5 @@
 """How one infection runs: its load, and when it is infectious."""
 
-from __future__ import annotations
-
 import functools
 import math
 from dataclasses import dataclass
@@ -10,9 +8,8 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.scipy.special import ndtri
-from jaxtyping import Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from cgt_jax.base import checks, draws
 from cgt_jax.base.errors import UsageError

@@ -1,7 +1,5 @@
 """What to test today, from a real programme's history. It keeps no state of its own."""
 
-from __future__ import annotations
-
 import datetime
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,8 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from cgt_jax.adaptive.simulate import check_scalar_assay
 from cgt_jax.assays.base import Assay

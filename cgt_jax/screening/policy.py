@@ -1,7 +1,5 @@
 """What a policy is, how its tests are run, and the policy that tests everybody in turn."""
 
-from __future__ import annotations
-
 import heapq
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol, cast, runtime_checkable
@@ -22,7 +20,7 @@ from cgt_jax.base.pytree import ADDED, STATIC, assign, is_traced, pytree
 from cgt_jax.base.types import Rate
 from cgt_jax.models.groups import Community, Structure, check_community
 from cgt_jax.screening.course import PerPerson, is_amount, one_number
-from cgt_jax.screening.week import EVERY_DAY, Days, checked_days, week_of
+from cgt_jax.screening.epidemic import EVERY_DAY, Days, checked_days, week_of
 
 Flags = Bool[Array, " people"]
 

@@ -27,9 +27,15 @@ from cgt_jax.base.pytree import is_traced
 from cgt_jax.base.types import Counts
 from cgt_jax.models.groups import Community, Groups
 from cgt_jax.screening.course import PerPerson, is_amount
-from cgt_jax.screening.epidemic import Epidemic, check_epidemic, exposure, has_valid_rates
+from cgt_jax.screening.epidemic import (
+    Days,
+    Epidemic,
+    check_epidemic,
+    exposure,
+    has_valid_rates,
+    week_of,
+)
 from cgt_jax.screening.policy import Flags, Policy, Programme, carry_out, check_people
-from cgt_jax.screening.week import Days, week_of
 
 Tile = Float[Array, "people runs"]
 

@@ -9,8 +9,7 @@ from dataclasses import dataclass, field
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 from scipy.sparse import csr_array
 
 from cgt_jax.base import batch, primitive, rows

@@ -19,7 +19,15 @@ from cgt_jax.base.rows import Segments
 from cgt_jax.base.types import Rate
 from cgt_jax.models.groups import Community, check_community
 from cgt_jax.screening.course import Course, PerPerson
-from cgt_jax.screening.epidemic import Epidemic, check_epidemic, exposure
+from cgt_jax.screening.epidemic import (
+    EVERY_DAY,
+    Days,
+    Epidemic,
+    check_epidemic,
+    checked_days,
+    exposure,
+    week_of,
+)
 from cgt_jax.screening.policy import (
     Flags,
     Programme,
@@ -29,7 +37,6 @@ from cgt_jax.screening.policy import (
     run_tests,
     taking_part,
 )
-from cgt_jax.screening.week import EVERY_DAY, Days, checked_days, week_of
 
 PerAge = Float[Array, " ages"]
 ByAge = Float[Array, "ages #people"]

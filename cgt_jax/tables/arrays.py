@@ -1,7 +1,5 @@
 """Matrices in NumPy, SciPy, MatrixMarket and MATLAB files. Nothing is ever unpickled."""
 
-from __future__ import annotations
-
 import io
 import math
 from pathlib import Path

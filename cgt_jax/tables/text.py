@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from cgt_jax.tables import sizes, workbook
+from cgt_jax.tables import files, workbook
 from cgt_jax.tables.files import (
     MAX_CELLS,
     InputError,
@@ -121,7 +121,7 @@ def read_table(
     elif worksheet is not None:
         raise error(path, f"this is no workbook, so it has no worksheet {worksheet!r}")
     else:
-        sizes.check_cells(path, data)
+        files.check_cells(path, data)
         numbered = _split(path, decode_text(path, data))
     rows = []
     lines = []

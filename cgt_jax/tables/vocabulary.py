@@ -1,7 +1,5 @@
 """The words that people put in headings and cells. Letter case and punctuation do not matter."""
 
-from __future__ import annotations
-
 import functools
 import itertools
 import re

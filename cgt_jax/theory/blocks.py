@@ -3,8 +3,6 @@
 ``block_rows`` is a number of balanced rows, or the number of families in each row.
 """
 
-from __future__ import annotations
-
 import bisect
 from collections import Counter
 from typing import Any

@@ -1,7 +1,5 @@
 """How many tests it takes to identify everybody: lower bounds, and estimates for Algorithm 1."""
 
-from __future__ import annotations
-
 import functools
 from typing import Any, Literal
 

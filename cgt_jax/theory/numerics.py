@@ -1,7 +1,5 @@
 """Arithmetic for the formulas: float64 NumPy on concrete rates, and JAX on traced ones."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import jax.numpy as jnp

@@ -1,14 +1,11 @@
 """Closed forms for hierarchical and array testing, with independent infections and errors."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from cgt_jax.assays.binary import Noise
 from cgt_jax.assays.dispatch import require_error_rates

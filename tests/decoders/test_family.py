@@ -15,7 +15,7 @@ from cgt_jax.base.matching import first_alike
 from cgt_jax.bp.family.sharing import needs_conditioning
 from cgt_jax.bp.inputs import Inputs, check_inputs
 from cgt_jax.decoders.default import needs_family_bp
-from cgt_jax.learn import expectations
+from cgt_jax.learn import em
 from cgt_jax.models.catalogue import build_model
 from tests.decoders.test_kernels import as_on_an_accelerator
 from tests.reference import enumerate_posterior, one_hot
@@ -179,12 +179,8 @@ def test_overlapping_groups_give_em_the_gradient_of_the_true_likelihood():
 
     design, model = cgt.Design.from_matrix(matrix), build_model(groups, rates)
     evidence = check_inputs(design, results, model, cgt.Noise(0.05, 0.01), None).evidence
-    counts = expectations.from_results(
-        design, Inputs(evidence, model._prior()), cgt.FamilyBP(_one_run=True)
-    )
-    for name, (successes, trials) in zip(
-        rates, expectations.totals(counts, [*rates]).T, strict=True
-    ):
+    counts = em.from_results(design, Inputs(evidence, model._prior()), cgt.FamilyBP(_one_run=True))
+    for name, (successes, trials) in zip(rates, em.totals(counts, [*rates]).T, strict=True):
         rate = rates[name]
         slope = (exact(rates | {name: rate + 1e-6}) - exact(rates | {name: rate - 1e-6})) / 2e-6
         assert successes - rate * trials == pytest.approx(slope * rate * (1 - rate), abs=1e-3), name
@@ -198,7 +194,7 @@ def test_each_copy_of_a_pool_is_hit_as_the_first_is():
         return np.log(enumerate_posterior(MATRIX, results[0], GROUPS, 0.3, 0.6, miss, 0.05)[2])
 
     inputs = Inputs(check_inputs(DESIGN, results, model, noise, None).evidence, model._prior())
-    missed, hit = expectations.from_results(DESIGN, inputs, ONE_BLOCK)["false_negative"]
+    missed, hit = em.from_results(DESIGN, inputs, ONE_BLOCK)["false_negative"]
     score = (exact(0.1 + 1e-6) - exact(0.1 - 1e-6)) / 2e-6 * 0.1 * 0.9
     assert missed[0] - 0.1 * hit[0] == pytest.approx(score, abs=1e-3)
 

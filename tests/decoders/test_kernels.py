@@ -18,7 +18,7 @@ from cgt_jax.base import batch
 from cgt_jax.base.rows import Segments
 from cgt_jax.bp.inputs import Inputs, check_inputs
 from cgt_jax.bp.propagation import prepare
-from cgt_jax.learn import expectations
+from cgt_jax.learn import em
 from tests import reference
 
 
@@ -151,7 +151,7 @@ def test_both_kernels_give_fitting_the_same_statistics():
     work = overlapping_and_ragged(4)
     evidence = check_inputs(work.design, work.results, work.model, work.noise, None).evidence
     cpu, portable = (
-        expectations.from_results(
+        em.from_results(
             work.design, Inputs(evidence, work.model._prior()), cgt.LBP(5, 0.0, kernel=k)
         )
         for k in ("cpu", "portable")

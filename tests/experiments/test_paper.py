@@ -8,7 +8,7 @@ import cgt_jax as cgt
 from cgt_jax.cli import sweep
 from cgt_jax.paper import EXPERIMENTS, claims, one_round
 from cgt_jax.paper.counts import Effort
-from cgt_jax.plots import curves
+from cgt_jax.plots.curves import figure
 
 
 @pytest.mark.slow
@@ -59,7 +59,7 @@ def test_a_threshold_claim_can_fail():
 @pytest.mark.slow
 def test_each_other_experiment_obeys_the_theory(name):
     rows = EXPERIMENTS[name](Effort(64, quick=True))
-    assert curves.figure(name, rows).axes and claims.compare({name: rows})
+    assert figure(name, rows).axes and claims.compare({name: rows})
     if name == "asymmetric":
         lines = {row["line"] for row in rows}
         means = {

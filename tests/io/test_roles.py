@@ -10,7 +10,7 @@ import pytest
 
 import cgt_jax as cgt
 from cgt_jax.io import InputError, Sheet, read_design, read_results, read_roster
-from cgt_jax.tables import sizes
+from cgt_jax.tables import files
 
 DESIGN = cgt.Design.from_pools([[0, 1], [2, 3], [0, 2], [1, 3]], 4)
 SHEET = Sheet(DESIGN, ["P1", "P2", "P3", "P4"], ["K1", "K2", "K3", "K4"])
@@ -341,12 +341,12 @@ def test_a_new_or_renamed_column_or_target_changes_nothing_unless_it_is_named(
 def test_too_many_samples_are_refused_before_the_table_is_built(saved, monkeypatch, content):
     path = saved(content)
     monkeypatch.setattr("cgt_jax.io.designs.reader.MAX_SAMPLES", 0)
-    monkeypatch.setattr(sizes, "_PIECE", 100)
-    monkeypatch.setattr(sizes, "MAX_SAMPLES", 260)
+    monkeypatch.setattr(files, "_PIECE", 100)
+    monkeypatch.setattr(files, "MAX_SAMPLES", 260)
     assert max(heard(read_design, path)[0].design.shape) >= 200
-    monkeypatch.setattr(sizes, "MAX_SAMPLES", 150)
+    monkeypatch.setattr(files, "MAX_SAMPLES", 150)
     with pytest.raises(InputError, match="limit of 150 samples"):
         read_design(path)
-    monkeypatch.setattr(sizes, "MAX_CELLS", 200)
+    monkeypatch.setattr(files, "MAX_CELLS", 200)
     with pytest.raises(InputError, match="limit of 200 cells"):
         read_design(path)

@@ -12,8 +12,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from cgt_jax.assays.ct.levels import LoadDistribution
 from cgt_jax.assays.ct.response import Pooled, Response

@@ -17,8 +17,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from cgt_jax.assays.ct.levels import GRID, LN2, LoadDistribution, share_above
 from cgt_jax.assays.ct.response import Response

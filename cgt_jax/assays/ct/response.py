@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.scipy.special import gammaln, ndtri
-from jaxtyping import Bool, Float, Shaped
+from jaxtyping import Array, Bool, Float, Shaped
 
 from cgt_jax.assays.ct.levels import LN2, Levels, LoadDistribution, to_load
 from cgt_jax.assays.evidence import Pools

@@ -19,8 +19,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from cgt_jax.assays.ct.levels import Levels
 from cgt_jax.assays.ct.response import Response

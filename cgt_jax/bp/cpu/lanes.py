@@ -4,8 +4,6 @@ Most populations converge in a few passes and some take dozens, so waiting for a
 waste most of the work. Each population gets the passes that it would get alone.
 """
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar

@@ -1,7 +1,5 @@
 """Buffers and rows, in the forms that XLA compiles best for a CPU and updates in place."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Container, Mapping
 from typing import Any, Protocol

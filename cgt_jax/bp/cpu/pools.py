@@ -6,8 +6,6 @@ infected, except that a pool that is surely clean replies 0, which clears the me
 say.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

@@ -8,8 +8,6 @@ setting q to 0 or 1, and the answers are mixed by each state's prior times its B
 The same mends the loops that a few classes close across households, if all of them are clamped.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 

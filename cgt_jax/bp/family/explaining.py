@@ -13,8 +13,6 @@ the subset is at it, n that of the negative results, and g the gain from the pos
 A member's states are silent, weak, and its own three nodes. The silent are healthy or undetected.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Callable, Sequence

@@ -10,8 +10,8 @@ members are then independent. So there are two graphs.
   its family that some pool holds. Pools that hold the same subset act on it as one factor.
 
 A message has a first axis of K log-ratios, each of a state over clean or healthy. What the states
-are is up to a ``SubsetRule``: ``yes_or_no.py`` has K = 1, for *hit*, and ``levels.py`` one state
-for each level of load. This file has what does not depend on that.
+are is up to a ``SubsetRule``: ``YesOrNoSubsetRule`` has K = 1, for *hit*, and ``StrongestLevel``
+one state for each level of load. What does not depend on that comes first.
 """
 
 from __future__ import annotations
@@ -22,8 +22,7 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from cgt_jax.assays.evidence import Evidence, FamilyRule, Pools
 from cgt_jax.base.numerics import LOG_ZERO, MAX_ODDS, MAX_PRODUCT, MAX_RATIO, floored_log, safe_log

@@ -1,7 +1,5 @@
 """The passes of ``FamilyBP`` on the portable kernel, in which each block takes a turn."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Callable

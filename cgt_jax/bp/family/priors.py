@@ -4,15 +4,12 @@ The inner graph runs once for each *case*, a joint state of those variables, in 
 members are independent. The cases are then mixed by their prior and their Bethe likelihood.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from cgt_jax.base.numerics import LOG_ZERO, MAX_PRODUCT, log_overlap, patterns, safe_log
 from cgt_jax.base.rows import Segments

@@ -3,15 +3,12 @@
 ``docs/decoding.md`` states the rule that ``needs_conditioning`` applies.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from cgt_jax.base.matching import first_alike, set_keys, sums_by
 from cgt_jax.base.pytree import library_for

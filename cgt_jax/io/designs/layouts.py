@@ -1,7 +1,5 @@
 """A design's layouts: a 0/1 matrix, pairs, or a list for each pool or sample."""
 
-from __future__ import annotations
-
 import collections
 import dataclasses
 import functools
@@ -26,10 +24,10 @@ from cgt_jax.tables.files import (
     InputError,
     PathLike,
     check_shape,
+    pieces,
     some,
     warn,
 )
-from cgt_jax.tables.sizes import pieces
 from cgt_jax.tables.text import Row, Table, split_colon
 
 ROWS = ("pools", "samples")

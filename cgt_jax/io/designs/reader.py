@@ -1,7 +1,5 @@
 """Reading a design from any of the layouts that labs use."""
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 from collections.abc import Mapping
@@ -15,7 +13,7 @@ from cgt_jax.io.plates import check_numbering, size_of
 from cgt_jax.io.roles import is_given
 from cgt_jax.io.sheet import Sheet, numbered
 from cgt_jax.pooling.design import Design
-from cgt_jax.tables import sizes, vocabulary
+from cgt_jax.tables import files, vocabulary
 from cgt_jax.tables.arrays import read_matrix
 from cgt_jax.tables.files import MAX_SAMPLES, InputError, PathLike, error, read_bytes, some
 from cgt_jax.tables.text import read_table
@@ -103,7 +101,7 @@ def orientations(
 
 
 def _check_size(path: Path, data: bytes, columns: Mapping[str, str]) -> None:
-    sizes.check_cells(path, data)
+    files.check_cells(path, data)
     head = data[: data.rfind(b"\n", 0, 2**16) + 1]
     header = None
     if head.strip() and b"\0" not in head:
@@ -111,7 +109,7 @@ def _check_size(path: Path, data: bytes, columns: Mapping[str, str]) -> None:
             header = read_table(path, head).split_header(roles.is_header)[0]
     if not columns:  # else the columns that are left out could be counted
         places = roles.id_columns(header) if header else []
-        sizes.check_ids(path, data, [slice(k, k + 1) for k in places] or None)
+        files.check_ids(path, data, [slice(k, k + 1) for k in places] or None)
 
 
 def _matrix(path: Path, grid: Grid, rows: str | None, first_id: int | None) -> Orientations:

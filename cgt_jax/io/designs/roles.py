@@ -1,7 +1,5 @@
 """Giving each column of a design a role, so that only ids become pools and samples."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Pick lists and robots' files: where things are, and which transfers failed."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence

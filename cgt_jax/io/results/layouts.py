@@ -1,7 +1,5 @@
 """Finding the results in a table, whatever its layout."""
 
-from __future__ import annotations
-
 import dataclasses
 import itertools
 import re

@@ -1,7 +1,5 @@
 """Which pool each reading belongs to, and which run."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """Reading test results, and lining them up with a design's pools."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

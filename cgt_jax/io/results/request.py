@@ -1,7 +1,5 @@
 """What the user said about a file of results, and the one form that its readings take."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field

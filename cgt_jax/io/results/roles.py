@@ -1,7 +1,5 @@
 """The role of each column of results, and the wells that those columns rule out."""
 
-from __future__ import annotations
-
 import itertools
 import re
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """From wells to pools: controls, technical replicates, and several targets."""
 
-from __future__ import annotations
-
 import re
 from collections import defaultdict
 from collections.abc import Sequence
