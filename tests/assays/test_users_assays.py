@@ -213,4 +213,4 @@ def test_a_refusal_names_the_assay_and_a_decoder_that_takes_it(decoder):
 def test_the_default_warns_where_it_has_to_keep_lbp():
     twice = cgt.Design.stack(DESIGN, DESIGN)
     with pytest.warns(UserWarning, match="does not support Counter.*can miss a positive household"):
-        cgt.decode(twice, np.zeros((0, 6)), MODEL, Counter())
+        jax.eval_shape(lambda: cgt.decode(twice, np.zeros(6), MODEL, Counter()))

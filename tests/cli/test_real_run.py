@@ -6,6 +6,7 @@ import io
 import pytest
 
 
+@pytest.mark.optimised  # it samples
 @pytest.mark.parametrize("rates", [(0.95, 0.99), (1, 1)])
 @pytest.mark.parametrize("results", ["results.csv", "ExpTwoCarriersResults.xlsx"])
 @pytest.mark.parametrize(
