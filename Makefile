@@ -11,14 +11,14 @@ run: $(VENV)/minimal
 	PYTHONPATH=. $(BIN)/python examples/simulate.py
 
 test: $(VENV)/test
-	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow" --most-programs 4000
 
 test-slow: $(VENV)/test
-	$(BIN)/pytest -n 2 --dist loadfile -m slow
+	$(BIN)/pytest -n 2 --dist loadfile -m slow --most-programs 7400
 
 # What depends most on the version of JAX.
 test-kernels: $(VENV)/test
-	$(BIN)/pytest -n 2 --dist loadfile -m "not slow" tests/decoders tests/assays tests/experiments/test_journal.py
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow" tests/decoders tests/assays tests/base/test_primitive.py tests/experiments/test_journal.py
 
 lint: $(VENV)/dev
 	$(BIN)/ruff check .

@@ -8,8 +8,8 @@ import multiprocessing
 import os
 import subprocess
 import sys
-import tarfile
 import tempfile
+import zipfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -19,7 +19,7 @@ from benchmarks.timing import Timing, print_table, race
 # This module is the first that a worker loads, so it must not import the package at its top.
 
 ROOT = Path(__file__).parents[1]
-_LAST_RELEASE = "bc9d044"
+_LAST_RELEASE = "603fc34"
 _TURNS = 7
 _CASES = [
     *(("decode", name) for name in ("noisy", "threes", "twelves", "plate", "ragged")),
@@ -34,13 +34,19 @@ _prepared: dict[tuple[str, str], Callable[[], object]] = {}
 @contextlib.contextmanager
 def baseline() -> Iterator[Path]:
     """A folder with the package as it is in the commit that BASELINE names."""
-    command = ["git", "archive", os.environ.get("BASELINE", _LAST_RELEASE), "cgt_jax"]
+    command = [
+        "git",
+        "archive",
+        "--format=zip",
+        os.environ.get("BASELINE", _LAST_RELEASE),
+        "cgt_jax",
+    ]
     archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
     with (
-        tarfile.open(fileobj=io.BytesIO(archive)) as files,
+        zipfile.ZipFile(io.BytesIO(archive)) as files,
         tempfile.TemporaryDirectory() as folder,
     ):
-        files.extractall(folder, filter="data")
+        files.extractall(folder)
         yield Path(folder)
 
 
