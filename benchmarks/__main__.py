@@ -12,6 +12,7 @@ import jax
 
 from benchmarks import (
     adaptive,
+    corrections,
     ct,
     decoder,
     designs,
@@ -39,6 +40,7 @@ SUITE = {
     "households": households.accuracy,
     "households-rule": households.rule,
     "households-speed": households.speed,
+    "corrections": corrections.compare,
     "speed": decoder.speed,
     "fast": fast.compare,
     "many-designs": fast.designs,

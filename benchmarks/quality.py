@@ -92,8 +92,8 @@ def gains() -> None:
     methods = {
         "one round, LBP.paper()": _DESIGN | {"decoder": "lbp-paper"},
         "one round, LBP()": _DESIGN,
-        "Retest, 160 + 40": {"algorithm": "retest", "tests": "160+40"},
-        "Retest, 110 + 50 + 40": {"algorithm": "retest", "tests": "110+50+40"},
+        "Retest, 160 + 40": {"algorithm": "retest", "tests": "160+40", "decoder": "lbp"},
+        "Retest, 110 + 50 + 40": {"algorithm": "retest", "tests": "110+50+40", "decoder": "lbp"},
     }
     _errors("method", methods, _NOISY)
     crossed = {"families": 200, "size": 5, "class_size": 25}

@@ -38,8 +38,8 @@ from .models.independent import IndependentModel as IndependentModel
 from .models.overlapping import OverlappingModel as OverlappingModel
 from .models.probabilistic import ProbabilisticModel as ProbabilisticModel
 from .pooling.design import Design as Design
+from .pooling.design import sum_to_members as sum_to_members
+from .pooling.design import sum_to_pools as sum_to_pools
 from .pooling.posterior import Posterior as Posterior
-from .pooling.sums import sum_to_members as sum_to_members
-from .pooling.sums import sum_to_pools as sum_to_pools
 
 __version__: str

@@ -1,7 +1,5 @@
 """Plates with short loops, and their exact posteriors by a route that shares no code with ours."""
 
-import itertools
-
 import numpy as np
 
 
@@ -15,30 +13,14 @@ def random_plate(rng, tests, n, weight):
 
 
 def exact_members(matrix, results, labels, q, p, miss, alarm):
-    """Forward and backward over families, whose state is the set of pools that are hit so far."""
-    tests, n = matrix.shape
-    codes, states = (matrix.T << np.arange(tests)).sum(1), np.arange(2**tests, dtype=np.int32)
-    families = []
-    for family in np.unique(labels):
-        members = np.flatnonzero(labels == family)
-        cases = np.array(list(itertools.product([False, True], repeat=members.size)))
-        chances = q * np.where(cases, p, 1 - p).prod(1) + (1 - q) * ~cases.any(1)
-        masks = [int(np.bitwise_or.reduce(codes[members[row]])) for row in cases]
-        families.append((members, cases, chances, masks))
-    backward = [np.ones(1)]
-    for result in results:
-        both = (alarm, 1 - miss) if result else (1 - alarm, miss)
-        backward = [np.concatenate([backward[0] * x for x in both])]
-    for _, _, chances, masks in families[::-1]:
-        backward.insert(
-            0, sum(c * backward[0][states | m] for c, m in zip(chances, masks, strict=True))
-        )
-    forward, answer = (states == 0) * 1.0, np.zeros(n)
-    for (members, cases, chances, masks), later in zip(families, backward[1:], strict=True):
-        parts = [
-            c * np.bincount(states | m, forward, states.size)
-            for c, m in zip(chances, masks, strict=True)
-        ]
-        answer[members] = np.array([part @ later for part in parts]) @ cases / backward[0][0]
-        forward = sum(parts)
-    return answer
+    """By inclusion and exclusion: the likelihood is a sum over sets of pools that are all clean."""
+    sets = np.arange(2 ** len(matrix))[:, None] >> np.arange(len(matrix)) & 1
+    cleared, families = sets @ matrix > 0, np.unique(labels, return_inverse=True)[1]
+    spared = q * (1 - p) ** (cleared @ np.eye(families.max() + 1)[families])
+    clean = (1 - q + spared).prod(1)
+    given_clean = np.where(cleared, 0, p * (spared / (1 - q + spared))[:, families])
+    terms = np.ones((*np.shape(results)[:-1], 1))
+    for result in np.moveaxis(np.asarray(results, bool)[..., None], -2, 0):
+        if_clean, if_hit = np.where(result, alarm, 1 - alarm), np.where(result, 1 - miss, miss)
+        terms = np.concatenate([terms * if_hit, terms * (if_clean - if_hit)], -1)
+    return terms * clean @ given_clean / (terms @ clean)[..., None]

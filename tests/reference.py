@@ -143,3 +143,16 @@ def random_forest(rng, groups, tests):
         row[[rng.choice(np.flatnonzero(part == one)) for one in parts]] = 1
         part[np.isin(part, parts)] = parts[0]
     return matrix
+
+
+def outbreak_chances(chances, initial, generations):
+    """The chance of each set of cases, by its bits, over all first cases and all transmissions."""
+    receivers, senders = np.nonzero(chances)
+    n = len(chances)
+    events = _patterns(n + receivers.size).astype(bool)
+    rates = np.append(np.broadcast_to(initial, n), chances[receivers, senders])
+    infected = events[:, :n]
+    for _ in range(generations):
+        infected = infected | ((infected[:, senders] & events[:, n:]) @ np.eye(n)[receivers] > 0)
+    weights = np.where(events, rates, 1 - rates).prod(1)
+    return np.bincount(infected @ 2 ** np.arange(n), weights, 2**n)

@@ -43,7 +43,10 @@ def test_docstrings_describe_every_argument_and_the_result():
             signature = inspect.signature(value)
             described = set(re.findall(r"^    \**(\w+): ", text, re.M))
             assert set(signature.parameters) - {"self", "cls"} <= described, (owner, name)
-            assert signature.return_annotation in (None, "None") or "Returns:" in text, (owner, name)
+            assert signature.return_annotation in (None, "None") or "Returns:" in text, (
+                owner,
+                name,
+            )
 
 
 def test_a_wrong_shape_in_an_annotation_is_caught():

@@ -14,8 +14,7 @@ from cgt_jax.assays.evidence import Evidence, Traits
 from cgt_jax.base import checks, draws
 from cgt_jax.base.pytree import assign, pytree
 from cgt_jax.base.types import Rate, Readings
-from cgt_jax.pooling.design import Design
-from cgt_jax.pooling.sums import hits
+from cgt_jax.pooling.design import Design, hits
 
 NOISE_RATES = "false_negative", "false_positive"
 _TRAITS = Traits("Noise", per_test_errors=True)

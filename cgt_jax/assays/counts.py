@@ -23,8 +23,7 @@ from cgt_jax.base.numerics import LOG_ZERO, safe_log
 from cgt_jax.base.pytree import STATIC, assign, pytree
 from cgt_jax.base.rows import Segments
 from cgt_jax.base.types import Rate, Readings, Setting
-from cgt_jax.pooling.design import Design
-from cgt_jax.pooling.sums import sum_to_pools
+from cgt_jax.pooling.design import Design, sum_to_pools
 
 # The exact pool rule for a test whose likelihood L depends on the pool's number of cases.
 #

@@ -18,7 +18,7 @@ from cgt_jax.base.primitive import BatchFunction
 from cgt_jax.base.pytree import STATIC, pytree
 from cgt_jax.bp import linearised, loopy
 from cgt_jax.bp.consistency import explained
-from cgt_jax.bp.contacts import AlongContacts
+from cgt_jax.bp.contacts import AlongContacts, ByParts
 from cgt_jax.bp.cpu import kernel, lanes, pools, reverse
 from cgt_jax.bp.cpu.kernel import OverlappingLayer, cut
 from cgt_jax.bp.cpu.lanes import TileState
@@ -58,8 +58,8 @@ class LBP(BeliefPropagation):
         iterations: The most passes over the graph.
         tolerance: A population stops once a pass moves no member's probability by more than this,
             and no log-odds are on their way to a change of call; see ``docs/decoding.md``.
-            The default is 0.005 from 1,000 members on, and falls with the square of their
-            number to 1e-5. With 0, all passes are made, and ``converged`` is judged by the default.
+            The default is 0.001; below 450 members it falls with the square of their number, to
+            1e-5. With 0, all passes are made, and ``converged`` is judged by the default.
         blocks: How many turns a pass has, up to 16.
         damp_after: Passes after which members' log-odds are averaged with their last values;
             ``None`` for never.
@@ -259,6 +259,8 @@ class _OnNetwork(_EitherKernel):
 
     def algorithm(self, platform: str, shared: Shared, flat: Inputs) -> Algorithm:
         prior = cast("ContactPrior", flat.prior)
+        if flat.evidence.traits.hit_or_clean and (parts := prior.small_parts) is not None:
+            return ByParts.of(self.schedule, shared.design, parts, platform, batch.count(flat))
         pools = cast("loopy.Loopy", super().algorithm(platform, shared, flat))
         size = pools.lane_bytes + self._contact_bytes(flat)
         one_lane = platform == "cpu" and flat.evidence.traits.cost > 1

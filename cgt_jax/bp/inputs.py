@@ -16,6 +16,7 @@ from cgt_jax.assays.evidence import Evidence, Traits
 from cgt_jax.assays.scored import Ratios, SoftResults
 from cgt_jax.base import batch, checks, primitive
 from cgt_jax.base.errors import UsageError
+from cgt_jax.base.foreign import is_built_in
 from cgt_jax.base.primitive import BatchFunction, Pullback, Record, Wrapper
 from cgt_jax.base.pytree import is_traced, library_of
 from cgt_jax.base.types import Readings
@@ -32,6 +33,8 @@ class Inputs(NamedTuple):
     evidence: Evidence
     prior: Prior
     controls: Controls = None  # type: ignore[assignment]  # for message passing alone
+
+    first: PyTree = None  # for a step that corrects an earlier answer
 
     @classmethod
     def of(cls, evidence: Evidence, model: Model) -> Inputs:
@@ -159,6 +162,10 @@ class BuiltInDecoder:
 
 def is_traceable(decoder: object) -> bool:
     return not isinstance(decoder, BuiltInDecoder) or decoder._traceable  # noqa: SLF001
+
+
+def is_built_in_decoder(decoder: object) -> bool:
+    return isinstance(decoder, BuiltInDecoder) and is_built_in(decoder)
 
 
 def supports(decoder: BuiltInDecoder, traits: Traits, prior: Prior) -> bool:

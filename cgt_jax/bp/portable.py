@@ -77,12 +77,7 @@ class Passes(Protocol):
 
 
 class Algorithm(Passes, Protocol):
-    """With what gradients, fitting and the likelihood read of one population."""
-
-    def residuals(self, factors: Factors, state: State, /) -> Float[Array, " size"]:
-        """The messages from which ``response.py`` works out a gradient."""
-
-    def probabilities(self, factors: Factors, state: State, /) -> Probabilities: ...
+    """With the likelihood of one population."""
 
     def log_likelihood(
         self, factors: Factors, state: State, evidence: Evidence, hold_messages: bool, /
@@ -91,6 +86,15 @@ class Algorithm(Passes, Protocol):
 
         With ``hold_messages`` the gradient treats them as constants, as it may at a fixed point.
         """
+
+
+class RatesAlgorithm(Algorithm, Protocol):
+    """For a model that its rates describe: with what gradients and fitting read."""
+
+    def residuals(self, factors: Factors, state: State, /) -> Float[Array, " size"]:
+        """The messages from which ``response.py`` works out a gradient."""
+
+    def probabilities(self, factors: Factors, state: State, /) -> Probabilities: ...
 
 
 Reader = Callable[[Factors, State, Inputs], PyTree]

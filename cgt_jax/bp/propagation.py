@@ -5,7 +5,7 @@ from __future__ import annotations
 import abc
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,15 @@ from cgt_jax.base.pytree import OPTIONAL, STATIC, assign, is_traced
 from cgt_jax.bp import gradients, portable, response
 from cgt_jax.bp.consistency import possible
 from cgt_jax.bp.inputs import BuiltInDecoder, Inputs, require
-from cgt_jax.bp.portable import Algorithm, Factors, Marginals, Passes, Probabilities, State
+from cgt_jax.bp.portable import (
+    Algorithm,
+    Factors,
+    Marginals,
+    Passes,
+    Probabilities,
+    RatesAlgorithm,
+    State,
+)
 from cgt_jax.bp.settings import NEVER, Controls, KernelName, Schedule, is_damping
 from cgt_jax.models.base import Model
 from cgt_jax.models.prior import Prior
@@ -222,7 +230,7 @@ class Propagation(BatchFunction):
             return portable.run(
                 passes, flat, lambda *x: (passes.marginals(*x[:2]), None), passes.only_beliefs
             )
-        algorithm = self.algorithm(platform, shared, flat)
+        algorithm = cast("RatesAlgorithm", self.algorithm(platform, shared, flat))
 
         def read(factors: Factors, state: State, _: Inputs) -> tuple[Marginals, Array]:
             return algorithm.marginals(factors, state), algorithm.residuals(factors, state)
@@ -275,7 +283,7 @@ class Propagation(BatchFunction):
 
     def summarise(self, platform: str, shared: Shared, flat: Inputs, summary: Summary) -> PyTree:
         """Decode a flat batch, and give the ``summary`` of each population."""
-        algorithm = self.algorithm(platform, shared, flat)
+        algorithm = cast("RatesAlgorithm", self.algorithm(platform, shared, flat))
 
         def read(factors: Factors, state: State, inputs: Inputs) -> PyTree:
             return portable.as_tile(summary, algorithm.probabilities(factors, state), inputs)

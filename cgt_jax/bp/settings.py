@@ -41,7 +41,7 @@ class Controls(NamedTuple):
         n_members: int,
     ) -> Controls:
         """From a decoder's settings, with the defaults worked out."""
-        usual = min(max(5e-3 * (n_members / 1000) ** 2, 1e-5), 5e-3)
+        usual = min(max(5e-3 * (n_members / 1000) ** 2, 1e-5), 1e-3)
         xp = library_for(iterations, tolerance, damp_after, damping)
         passes = xp.asarray(iterations, np.int32)
         after = xp.asarray(NEVER if damp_after is None else damp_after, np.int32)

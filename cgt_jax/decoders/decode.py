@@ -11,10 +11,9 @@ from cgt_jax.assays.evidence import Evidence
 from cgt_jax.assays.scored import SoftResults
 from cgt_jax.base import batch, checks
 from cgt_jax.base.errors import UsageTypeError
-from cgt_jax.base.foreign import is_built_in
 from cgt_jax.base.types import Readings
 from cgt_jax.bp.consistency import consistent
-from cgt_jax.bp.inputs import BuiltInDecoder, Inputs, check_inputs, require
+from cgt_jax.bp.inputs import BuiltInDecoder, Inputs, check_inputs, is_built_in_decoder, require
 from cgt_jax.decoders.catalogue import ALTERNATIVES, name_of
 from cgt_jax.decoders.default import Default
 from cgt_jax.models.base import Model, prior_of
@@ -52,7 +51,8 @@ def decode(
         model: The prior. Its rates may have batch axes that broadcast with those of ``results``.
         noise: The assay; perfect yes-or-no tests by default.
         decoder: By default ``FamilyBP()`` if the design pools relatives together or repeats a
-            pool, and else ``LBP()``. That holds for traced designs too.
+            pool, and else ``LBP()``. It is corrected on small plates, for a few large classes and
+            for model I; see ``docs/decoding.md``. All that holds for traced designs too.
         mask: True for the tests that were run, (..., tests). The rest are no evidence, and
             their results may hold anything, NaN included.
 
@@ -79,8 +79,7 @@ def run_decoder(
             f"decoder must be an instance such as LBP() or COMP(), got {decoder!r}"
         )
 
-    built_in = isinstance(decoder, BuiltInDecoder) and is_built_in(decoder)
-    if built_in:
+    if is_built_in_decoder(decoder):
         require(cast("BuiltInDecoder", decoder), evidence.traits, prior_of(model), ALTERNATIVES)
     shape = batch.batch_shape((evidence, model))
     name = name_of(decoder)
@@ -91,7 +90,7 @@ def run_decoder(
             empty, ct=empty.member_logits if evidence.traits.reports_ct else None
         )
     # Merging sharded batch axes would move data.
-    if built_in:
+    if is_built_in_decoder(decoder):
         posterior = decoder(design, evidence, model)
     else:
         flat, flat_model = batch.flatten((evidence, model), shape)

@@ -6,17 +6,20 @@ import functools
 import warnings
 import weakref
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, PyTree
 
 from cgt_jax.assays.evidence import Evidence, Traits
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.primitive import BatchFunction, Pullback, Record
+from cgt_jax.base.pytree import pytree
+from cgt_jax.bp import corrections
 from cgt_jax.bp.decoder import LBP
 from cgt_jax.bp.family import sharing
 from cgt_jax.bp.family.decoder import FamilyBP
@@ -24,46 +27,79 @@ from cgt_jax.bp.family.graph import is_concrete
 from cgt_jax.bp.inputs import BuiltInDecoder, Inputs, launch_if_traced, supports
 from cgt_jax.bp.propagation import Propagation, Shared, prepare
 from cgt_jax.models.base import Model
-from cgt_jax.models.groups import Structure
+from cgt_jax.models.groups import Community, Structure
 from cgt_jax.models.prior import Prior
 from cgt_jax.pooling.design import Design
-from cgt_jax.pooling.posterior import Posterior
+from cgt_jax.pooling.posterior import NAMES, Posterior
 
 _known: weakref.WeakKeyDictionary[Design, dict[Structure | None, bool]]
 _known = weakref.WeakKeyDictionary()
+# Belief propagation is sure of the wrong one among so few groups of so many members on average.
+_FEW_GROUPS, _LARGE_GROUP = 8, 10
+_CLAMPED = 2
 
 
 @dataclass(frozen=True)
 class Default(BuiltInDecoder):
-    """``FamilyBP`` if the design pools relatives together or repeats a pool, and else ``LBP``."""
+    """``FamilyBP`` if the design pools relatives together or repeats a pool, and else ``LBP``.
+
+    A few large groups are clamped, and the posterior is ``Corrected`` where that applies.
+    """
 
     iterations: int = 50
     tolerance: float | None = None
 
     def __call__(self, design: Design, evidence: Evidence, model: Model, /) -> Posterior:
         inputs = Inputs.of(evidence, model)
-        return propagate(self, design, inputs, lambda each: each.for_posterior())
+        if is_concrete(design, inputs.prior.community):
+            decoder = self.select(design, inputs.prior, evidence.traits)
+            return Corrected(decoder)(design, evidence, model)
+        first = propagate(self, design, inputs, lambda each: each.for_posterior())
+        by_lbp = first.decoder.code == NAMES.index("lbp")
+        return corrections.corrected(design, inputs, first, by_lbp)
 
     def candidates(self, prior: Prior, traits: Traits) -> list[LBP | FamilyBP]:
-        both = LBP(self.iterations, self.tolerance), FamilyBP(self.iterations, self.tolerance)
-        return [decoder for decoder in both if supports(decoder, traits, prior)]
+        """Those among which the design decides. LBP is the first of two."""
+        settings = self.iterations, self.tolerance
+        if not supports(FamilyBP(), traits, prior):
+            return [LBP(*settings)]
+        few = prior.disjoint and 1 < prior.n_families <= _FEW_GROUPS
+        if few and prior.n_members >= _LARGE_GROUP * prior.n_families:
+            return [FamilyBP(*settings, clamp=_CLAMPED)]
+        return [LBP(*settings), FamilyBP(*settings)]
 
     def select(self, design: Design, prior: Prior, traits: Traits) -> LBP | FamilyBP:
         """The decoder for a concrete design and community."""
         if not is_concrete(design, prior.community):
             raise UsageError("this needs a concrete design, so cannot run under jit, vmap or grad")
-        lbp, *family_bp = self.candidates(prior, traits)
+        decoders = self.candidates(prior, traits)
         if not needs_family_bp(design, prior):
-            return lbp
-        if family_bp:
-            return family_bp[0]
-        warnings.warn(
-            "this design pools relatives together or repeats pools, but FamilyBP does not support "
-            f"{prior.own_messages or traits.name}. LBP is used instead, and can miss a positive "
-            "household",
-            stacklevel=2,
-        )
-        return lbp
+            return decoders[0]
+        if isinstance(decoder := decoders[-1], LBP):
+            warnings.warn(
+                "this design pools relatives together or repeats pools, but FamilyBP does not "
+                f"support {prior.own_messages or traits.name}. LBP is used instead, and can miss a "
+                "positive household",
+                stacklevel=2,
+            )
+        elif decoder.clamp and not sharing.groups_share_pools(
+            design, cast("Community", prior.community)
+        ):
+            return replace(decoder, clamp=0)
+        return decoder
+
+
+@pytree
+@dataclass(frozen=True)
+class Corrected(BuiltInDecoder):
+    """Belief propagation, and then whichever step of ``bp/corrections.py`` applies."""
+
+    decoder: LBP | FamilyBP
+
+    def __call__(self, design: Design, evidence: Evidence, model: Model, /) -> Posterior:
+        first = self.decoder(design, evidence, model)
+        by_lbp = np.bool_(isinstance(self.decoder, LBP))
+        return corrections.corrected(design, Inputs.of(evidence, model), first, by_lbp)
 
 
 def needs_family_bp(design: Design, prior: Prior) -> bool:

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 from cgt_jax.assays.evidence import Evidence, Traits
 from cgt_jax.base import batch, checks, rows
 from cgt_jax.base.errors import UsageError
-from cgt_jax.base.numerics import safe_log
+from cgt_jax.base.numerics import at_least, safe_log
 from cgt_jax.base.primitive import Wrapper
 from cgt_jax.base.pytree import assign, is_traced
 from cgt_jax.bp.consistency import cleared_members, possible
@@ -39,6 +39,8 @@ from cgt_jax.pooling.posterior import Posterior, largest, posterior_shapes
 # the best set so far (Glover, "Tabu search").
 
 Chosen = Bool[Array, "members lanes"]
+
+_Gains = Float[Array, "members lanes"]
 
 _SUREST = 20.0  # the log-odds of a rate of 0 or 1
 _TENURES = 3, 5, 8  # the steps for which a flip stays, in turn; one alone would let it cycle
@@ -76,20 +78,35 @@ class Objective(NamedTuple):
         cleared = cleared_members(design, if_hit) | (prior.marginals() == 0)
         return cls(design, labels, members, jnp.where(if_hit > 0, ratios, 0.0), families, cleared)
 
-    def changes(self, chosen: Chosen) -> Float[Array, "members lanes"]:
-        """What flipping each member would add."""
+    def changes(self, chosen: Chosen) -> tuple[_Gains, _Gains]:
+        """What flipping each member would add; and what that flip promises.
+
+        A family turns on or off by several flips, of which the first lose. So those promise what
+        the whole change would add, if the family's members had no pool in common.
+        """
         cases = chosen.astype(float)
         in_pools = into_pools(self.design, cases)
-        in_families = jnp.zeros((len(self.families), cases.shape[1]))
-        in_families = rows.scatter_add(in_families, self.labels, cases)
 
-        def at_stake(count: int) -> Array:
-            """The terms of a member's pools and family that have so many cases."""
-            pools = into_members(self.design, jnp.where(in_pools == count, self.pools, 0.0))
-            families = jnp.where(in_families == count, self.families, 0.0)
-            return self.members + pools + rows.gather(families, self.labels)
+        def over_family(values: Array) -> Array:
+            totals = jnp.zeros((len(self.families), values.shape[1]))
+            return rows.gather(rows.scatter_add(totals, self.labels, values), self.labels)
 
-        return jnp.where(chosen, -at_stake(1), at_stake(0))
+        def of_pools(count: int) -> Array:
+            """The terms of a member's pools that have so many cases."""
+            return into_members(self.design, jnp.where(in_pools == count, self.pools, 0.0))
+
+        own = jnp.where(chosen, -(self.members + of_pools(1)), self.members + of_pools(0))
+        relatives = over_family(cases) - cases
+        family = rows.gather(self.families, self.labels)
+        family = jnp.where(chosen, -family, family)
+        changes = own + jnp.where(relatives == 0, family, 0.0)
+        if len(self.families) == 1:
+            return changes, changes
+        likely = ~chosen & ~self.cleared & (self.members > 0) & (own > 0) & (relatives == 0)
+        whole = family + over_family(jnp.where(chosen | likely, own, 0.0))
+        return changes, jnp.where(
+            (chosen | likely) & (self.members > 0), at_least(whole, changes), changes
+        )
 
 
 class _TabuSearch(NamedTuple):
@@ -112,16 +129,17 @@ def improve(objective: Objective, start: Chosen, cases: int | None) -> Chosen:
 
     def flip(search: _TabuSearch) -> _TabuSearch:
         chosen = search.chosen
-        changes = objective.changes(chosen)
+        changes, promises = objective.changes(chosen)
         barred = objective.cleared & ~chosen
         will_count = jnp.ones(lanes, bool)
         if cases is not None:  # a set one too large or too small must come back at once
+            promises = changes
             excess = chosen.sum(0, dtype=jnp.int32) - cases
             barred |= jnp.where(chosen, excess[None] < 0, excess[None] > 0)
             will_count = excess != 0
         is_record = will_count[None] & (search.lead[None] + changes > _BETTER)
         tabu = (search.free_at > search.step) & ~is_record
-        ranks = jnp.where(barred, -_BARRED, jnp.where(tabu, changes - _BARRED / 1e3, changes))
+        ranks = jnp.where(barred, -_BARRED, jnp.where(tabu, changes - _BARRED / 1e3, promises))
         flipped = (numbers == ranks.argmax(0).astype(jnp.int32)[None]) & ~barred
         flipped &= running(search)[None]
         lead = search.lead + jnp.where(flipped, changes, 0.0).sum(0)

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 from cgt_jax import adaptive, encoders
@@ -25,19 +26,18 @@ from cgt_jax.assays.evidence import Evidence
 from cgt_jax.base import checks, draws
 from cgt_jax.base.errors import UsageError, UsageTypeError
 from cgt_jax.base.pytree import STATIC, pytree
+from cgt_jax.bp import corrections
 from cgt_jax.bp.decoder import LBP
 from cgt_jax.bp.family.decoder import FamilyBP
-from cgt_jax.bp.inputs import check_inputs
-from cgt_jax.decoders.catalogue import name_of
+from cgt_jax.bp.inputs import check_inputs, is_built_in_decoder
 from cgt_jax.decoders.decode import Decoder, run_decoder
-from cgt_jax.decoders.default import Default
+from cgt_jax.decoders.default import Corrected, Default
 from cgt_jax.encoders import Encoder, optimized
 from cgt_jax.experiments.importance import UNTILTED, Tilt
 from cgt_jax.experiments.tally import VARIABLES
 from cgt_jax.models.base import Model, Population, population_size, prior_of
 from cgt_jax.models.prior import Statistics
-from cgt_jax.pooling.design import Design, check_design, overflow_size, padded
-from cgt_jax.pooling.sums import hits
+from cgt_jax.pooling.design import Design, check_design, hits, overflow_size, padded
 
 RANDOM_ENCODERS = (
     encoders.bernoulli,
@@ -66,16 +66,21 @@ class NonAdaptive:
         check_design(design)
         return design
 
-    def default_decoder(self, seed: int, noise: Assay) -> LBP | FamilyBP:
+    def default_decoder(self, seed: int, noise: Assay) -> LBP | FamilyBP | Corrected:
         """The one that ``decode`` chooses for the first chunk's design.
 
         One decoder serves the whole cell, so that its row can name it. The random encoders share
-        pools only by chance, which says nothing of their other designs, and so keep ``LBP``.
+        pools only by chance, which says nothing of their other designs, and so does not count.
         """
-        if self.encoder in RANDOM_ENCODERS:
-            return LBP()
+        about = prior_of(self.prior), traits_of(self.assumed or noise)
+        decoder = Default().candidates(*about)[0]
+        is_random = self.encoder in RANDOM_ENCODERS
+        if is_random and not corrections.may_apply(*about):
+            return decoder
         design = self.design(Keys.of(seed, 0).strategy, noise)
-        return Default().select(design, prior_of(self.prior), traits_of(self.assumed or noise))
+        decoder = decoder if is_random else Default().select(design, *about)
+        needed = corrections.applies(design, *about, np.bool_(isinstance(decoder, LBP)))
+        return Corrected(decoder) if needed else decoder
 
     def with_design(self, design: Design) -> NonAdaptive:
         return replace(self, encoder=Fixed(design), settings=())
@@ -110,6 +115,9 @@ class Cell:
     """Whether so few trials are run that it pays to compile with less optimisation."""
     afresh: bool = False
     """Whether it has an id of its own, apart from suspect counts of the same cell."""
+
+    superseded: bool = False
+    """Whether it stands for a cell whose default decoder has changed since it was stored."""
 
     @property
     def members(self) -> int:
@@ -179,7 +187,7 @@ def steps_of(cell: Cell) -> list[Step]:
     if not isinstance(strategy, NonAdaptive):
         return [first, Step(_adapt, (strategy, cell.noise))]
     # A user's decoder is given the design as it is.
-    test = _test_padded if name_of(strategy.decoder) else _test
+    test = _test_padded if is_built_in_decoder(strategy.decoder) else _test
     parts = replace(strategy, decoder=None, threshold=None), cell.noise, cell.tilt
     return [
         first,

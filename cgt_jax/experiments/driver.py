@@ -122,7 +122,6 @@ class _RunningCell:
             "lower_bound": None if bound is None else float(bound),
             "stopped_by": self.reason,
             "seed": self.cell.seed,
-            "suspect": _fault(self.journal, self.program),
         }
 
 
@@ -142,11 +141,23 @@ def _warn_of_joining(journal: Journal, job: _RunningCell) -> None:
         )
 
 
-def _trusted(journal: Journal, program: Program, recompute: bool) -> Program:
-    """If its stored counts are suspect, the same cell under a new id; or else a warning."""
+def _trusted(
+    journal: Journal, program: Program, stop: Stop, taken: set[str], recompute: bool
+) -> Program:
+    """The program whose counts to use and to add to. If those are suspect, it warns."""
+    migration.adopt(journal, program, taken)
+    afresh = program.changed(afresh=True)
+    if program.id not in journal.cells and (old := migration.predecessor(journal, program, taken)):
+        if _RunningCell(old, stop, journal).reason is None:  # new chunks never join such counts
+            warnings.warn(
+                f"the journal's counts for {program.cell.parameters} are superseded, since its "
+                "default decoder has changed, so the cell starts afresh",
+                stacklevel=2,
+            )
+            return program
+        program, afresh = old, program
     if (fault := _fault(journal, program)) is None:
         return program
-    afresh = program.changed(afresh=True)
     if recompute or afresh.id in journal.cells:
         return afresh
     warnings.warn(
@@ -174,9 +185,7 @@ def run_cells(
             with naming(cell.parameters):
                 programs.append(Program(cell, traces))
                 taken.add(programs[-1].id)
-        for program in programs:
-            migration.adopt(record, program, taken)
-        programs = [_trusted(record, program, recompute_suspect) for program in programs]
+        programs = [_trusted(record, x, stop, taken, recompute_suspect) for x in programs]
         jobs = {program.id: _RunningCell(program, stop, record) for program in programs}
         waiting = [job for job in jobs.values() if job.reason is None]
         for job in waiting:
@@ -188,7 +197,11 @@ def run_cells(
                 _work(waiting, workers, progress)
     blank = dict.fromkeys(name for cell in cells for name in cell.parameters | cell.defaults)
     return [
-        blank | program.cell.parameters | program.cell.defaults | jobs[program.id].row()
+        blank
+        | program.cell.parameters
+        | program.cell.defaults
+        | jobs[program.id].row()
+        | {"suspect": _fault(record, program)}
         for program in programs
     ]
 

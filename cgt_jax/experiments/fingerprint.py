@@ -24,6 +24,7 @@ from cgt_jax.bp.decoder import LBP
 from cgt_jax.bp.family.decoder import FamilyBP
 from cgt_jax.decoders.auto import Auto
 from cgt_jax.decoders.classic import COMP, DD, SCOMP
+from cgt_jax.decoders.default import Corrected
 from cgt_jax.decoders.exact import Exact
 from cgt_jax.decoders.likeliest import MAP
 from cgt_jax.decoders.mcmc import MCMC
@@ -94,6 +95,7 @@ STORED: dict[object, Stored] = {
         {"clamp": 0, "kernel": "auto", "_coarse": False},
         ignored="_one_run",
     ),
+    Corrected: Stored("Corrected", "decoder"),
     COMP: Stored("COMP"),
     DD: Stored("DD"),
     SCOMP: Stored("SCOMP"),

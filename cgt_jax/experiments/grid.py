@@ -17,6 +17,8 @@ from cgt_jax.assays.base import Assay
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.bp.family.decoder import FamilyBP
+from cgt_jax.decoders.catalogue import name_of
+from cgt_jax.decoders.default import Corrected
 from cgt_jax.encoders.random import checked_sizes
 from cgt_jax.experiments import schema
 from cgt_jax.experiments.catalogue import DESIGNS, Binder, Labels, keys_of, label, look_up
@@ -295,11 +297,16 @@ def with_default_decoder(cell: Cell) -> Cell:
     if "decoder" not in cell.defaults or "schedule" in cell.parameters:  # which only LBP has
         return cell
     with naming(cell.parameters):
-        if not isinstance(strategy.default_decoder(cell.seed, cell.noise), FamilyBP):
-            return cell
-        names = {field.name for field in dataclasses.fields(FamilyBP)} & set(cell.parameters)
-        decoder = FamilyBP(**{name: getattr(strategy.decoder, name) for name in names})
-    defaults = cell.defaults | {"decoder": "family-bp"}
-    return dataclasses.replace(
-        cell, strategy=dataclasses.replace(strategy, decoder=decoder), defaults=defaults
-    )
+        chosen = strategy.default_decoder(cell.seed, cell.noise)
+        passes = chosen.decoder if isinstance(chosen, Corrected) else chosen
+        names = {field.name for field in dataclasses.fields(strategy.decoder)} & set(
+            cell.parameters
+        )
+        passes = dataclasses.replace(passes, **{x: getattr(strategy.decoder, x) for x in names})
+    labels: Point = {"decoder": name_of(passes)}
+    if isinstance(passes, FamilyBP) and passes.clamp:
+        labels["clamp"] = passes.clamp
+    if isinstance(chosen, Corrected):
+        passes, labels["corrected"] = Corrected(passes), True
+    strategy = dataclasses.replace(strategy, decoder=passes)
+    return dataclasses.replace(cell, strategy=strategy, defaults=cell.defaults | labels)

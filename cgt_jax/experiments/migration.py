@@ -9,27 +9,36 @@ import dataclasses
 import re
 import warnings
 from collections.abc import Collection, Iterator, Mapping
-from typing import Any
+from typing import Any, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
 from cgt_jax import __version__
+from cgt_jax.adaptive.retest import Retest
 from cgt_jax.assays.binary import NOISE_RATES
+from cgt_jax.assays.ct.assay import CtAssay, CtReadings
+from cgt_jax.assays.ct.rule import AddedLoads
 from cgt_jax.assays.dispatch import traits_of
+from cgt_jax.assays.evidence import EdgeRule
 from cgt_jax.base.draws import random_bits
 from cgt_jax.base.foreign import is_built_in
+from cgt_jax.base.pytree import pytree
 from cgt_jax.bp.decoder import LBP
 from cgt_jax.bp.family.decoder import FamilyBP
 from cgt_jax.bp.propagation import BeliefPropagation
+from cgt_jax.decoders.likeliest import MAP
 from cgt_jax.decoders.mcmc import MCMC
-from cgt_jax.experiments.cell import Cell, NonAdaptive
+from cgt_jax.experiments.catalogue import keys_of
+from cgt_jax.experiments.cell import RANDOM_ENCODERS, Cell, NonAdaptive
 from cgt_jax.experiments.importance import LEAST_EVENTS
 from cgt_jax.experiments.journal import Journal
 from cgt_jax.experiments.program import Program
 from cgt_jax.models.base import Model, prior_of
 from cgt_jax.models.combinatorial import CombinatorialModel, member_counts
+from cgt_jax.models.contact import ContactModel, ContactPrior
 from cgt_jax.models.groups import family_ranks
 
 _CHECKED_CHUNKS = 4
@@ -46,6 +55,28 @@ def stored_before(entry: Mapping[str, Any], release: tuple[int, int]) -> bool:
     """Whether a cell's first entry was written by a version below this major and minor one."""
     found = re.match(r"cgt_jax (\d+)\.(\d+)", entry.get("software", ""))
     return found is None or (int(found[1]), int(found[2])) < release
+
+
+def predecessor(journal: Journal, program: Program, taken: Collection[str]) -> Program | None:
+    """The cell with the default decoder of the versions before 0.6, if the journal holds that."""
+    cell = program.cell
+    strategy = cell.strategy
+    labels = {k: x for k, x in cell.defaults.items() if k not in ("corrected", "clamp")}
+    if isinstance(strategy, Retest) and strategy.decoder is None:
+        decoder: LBP | FamilyBP = LBP()
+    elif labels == cell.defaults:
+        return None
+    elif isinstance(decoder := getattr(strategy.decoder, "decoder", strategy.decoder), FamilyBP):
+        decoder = dataclasses.replace(decoder, clamp=0)
+        if strategy.encoder in RANDOM_ENCODERS:
+            given = {x: getattr(decoder, x) for x in keys_of(LBP) if x in cell.parameters}
+            decoder, labels["decoder"] = LBP(**given), "lbp"
+    strategy = dataclasses.replace(strategy, decoder=decoder)
+    old = program.changed(strategy=strategy, defaults=labels, superseded=True)
+    adopt(journal, old, taken)
+    return (
+        old if old.id in journal.cells and stored_before(journal.origin(old.id), (0, 6)) else None
+    )
 
 
 def adopt(journal: Journal, program: Program, taken: Collection[str]) -> None:
@@ -99,15 +130,40 @@ def _agrees(journal: Journal, program: Program, old: str, parts: list[tuple[int,
         program = program.changed(model=_Shuffled(model))
     programs = [program]
     strategy = program.cell.strategy
-    decoder = strategy.decoder if isinstance(strategy, NonAdaptive) else None
-    # FamilyBP's kernels damp a little differently, and earlier versions had only the portable one.
-    if isinstance(decoder, FamilyBP) and decoder.kernel == "auto":
-        portable = dataclasses.replace(decoder, kernel="portable")
-        programs.append(program.changed(strategy=dataclasses.replace(strategy, decoder=portable)))
+    if isinstance(decoder := getattr(strategy, "decoder", None), LBP | FamilyBP):
+        programs = [
+            program.changed(strategy=dataclasses.replace(strategy, decoder=x))
+            for x in _as_stored(decoder, program.cell, entry)
+        ]
     return any(
         all(one.count([x])[0].plain == journal.chunks[old, *x].plain for x in parts)
         for one in programs
     )
+
+
+def _as_stored(decoder: LBP | FamilyBP, cell: Cell, entry: Mapping[str, Any]) -> list[Any]:
+    """What a decoder may have computed in the version that wrote ``entry``."""
+    if stored_before(entry, (0, 6)):
+        if decoder.tolerance is None:  # which then grew on, to 0.005
+            tolerance = min(max(5e-3 * (cell.members / 1000) ** 2, 1e-5), 5e-3)
+            decoder = dataclasses.replace(decoder, tolerance=tolerance)
+        assumed = getattr(cell.strategy, "assumed", None) or cell.noise
+        if isinstance(decoder, LBP) and isinstance(assumed, CtAssay):
+            return [lambda design, x, model: decoder(design, _WideBand(**vars(x)), model)]
+    # FamilyBP's kernels damp a little differently, and earlier versions had only the portable one.
+    if isinstance(decoder, FamilyBP) and decoder.kernel == "auto":
+        return [decoder, dataclasses.replace(decoder, kernel="portable")]
+    return [decoder]
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class _WideBand(CtReadings):
+    """Ct values under the rule of the chunks that were stored before version 0.6."""
+
+    def edge_rule(self, coarse: bool) -> EdgeRule:
+        rule = cast("AddedLoads", super().edge_rule(coarse))
+        return rule._replace(faint_spread=jnp.full(1, 4.0))
 
 
 class _Shuffled:
@@ -149,6 +205,17 @@ def fault(cell: Cell, entry: Mapping[str, Any]) -> str | None:
     def uses(decoder: type) -> bool:
         return any(isinstance(part, decoder) for part in parts)
 
+    if cell.superseded:
+        return "they are superseded, since the default decoder for this cell has changed"
+    contacts = [prior_of(x) for x in parts if isinstance(x, ContactModel)]
+    in_parts = any(cast("ContactPrior", x).small_parts is not None for x in contacts)
+    if stored_before(entry, (0, 6)) and passing and in_parts:
+        return "the decoder that computed them was wrong within households of contacts"
+    mostly_infected = (
+        prior_of(x).n_families and np.mean(x.marginals) > 0.5 for x in parts if isinstance(x, Model)
+    )
+    if stored_before(entry, (0, 6)) and uses(MAP) and any(mostly_infected):
+        return "the search that computed them could miss the likeliest set at a high prevalence"
     if stored_before(entry, (0, 3)) and uses(MCMC) and largest >= _OUTBREAK_SIZE:
         return "the sampler that computed them could miss an outbreak in a large family"
     if not stored_before(entry, (0, 5)):

@@ -2,17 +2,21 @@
 
 import dataclasses
 import warnings
-from typing import Any
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.sparse import csr_array
 
 from cgt_jax.assays.base import Assay
 from cgt_jax.assays.binary import Noise
 from cgt_jax.assays.ct.assay import CtAssay
-from cgt_jax.assays.dispatch import require_error_rates, traits_of
+from cgt_jax.assays.dispatch import measure, require_error_rates, traits_of
+from cgt_jax.assays.evidence import Traits
 from cgt_jax.assays.scored import SoftResults
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
@@ -26,6 +30,7 @@ from cgt_jax.learn.em import Likelihood, Rates
 from cgt_jax.learn.rates import LOADS, NOISE, OF_ASSAY, Fit, scalars, with_fitted
 from cgt_jax.models.base import Model, check_model, population_size, prior_of
 from cgt_jax.models.catalogue import build_model
+from cgt_jax.models.contact import ContactPrior
 from cgt_jax.models.groups import Community
 from cgt_jax.models.prior import Statistics
 from cgt_jax.pooling.design import Design
@@ -36,7 +41,10 @@ _SCALES = {
     "sd": newton.positive(20.0),
     "scale": newton.positive(1e6),
 }
+_SIMULATIONS = 4  # copies of the data; they widen an interval by 12%
 _ENROLLED = 8  # families, all with a case, that are unlikely to be a sample of the population
+
+_TRIANGLES = 0.01  # for each person; households of 4 at a chance of 0.3 have 0.16
 
 
 def fit_statuses(
@@ -127,6 +135,7 @@ def fit_results(
     The expectations come from ``decode``'s default decoder. The fit maximises ``log_likelihood``.
     Under a ``CtAssay`` or a ``ContactModel`` it does so by Newton's method, and its intervals are
     Wald's. Of a ``ContactModel`` it fits ``initial``, and a ``scale`` of all the chances.
+    Where relatives are pooled together, a fit of the loads is corrected for bias by simulation.
 
     Args:
         design: The pools.
@@ -161,13 +170,15 @@ def fit_results(
     elif fit_noise:
         rates |= scalars({name: getattr(noise, name) for name in LOADS})
     if prior_of(start).own_messages or not evidence.traits.hit_or_clean:
+        if isinstance(prior := prior_of(start), ContactPrior):
+            _check_cliques(prior, evidence.traits)
         if optimizer is not None:
             raise UsageError("this fit takes Newton's steps, and no optimizer")
         return _by_newton(design, results, mask, population, noise, rates, steps)
 
     decoder = Default(tolerance=_TOLERANCE).select(design, prior_of(start), evidence.traits)
     if isinstance(decoder, FamilyBP):
-        decoder = dataclasses.replace(decoder, _one_run=True)
+        decoder = dataclasses.replace(decoder, clamp=0, _one_run=True)
 
     def parts(values: Rates) -> tuple[Model, Assay]:
         named = dict(zip(rates, values.tolist(), strict=True))
@@ -199,20 +210,52 @@ def _by_newton(
     start: dict[str, float],
     steps: int,
 ) -> Fit:
-    def total(values: dict[str, Array]) -> Array:
-        model = build_model(population, {k: x for k, x in values.items() if k not in OF_ASSAY})
+    def model_at(values: Mapping[str, Any]) -> Model:
+        return build_model(population, {k: x for k, x in values.items() if k not in OF_ASSAY})
+
+    def total(values: dict[str, Array], results: Readings | SoftResults) -> Array:
         assay = None if isinstance(results, SoftResults) else with_fitted(noise, values)
         each, _ = log_likelihood(
-            design, results, model, assay, decoder, mask=mask, with_converged=True
+            design, results, model_at(values), assay, decoder, mask=mask, with_converged=True
         )
         return jnp.where(jnp.isfinite(each), each, 0.0).sum()
 
-    first = build_model(population, {k: x for k, x in start.items() if k not in OF_ASSAY})
-    decoder = Default(100, 1e-3).select(design, prior_of(first), traits_of(noise))
-    # Outside ``jit``, the populations are shared among the cores.
-    gradient = jax.grad(total)
+    def gradient(results: Readings | SoftResults, values: dict[str, float]) -> dict[str, float]:
+        """Outside ``jit``, the populations are shared among the cores."""
+        return jax.tree.map(float, jax.grad(total)(values, results))
+
+    def simulated(seed: int, values: dict[str, float]) -> dict[str, float]:
+        readings, keys = np.asarray(results), jax.random.split(jax.random.key(seed))
+        assay = cast("CtAssay", with_fitted(noise, values))
+        assay = dataclasses.replace(assay, quantitative=readings.dtype != bool)
+        infected = model_at(values).sample(keys[0], readings.shape[:-1])
+        return gradient(measure(keys[1], design, infected, assay), values)
+
+    decoder = Default(100, 1e-3).select(design, prior_of(model_at(start)), traits_of(noise))
+    # FamilyBP takes the load of a family's cases in a pool for that of the strongest.
+    biased = isinstance(decoder, FamilyBP) and "mean" in start
+    trials = [partial(simulated, seed) for seed in range(_SIMULATIONS * biased)]
     scales = {name: _SCALES.get(name, newton.RATE) for name in start}
-    return newton.maximise(lambda x: jax.tree.map(float, gradient(x)), start, scales, steps)
+    return newton.maximise(partial(gradient, results), start, scales, steps, trials)
+
+
+def _check_cliques(prior: ContactPrior, traits: Traits) -> None:
+    """Messages on pairs count an infection again each time that it could go round a triangle."""
+    if traits.hit_or_clean and prior.small_parts is not None:
+        return
+    network = prior.network
+    values = np.atleast_2d(prior.chances).reshape(-1, np.shape(prior.chances)[-1]).max(0)
+    values = np.broadcast_to(values, network.rows.shape)
+    chances = csr_array((values, (network.rows, network.columns)), (network.n_members,) * 2)
+    if (
+        triangles := (chances @ chances).multiply(chances.T).sum() / network.n_members
+    ) > _TRIANGLES:
+        raise UsageError(
+            f"these contacts are in close groups: a person is in {triangles:.2g} triangles on "
+            "average whose three contacts would all pass an infection on. Belief propagation "
+            "would fit them wrongly, unless the tests are yes-or-no and no connected part has over "
+            "8 people. Fit the groups as a ProbabilisticModel or an OverlappingModel"
+        )
 
 
 def _population(model: Model) -> Any:

@@ -1,7 +1,7 @@
 """Maximum likelihood by Newton's method, for parameters whose EM step has no closed form."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from jaxtyping import Float
 from cgt_jax.learn.rates import Fit, without_cases
 
 Vector = Float[np.ndarray, " parameters"]
+Gradient = Callable[[dict[str, float]], Mapping[str, float]]
 
 _Z = 1.959964
 _WIDTH = 0.05  # of the differences from which the curvature is taken
@@ -17,6 +18,7 @@ _LONGEST_STEP = 0.7
 _CONVERGED = 0.1  # standard errors; no step is longer at the end
 _FLAT = 0.25  # information; below it a 95% interval spans a factor of fifty either way
 _FARTHEST = 12.0
+_UNBIASING_STEPS = 5  # at most; they end with one that is within a standard error
 
 
 class Scale(NamedTuple):
@@ -54,20 +56,24 @@ def in_units(unit: float, limits: tuple[float, float]) -> Scale:
 
 
 def maximise(
-    gradient: Callable[[dict[str, float]], Mapping[str, float]],
+    gradient: Gradient,
     start: Mapping[str, float],
     scales: Mapping[str, Scale],
     steps: int,
+    simulated: Sequence[Gradient] = (),
 ) -> Fit:
     """Find where the log-likelihood's ``gradient`` vanishes. The intervals are Wald's.
 
     Its value is not used: belief propagation gives that less smoothly than its gradient.
+
+    An exact gradient has mean 0 on data that are drawn at its own parameters. Each ``simulated``
+    one draws such data, and the last steps take their mean out, which is the approximation's bias.
     """
 
     def named(free: Vector) -> dict[str, float]:
         return {name: scales[name].from_free(x) for name, x in zip(start, free, strict=True)}
 
-    def score(free: Vector) -> Vector:
+    def score(free: Vector, gradient: Gradient = gradient) -> Vector:
         values = named(free)
         slopes = gradient(values)
         return np.array([slopes[name] * scales[name].slope(x) for name, x in values.items()])
@@ -91,6 +97,13 @@ def maximise(
         free = np.clip(free + step / max(1, np.abs(step).max() / _LONGEST_STEP), lowest, highest)
 
     flat = directions**2 @ (curvatures < _FLAT) > 0.05
+    if simulated and converged and not flat.any():
+        for _ in range(_UNBIASING_STEPS):
+            slopes = score(free) - np.mean([score(free, x) for x in simulated], 0)
+            free = free + covariance @ slopes
+            if slopes @ covariance @ slopes < 1:
+                break
+        covariance = covariance * (1 + 1 / len(simulated))
     unidentified = tuple(name for name, is_flat in zip(start, flat, strict=True) if is_flat)
     if unidentified:
         names = " and ".join(unidentified)

@@ -28,6 +28,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from cgt_jax.base import rows
 from cgt_jax.base.numerics import (
@@ -93,6 +95,18 @@ class Network:
     @cached_property
     def most_contacts(self) -> int:
         return int(np.bincount(self.receivers).max())
+
+    @cached_property
+    def parts(self) -> Int[np.ndarray, " members"]:
+        """The connected part of each member."""
+        matrix = coo_array(
+            (np.ones(self.rows.size), (self.rows, self.columns)), (self.n_members,) * 2
+        )
+        return connected_components(matrix, directed=False)[1]
+
+    @property
+    def has_loops(self) -> bool:
+        return bool(self._pairs.size > self.n_members - self.parts.max() - 1)
 
     @cached_property
     def _digest(self) -> bytes:

@@ -33,8 +33,8 @@ from cgt_jax.pooling.posterior import CERTAIN
 class CombinatorialModel(Model):
     """The paper's model I: fixed numbers of families and members are infected, chosen uniformly.
 
-    ``LBP`` decodes with the ``counterpart``, so does not enforce the counts. ``Exact`` and ``MCMC``
-    do.
+    ``LBP`` decodes with the ``counterpart``, so does not enforce the counts. The default decoder,
+    ``Exact`` and ``MCMC`` do.
 
     Args:
         community: The families.

@@ -8,19 +8,21 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from cgt_jax.base import batch, checks, draws, rows
 from cgt_jax.base.errors import UsageError
-from cgt_jax.base.numerics import opaque, safe_log, safe_log1m
+from cgt_jax.base.numerics import opaque, patterns, safe_log, safe_log1m
 from cgt_jax.base.pytree import STATIC, assign, is_traced, pytree
 from cgt_jax.base.types import Matrix, Rate
 from cgt_jax.models.base import Model
 from cgt_jax.models.cascade import Cascade, Network
+from cgt_jax.models.groups import Community, member_table
 from cgt_jax.models.prior import Prior
 
 _MOST_GENERATIONS = 8
-_CHUNK = 4096  # assignments of generations that are enumerated at once
+_CHUNK = 2**16  # assignments of generations times lanes, that are enumerated at once
+_PART_BITS = 16  # of a part's assignments: 8 people with two generations
 
 
 @pytree
@@ -28,8 +30,10 @@ _CHUNK = 4096  # assignments of generations that are enumerated at once
 class ContactModel(Model):
     """First cases infect their contacts, who infect theirs, for a few generations.
 
-    ``LBP`` decodes it, exactly where contacts and pools form no loop. So does ``Exact``, for up to
-    11 people with two generations. The other decoders that read the rates refuse it.
+    ``LBP`` decodes it, exactly where contacts and pools form no loop. If the network is in parts of
+    up to 8 people, such as households, it enumerates each part, so that loops within one do not
+    count. ``Exact`` takes up to 11 people. Both limits are for two generations. The other decoders
+    that read the rates refuse it.
 
     Args:
         chances: A SciPy sparse matrix or an array, (members, members), whose entry [i, j] is the
@@ -123,7 +127,7 @@ class ContactPrior(Prior[Model]):
         return jnp.broadcast_to(self.chances, (self.network.rows.size, self.chances.shape[1]))
 
     def background_rates(self) -> Array:
-        """The marginals, for those that read no more than the rates. They are exact on trees."""
+        """The marginals by messages on pairs, for those that read no more than the rates."""
         cascade = self.cascade(batch.host_platform())
         rates = cascade.rates(self.entry_chances, self.background)
         infected, healthy = cascade.sides(rates, cascade.hear(rates, cascade.untested(rates))[1])
@@ -147,37 +151,43 @@ class ContactPrior(Prior[Model]):
         return math.ceil(self.n_members * math.log2(self.generations + 2))
 
     def score(self, infected: Bool[Array, "members patterns"]) -> tuple[Array, Array]:
-        """By a sum over every assignment of generations."""
-        n = self.n_members
-        states = self.generations + 2
-        lanes = max(self.chances.shape[1], self.background.shape[1])
-        escapes = jnp.zeros((n, n, lanes))
-        escapes = escapes.at[self.network.rows, self.network.columns].set(
-            safe_log1m(self.entry_chances)
-        )
-        initial = jnp.broadcast_to(self.background, (n, lanes))[None]
-        size = min(states**n, _CHUNK)
-        bits = 2 ** jnp.arange(n, dtype=jnp.int32)
-
-        def add(chunk: Array, table: Array) -> Array:
-            codes = chunk * size + jnp.arange(size, dtype=jnp.int32)
-            own = codes[:, None] // (states ** np.arange(n)).astype(np.int32)[None] % states
-
-            def log_escape(sources: Bool[Array, "assignments receivers senders"]) -> Array:
-                return jnp.einsum(
-                    "aij,ijl->ail", sources.astype(float), escapes, precision="highest"
-                )
-
-            gaps = own[:, :, None] - own[:, None, :]
-            spared = (1 - initial) * jnp.exp(log_escape(gaps > 1))
-            caught = jnp.where(own[..., None] < states - 1, -jnp.expm1(log_escape(gaps == 1)), 1.0)
-            chances = jnp.where(own[..., None] == 0, initial, spared * caught).prod(1)
-            patterns = jnp.where(own < states - 1, bits[None], 0).sum(1)
-            return table.at[patterns].add(jnp.where(codes[:, None] < states**n, chances, 0.0))
-
-        table = jax.lax.fori_loop(0, -(-(states**n) // size), add, jnp.zeros((2**n, lanes)))
+        table = self.outbreaks(np.arange(self.n_members)[None])[0]
+        bits = 2 ** jnp.arange(self.n_members, dtype=jnp.int32)
         chances = table[jnp.where(infected, bits[:, None], 0).sum(0)]
         return safe_log(chances), jnp.zeros((0, infected.shape[1], 1))
+
+    @property
+    def small_parts(self) -> Int[np.ndarray, "parts largest"] | None:
+        """The members of each connected part, padded, if there are loops and all are small."""
+        parts = self.network.parts
+        largest = int(np.bincount(parts).max())
+        if not self.network.has_loops or largest * math.log2(self.generations + 2) > _PART_BITS:
+            return None
+        return member_table(Community.from_labels(parts))[:-1]
+
+    def outbreaks(self, parts: Int[np.ndarray, "parts size"]) -> Float[Array, "parts sets lanes"]:
+        """The chance that just each set of a part's members is infected, by the set's bits."""
+        count, size = parts.shape
+        part_of, place_of = np.divmod(places_in(parts, self.n_members), size)
+        receivers, senders = self.network.rows, self.network.columns
+        lanes = max(self.chances.shape[1], self.background.shape[1])
+        escapes = jnp.zeros((size, size, count, lanes))
+        escapes = escapes.at[place_of[receivers], place_of[senders], part_of[receivers]].set(
+            safe_log1m(self.entry_chances)
+        )
+        initial = rows.with_dummy(jnp.broadcast_to(self.background, (self.n_members, lanes)), 0)
+        table = _by_generations(
+            escapes.reshape(size, size, -1), initial[parts.T].reshape(1, size, -1), self.generations
+        )
+        return table.reshape(-1, count, lanes).swapaxes(0, 1)
+
+    def marginals(self) -> Array:
+        """They are exact on trees, and where all parts are small."""
+        if (parts := self.small_parts) is None:
+            return self.background_rates()
+        sets = patterns(jnp.arange(2 ** parts.shape[1]), parts.shape[1]).astype(float)
+        chances = jnp.einsum("ms,psl->pml", sets, self.outbreaks(parts), precision="highest")
+        return chances.reshape(parts.size, -1)[places_in(parts, self.n_members)]
 
     def named_rates(self) -> dict[str, Rate]:
         return {"initial": self.background, "scale": 1.0}
@@ -191,3 +201,36 @@ class ContactPrior(Prior[Model]):
         """``scale`` is a factor on the chances of the ``population``, which is a model."""
         chances = jnp.minimum(jnp.asarray(rates["scale"]) * jnp.asarray(population.chances), 1.0)
         return replace(population, chances=chances, initial=rates["initial"])
+
+
+def _by_generations(
+    escapes: Float[Array, "members members lanes"],
+    initial: Float[Array, "1 members lanes"],
+    generations: int,
+) -> Float[Array, "sets lanes"]:
+    """Sum over every assignment of generations, from the logs of escaping each contact."""
+    _, n, lanes = escapes.shape
+    states = generations + 2
+    size = min(states**n, max(_CHUNK // lanes, 16))
+    bits = 2 ** jnp.arange(n, dtype=jnp.int32)
+
+    def add(chunk: Array, table: Array) -> Array:
+        codes = chunk * size + jnp.arange(size, dtype=jnp.int32)
+        own = codes[:, None] // (states ** np.arange(n)).astype(np.int32)[None] % states
+
+        def log_escape(sources: Bool[Array, "assignments receivers senders"]) -> Array:
+            return jnp.einsum("aij,ijl->ail", sources.astype(float), escapes, precision="highest")
+
+        gaps = own[:, :, None] - own[:, None, :]
+        spared = (1 - initial) * jnp.exp(log_escape(gaps > 1))
+        caught = jnp.where(own[..., None] < states - 1, -jnp.expm1(log_escape(gaps == 1)), 1.0)
+        chances = jnp.where(own[..., None] == 0, initial, spared * caught).prod(1)
+        patterns = jnp.where(own < states - 1, bits[None], 0).sum(1)
+        return table.at[patterns].add(jnp.where(codes[:, None] < states**n, chances, 0.0))
+
+    return jax.lax.fori_loop(0, -(-(states**n) // size), add, jnp.zeros((2**n, lanes)))
+
+
+def places_in(parts: Int[np.ndarray, "parts size"], n_members: int) -> Int[np.ndarray, " members"]:
+    """Where each member stands in the flattened table."""
+    return np.argsort(parts, axis=None)[:n_members].astype(np.int32)

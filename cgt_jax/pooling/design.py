@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import sys
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -10,14 +11,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple, SupportsIndex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jaxtyping import Bool, Int
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Int, Num
 
-from cgt_jax.base import checks, rows
+from cgt_jax.base import batch, checks, primitive, rows
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.matching import placed
 from cgt_jax.base.pytree import ADDED, OMIT_EMPTY, STATIC, assign, is_traced, library_for, pytree
-from cgt_jax.base.types import Counts, Matrix, Table
+from cgt_jax.base.types import Counts, Matrix, Readings, Statuses, Table
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -505,3 +506,71 @@ def check_axis(design: Design, name: str, shape: tuple[int, ...], unit: str) -> 
         f"{name} must have one entry per {unit} on its last axis, got shape {shape} for a design "
         f"of {design.n_tests} tests x {design.n_members} members{hint}"
     )
+
+
+def sum_to_pools(design: Design, values: Statuses) -> Num[Array, "... tests"]:
+    """Add up the values of each pool's members: ``values @ matrix.T``, without the matrix.
+
+    It works on traced designs, so inside a sweep, and is differentiable in the values.
+
+    Args:
+        design: The pools.
+        values: One number for each member, (..., members). Booleans count as 0 and 1.
+
+    Returns:
+        The sums, (..., tests).
+
+    Examples:
+        >>> sum_to_pools(Design.from_pools([[0, 1], [1, 2]], 3), [1, 2, 4]).tolist()
+        [3, 6]
+    """
+    return primitive.apply(_Sum(to_pools=True), design, _checked(design, values, "member"))
+
+
+def sum_to_members(design: Design, values: Readings) -> Num[Array, "... members"]:
+    """Add up the values of each member's pools: ``values @ matrix``, without the matrix.
+
+    It works on traced designs, so inside a sweep, and is differentiable in the values.
+
+    Args:
+        design: The pools.
+        values: One number for each test, (..., tests). Booleans count as 0 and 1.
+
+    Returns:
+        The sums, (..., members).
+
+    Examples:
+        >>> sum_to_members(Design.from_pools([[0, 1], [1, 2]], 3), [1, 2]).tolist()
+        [1, 3, 2]
+    """
+    return primitive.apply(_Sum(to_pools=False), design, _checked(design, values, "test"))
+
+
+def hits(design: Design, infected: Bool[ArrayLike, "... members"]) -> Bool[Array, "... tests"]:
+    """Which pools hold an infected member."""
+    return primitive.apply(_Sum(to_pools=True), design, infected)
+
+
+def _checked(design: Design, values: Readings, unit: str) -> Array:
+    check_design(design)
+    array = jnp.asarray(checks.numbers("values", values))
+    check_axis(design, "values", array.shape, unit)
+    if array.dtype.itemsize < 4:  # a narrow type would overflow
+        return array.astype(float if jnp.issubdtype(array.dtype, jnp.floating) else jnp.int32)
+    return array
+
+
+@dataclass(frozen=True)
+class _Sum(primitive.BatchFunction):
+    to_pools: bool
+
+    def shapes(self, design: Design, values: Array) -> jax.ShapeDtypeStruct:
+        size = design.n_tests if self.to_pools else design.n_members
+        return jax.ShapeDtypeStruct((size,), values.dtype)
+
+    def run(self, platform: str, design: Design, values: Array) -> Array:
+        item = values.dtype.itemsize
+        lane_bytes = item * (entry_count(design) + design.n_members)
+        width = batch.tile_width(values.shape[0], lane_bytes, item, platform)
+        add = into_pools if self.to_pools else into_members
+        return batch.map_tiles(functools.partial(add, design), values, width)

@@ -140,6 +140,7 @@ def test_two_stage_takes_two_rounds_with_any_encoder_and_decoder(key):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_noise_reaches_each_test_and_searches_still_end(key):
     outcome = run(key, adaptive.Dorfman(3), np.ones((4000, 9), bool), cgt.Noise(0.2))
     assert outcome.calls.mean() == pytest.approx(0.8**2, abs=0.015)

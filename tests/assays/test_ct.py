@@ -129,6 +129,20 @@ def test_ct_values_beat_yes_or_no_with_counts_and_with_overlap(key, model):
 
 @pytest.mark.slow
 @pytest.mark.unoptimised
+def test_a_very_strong_pool_is_not_taken_for_an_outlier():
+    pool, model = cgt.Design.from_pools([range(4)], 4), cgt.IndependentModel(4, 0.05)
+    readings = np.array([[7.0], [9.0], [12.0]])
+    draws = 2.0 ** -np.random.default_rng(0).normal(18, 4.8, (4, 400_000))
+    cts = -np.log2(draws.cumsum(0) / 4)  # with 1 to 4 cases
+    densities = stats.norm.pdf(readings[..., None], cts, 0.5).mean(2)
+    cases = np.arange(5)
+    joint = stats.binom.pmf(cases, 4, 0.05) * (0.001 / 30 + 0.99 * np.insert(densities, 0, 0, 1))
+    found = cgt.decode(pool, readings, model, cgt.CtAssay(), cgt.LBP()).members[:, 0]
+    np.testing.assert_allclose(found, joint @ cases / 4 / joint.sum(1), rtol=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimised
 def test_a_sample_far_stronger_than_assumed_is_still_called():
     assay, model = cgt.CtAssay(30.0, 1.5), cgt.IndependentModel(4, 0.02)
     assert cgt.decode(TREE, [12.0, 13.0, INF, INF], model, assay).calls[0]

@@ -14,6 +14,7 @@ TREE = cgt.Design.from_pools([[0, 1], [1, 2], [2]], 3)
 ASSAY = cgt.CtAssay(24.0, 4.0, 0.7, 36.0, 0.02)
 INF = np.inf
 READINGS = np.array([[25, 25.3, INF], [INF] * 3, [22, 28, 27], [30, INF, INF], [35, 35, INF]])
+RARE = np.array([[14, 14, INF], [16, 16, INF], [12, 12, INF], [24, 25.5, INF], [INF, 35, 34]])
 
 
 def integrated(design, readings, prevalence=0.3, mean=24.0, sd=4.0):
@@ -39,6 +40,7 @@ def integrated(design, readings, prevalence=0.3, mean=24.0, sd=4.0):
     ("readings", "decoder", "tolerance"),
     [
         (READINGS, None, 0.15),
+        (RARE, None, 0.2),
         (READINGS < INF, cgt.LBP(200, 1e-5, blocks=1), 0.02),
         (READINGS, cgt.FamilyBP(), 0.15),
     ],
@@ -90,6 +92,17 @@ def test_the_command_fits_the_rates_and_the_loads_and_decodes_with_them(cgt_comm
     np.save(results, cts[0])
     err = cgt_command("decode", *files, *assay, "--model", out, "--decoder", "lbp")[2]
     assert f"a Ct of {fit.rates['mean']:g}" in err
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimised
+def test_the_fitted_loads_of_households_pooled_whole_have_no_bias(key):
+    model = cgt.ProbabilisticModel(cgt.Community.from_sizes([5] * 4), 0.5, 0.8)
+    design = cgt.Design.from_pools([*np.arange(20).reshape(4, 5), [0], [5], [10], [15]], 20)
+    assay = cgt.CtAssay(22.0, 2.0, levels=8)
+    cts = cgt.measure(key, design, model.sample(jax.random.key(1), (256,)), assay)
+    low, high = cgt.learn.fit_results(design, cts, model, assay, fit_noise=True).intervals["mean"]
+    assert low < 22 < high < low + 0.4
 
 
 def test_a_stored_fit_of_loads_opens():

@@ -9,6 +9,7 @@ import pytest
 from scipy import sparse
 
 import cgt_jax as cgt
+from tests.reference import outbreak_chances
 
 ENTRIES = {
     (1, 0): 0.6,
@@ -132,3 +133,60 @@ def test_a_real_office_needs_few_tests_in_two_stages(key, real_data):
     assert (matrix.sum(0) == 1).all() and sizes.max() <= 16
     positive = (np.asarray(model.sample(jax.random.key(1), 20_000)) @ matrix.T > 0).mean(0)
     assert np.where(sizes > 1, 1 + sizes * positive, 1).sum() / 217 <= 0.272
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimised
+def test_news_that_passes_through_settled_people_is_waited_for():
+    chances = np.zeros((7, 7))
+    chances[[0, 0, 1, 1, 1, 2, 2, 2, 3, 4, 5, 6], [1, 2, 0, 3, 4, 0, 5, 6, 1, 1, 2, 2]] = [
+        *(0.044, 0.466, 1, 0.033, 0.815, 0.935, 0.749, 0.414, 0.128, 0.299, 0.009, 0.204)
+    ]
+    design, model = (
+        cgt.Design.from_pools([[0], [3], [5], [6]], 7),
+        cgt.ContactModel(chances, 0.01, 3),
+    )
+    ours, exact = (cgt.decode(design, RESULTS, model, None, x) for x in (None, cgt.Exact()))
+    np.testing.assert_allclose(ours.members, exact.members, atol=1e-3)
+
+
+def households(count, chance):
+    return sparse.block_diag([chance * (1 - np.eye(4))] * count)
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimised
+def test_households_that_are_cliques_have_the_true_marginals_and_likelihood():
+    design = cgt.Design.from_pools([range(4), [0], range(4, 8)], 8)
+    first = np.arange(16) % 2 == 1
+
+    def ours(initial):
+        model = cgt.ContactModel(households(2, 0.5), initial)
+        return cgt.log_likelihood(design, [1, 0, 1], model, cgt.Noise(0.1))
+
+    def exact(initial):
+        sets = outbreak_chances(0.5 * (1 - np.eye(4)), initial, 2)
+        return np.log(0.9 * sets[1:] @ np.where(first, 0.1, 1)[1:] * 0.9 * sets[1:].sum())
+
+    value, slope = jax.jit(jax.value_and_grad(ours))(0.02)
+    assert value == pytest.approx(exact(0.02), abs=1e-4)
+    assert slope == pytest.approx((exact(0.02001) - exact(0.01999)) / 2e-5, rel=1e-3)
+    marginal = outbreak_chances(0.5 * (1 - np.eye(4)), 0.02, 2) @ first
+    np.testing.assert_allclose(cgt.ContactModel(households(2, 0.5), 0.02).marginals, marginal, 1e-4)
+
+
+@pytest.mark.slow
+def test_a_fit_to_households_covers_the_truth(key):
+    truth = cgt.ContactModel(households(10, 0.3), 0.02)
+    design = cgt.Design.from_pools([*np.arange(40).reshape(10, 4), *np.c_[:40:4]], 40)
+    results = cgt.measure(key, design, truth.sample(key, 300))
+    fit = cgt.learn.fit_results(design, results, cgt.ContactModel(households(10, 0.15), 0.05))
+    for name, true in {"initial": 0.02, "scale": 2.0}.items():
+        low, high = fit.intervals[name]
+        assert low < true < high < 1.6 * low, name
+
+
+def test_a_fit_to_households_that_are_linked_is_refused():
+    model = cgt.ContactModel(households(6, 0.3) + ring(24, 0.05), 0.02)
+    with pytest.raises(ValueError, match=r"close groups.*triangles"):
+        cgt.learn.fit_results(cgt.Design.from_matrix(np.eye(24)), np.ones(24, bool), model)

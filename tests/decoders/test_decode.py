@@ -18,6 +18,7 @@ def work():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_a_population_gets_the_same_answer_however_it_is_decoded(work):
     whole = work.decode()
     assert len(np.unique(whole.iterations)) > 3

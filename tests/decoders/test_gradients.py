@@ -145,6 +145,7 @@ def test_calls_by_threshold_cost_and_sensitivity():
 
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_float32_gradients_at_real_size_follow_float64(kernel):
     work = workloads.build("noisy", 40)
     inputs = jax.device_get((work.design, work.results, work.infected))

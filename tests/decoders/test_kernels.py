@@ -66,6 +66,7 @@ def _tree_sum(ids, values, count, longest):
 
 @pytest.mark.parametrize("name", ["noisy", "ragged"])
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_the_accelerators_program_matches_the_reference(name):
     work = workloads.build(name, 3)
     posterior = as_on_an_accelerator(work, cgt.LBP(6, 0.0))
@@ -93,6 +94,7 @@ def test_unrolled_turns_give_ct_values_the_same_messages(key):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_narrowing_the_tile_changes_no_populations_answer():
     work = workloads.build("plate", 150)
     alone, wide = (work.decode(cgt.LBP(kernel="portable", tile=tile)) for tile in (1, 150))
@@ -114,6 +116,7 @@ def test_narrowing_the_tile_changes_no_populations_answer():
     ids=["noisy", "overlapping"],
 )
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_values_and_gradients_agree_between_kernels(build):
     work = build()
 

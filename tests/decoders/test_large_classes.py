@@ -31,11 +31,11 @@ def two_classes(populations):
 
 
 @pytest.mark.slow
-def test_clamping_mends_false_certainty():
+def test_the_default_clamps_a_few_classes_and_so_mends_false_certainty():
     work = two_classes(200)
     members, log_likelihoods = households.exact(work)
     assert households.share_off(work.decode(cgt.FamilyBP()).members, members) > 0.1
-    clamped = work.decode(cgt.FamilyBP(clamp=2))
+    clamped = work.decode()
     assert households.share_off(clamped.members, members) <= 0.02
     assert clamped.converged.all() and clamped.decoder == "family-bp"
     inputs = work.design, work.results, work.model, work.noise

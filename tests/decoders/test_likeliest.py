@@ -21,19 +21,12 @@ def log_posteriors(matrix, results, q, p, miss, alarm):
     return np.log(priors).sum(1) + results @ np.log(positive).T + ~results @ np.log1p(-positive).T
 
 
-@pytest.mark.parametrize(
-    ("seed", "cases"),
-    [
-        (0, None),
-        pytest.param(1, None, marks=pytest.mark.slow),
-        pytest.param(0, 4, marks=pytest.mark.slow),
-    ],
-)
+@pytest.mark.parametrize(("seed", "cases"), [(0, None), (1, None), (0, 4), (0, 9)])
 @pytest.mark.slow
 def test_small_noisy_families_get_the_enumerated_maximum(key, seed, cases):
     matrix = np.random.default_rng(seed).random((8, 12)) < 0.3
     design, noise = cgt.Design.from_matrix(matrix), cgt.Noise(0.1, 0.05)
-    for q, p in ((0.25, 0.6), (0.2, 0.9), (0.4, 0.3)):
+    for q, p in ((0.25, 0.6), (0.2, 0.9), (0.4, 0.3), (0.9, 0.9)):
         model = cgt.ProbabilisticModel(cgt.Community.from_labels(LABELS), q, p)
         results = cgt.measure(key, design, model.sample(jax.random.key(1), 200), noise)
         calls = np.asarray(cgt.decode(design, results, model, noise, cgt.MAP(cases)).calls)

@@ -32,8 +32,11 @@ KERNELS = ["cpu", pytest.param("portable", marks=pytest.mark.slow)]
 @pytest.mark.parametrize(
     ("name", "kernel"),
     [
-        *((name, "cpu") for name in ("noisy", "noiseless", "ragged")),
-        *(pytest.param(name, "cpu", marks=pytest.mark.slow) for name in ("classes", "linear")),
+        ("noisy", "cpu"),
+        *(
+            pytest.param(x, "cpu", marks=pytest.mark.slow)
+            for x in ("noiseless", "ragged", "classes", "linear")
+        ),
         *(
             pytest.param(name, "portable", marks=pytest.mark.slow)
             for name in ("noisy", "noiseless", "ragged")

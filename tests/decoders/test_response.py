@@ -48,6 +48,7 @@ def test_family_bp_on_a_tree_has_the_gradient_of_enumeration(kernel):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("decoder", "name"), [(cgt.LBP, "noisy"), (cgt.FamilyBP, "mixed")])
+@pytest.mark.unoptimised
 def test_kernels_damping_and_precision_give_one_gradient(decoder, name):
     work = workloads.build(name, 128)
     with jax.enable_x64():

@@ -17,6 +17,7 @@ from scipy.special import comb
 from scipy.stats import chisquare
 
 import cgt_jax as cgt
+from cgt_jax.decoders.default import Corrected
 from cgt_jax.experiments import compiled, sweep
 from cgt_jax.experiments.cell import Keys
 
@@ -41,7 +42,7 @@ def test_a_grid_compiles_one_decoder_and_counts_as_the_plain_calls_do(compilatio
         cgt.Noise(0.1),
     )
     for row in rows[4:8]:
-        errors, decoder = 0, cgt.LBP(row["iterations"], damping=row["damping"])
+        errors, decoder = 0, Corrected(cgt.LBP(row["iterations"], damping=row["damping"]))
         for keys in (Keys.of(0, 0), Keys.of(0, 1)):
             infected = model.sample(keys.model, 32)
             design = cgt.encoders.constant_column_weight(keys.strategy, model, 14)

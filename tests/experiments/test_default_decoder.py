@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from cgt_jax.experiments import sweep
+from tests.experiments import defaults
 from tests.experiments.relatives import SPEC
 
 pytestmark = [pytest.mark.unoptimised, pytest.mark.slow]
@@ -33,7 +34,43 @@ def test_cells_that_were_stored_with_lbp_keep_their_counts_under_its_name(tmp_pa
     unnamed, by_family = SPEC["strategy"]
     rows = sweep(SPEC | {"strategy": [unnamed | {"decoder": "lbp"}, by_family]}, journal=journal)
     assert len(entries(journal)) == len(entries(STORED)) + 2  # each adopts a cell of the user's
+    assert sorted(row["false_negatives"] for row in rows) == sorted(stored_misses(STORED))
+
+
+@pytest.fixture
+def released(tmp_path):
+    return Path(shutil.copy(STORED.with_name("defaults-0.5.0.journal"), tmp_path))
+
+
+def stored_misses(journal):
     missed = {}
-    for entry in entries(STORED):
+    for entry in entries(journal):
         missed[entry["cell"]] = missed.get(entry["cell"], 0) + entry["moments"][3]
-    assert sorted(row["false_negatives"] for row in rows) == sorted(missed.values())
+    return [*missed.values()]
+
+
+def test_superseded_counts_are_marked_and_never_joined(released):
+    stored, misses = released.read_text(), stored_misses(released)
+    with pytest.warns(UserWarning, match="are suspect: they are superseded"):
+        rows = [
+            *sweep(defaults.SUPERSEDED, journal=released, progress=pytest.fail),
+            *sweep(defaults.RETEST, journal=released, progress=pytest.fail),
+        ]
+    assert [row["false_negatives"] for row in rows] == misses[:3]
+    assert all("superseded" in row["suspect"] for row in rows) and released.read_text() == stored
+
+    more = defaults.SUPERSEDED | {"trials": 96}
+    with pytest.warns(UserWarning, match="starts afresh"):
+        small, classes = sweep(more, journal=released)
+    assert [small, classes] == sweep(more) and released.read_text().startswith(stored)
+    assert (small["decoder"], small["corrected"], small["suspect"]) == ("lbp", True, None)
+    assert (classes["decoder"], classes["clamp"]) == ("family-bp", 2)
+
+
+@pytest.mark.parametrize(
+    ("spec", "place"), [(defaults.DRAWN_ANEW, 3), (defaults.TIGHTER, 4), (defaults.CT_VALUES, 5)]
+)
+def test_a_users_cell_is_checked_as_its_version_computed_it(released, spec, place):
+    expected = stored_misses(released)[place]
+    (row,) = sweep(spec, journal=released, progress=pytest.fail)
+    assert row["false_negatives"] == expected and row["suspect"] is None

@@ -94,3 +94,13 @@ def test_fast_cells_with_ct_values_are_from_another_rule(decoder, noise, version
     strategy = {"design": "bernoulli", "tests": 10, "decoder": decoder}
     (cell,), _ = expand(spec | {"strategy": strategy, "noise": {"custom": noise}})
     assert other_rule(cell, {"software": f"cgt_jax {version}, jax 0.10.2"}) == expected
+
+
+@pytest.mark.parametrize(
+    ("q", "version", "suspect"),
+    [(0.9, "0.5.0", True), (0.9, "0.6.0", False), (0.3, "0.5.0", False)],
+)
+def test_likeliest_sets_at_a_high_prevalence_are_suspect(q, version, suspect):
+    spec = {"trials": 1, "population": {"families": 2, "size": 5}, "model": {"q": q, "p": 0.9}}
+    (cell,), _ = expand(spec | {"strategy": {"design": "bernoulli", "tests": 6, "decoder": "map"}})
+    assert (fault(cell, {"software": f"cgt_jax {version}, jax 0.10.2"}) is not None) == suspect

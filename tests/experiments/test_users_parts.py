@@ -126,16 +126,16 @@ def test_built_in_parts_still_give_their_released_counts():
     )
 
 
-@pytest.mark.parametrize(("name", "labels"), [("v1", {"decoder": "comp"}), ("0.2.0", {})])
+@pytest.mark.parametrize(("name", "decoder"), [("v1", "comp"), ("0.2.0", "lbp")])
 @pytest.mark.slow
 def test_a_released_journal_of_a_users_part_is_adopted_only_for_the_same_code(
-    tmp_path, monkeypatch, name, labels
+    tmp_path, monkeypatch, name, decoder
 ):
     def encoder(key, model, tests):
         return cgt.encoders.doubly_regular(key, model, tests, FLAGGED + 1)
 
     description = SPEC | {"trials": 640, "model": {"q": 0.3, "p": 0.5}}
-    description["strategy"] = {"design": encoder, "tests": 6} | labels
+    description["strategy"] = {"design": encoder, "tests": 6, "decoder": decoder}
     released = FIXTURES / f"users-part-{name}.journal"
     journal = Path(shutil.copy(released, tmp_path))
     rows = sweep(description, journal=journal, progress=lambda *_: pytest.fail("work began"))

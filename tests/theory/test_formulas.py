@@ -57,7 +57,9 @@ def test_model_1_draws_every_pattern_that_theorem_1_counts(key):
     seen = (np.asarray(cgt.measure(key, design, infected)) == [True, False]).all(1)
     exact = cgt.decode(design, [1, 0], model, decoder=cgt.Exact())
     np.testing.assert_allclose(exact.members, infected[seen].mean(0), atol=0.025)
-    lbp, counterpart = (cgt.decode(design, [1, 0], m) for m in (model, model.counterpart))
+    lbp, counterpart = (
+        cgt.decode(design, [1, 0], m, None, cgt.LBP()) for m in (model, model.counterpart)
+    )
     np.testing.assert_allclose(lbp.members, counterpart.members, atol=1e-6)
 
 

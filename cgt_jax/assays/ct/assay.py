@@ -18,7 +18,7 @@ from cgt_jax.assays.ct.chain import SampledLoads
 from cgt_jax.assays.ct.levels import Levels, LoadDistribution, Quantiles, quantiles_of
 from cgt_jax.assays.ct.nodes import NodeRule
 from cgt_jax.assays.ct.response import Pooled, merge_for_nodes, merge_replicates, score_alone
-from cgt_jax.assays.ct.rule import NARROW_SPREAD, AddedLoads
+from cgt_jax.assays.ct.rule import AddedLoads
 from cgt_jax.assays.evidence import (
     ChainTerm,
     EdgeRule,
@@ -33,8 +33,7 @@ from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import STATIC, assign, is_traced, pytree
 from cgt_jax.base.rows import Segments
 from cgt_jax.base.types import Rate, Readings, Setting
-from cgt_jax.pooling.design import Design
-from cgt_jax.pooling.sums import sum_to_pools
+from cgt_jax.pooling.design import Design, sum_to_pools
 
 _LEAST_CT = 1e-3
 _WIDE_SD = 3.5  # cycles; at 3 the nodes cost 15% more errors, and at 2 over 50%
@@ -84,6 +83,7 @@ class CtAssay(AssayBase):
         outliers: The share of wells that decoders allow to be positive, with any Ct, whatever they
             hold. ``measure`` simulates none.
         levels: How many levels of Ct belief propagation distinguishes. Its cost is in proportion.
+            ``log_likelihood`` takes three times as many for Ct values.
         quantitative: If false, ``measure`` gives booleans in place of Ct values.
 
     Examples:
@@ -257,7 +257,7 @@ class CtAssay(AssayBase):
             readings = checks.screen(readings, _is_ct, np.inf, flags)
         pooled = self._pooled(design, readings)
         if_clean, if_hit = score_alone(pooled)
-        return _CtReadings(pooled.positive, mask, readings, if_clean, if_hit, pooled, self._wide)
+        return CtReadings(pooled.positive, mask, readings, if_clean, if_hit, pooled, self._wide)
 
     def _pooled(self, design: Design, readings: Array) -> Pooled:
         _, _, *wells = jax.tree.leaves(self)
@@ -271,7 +271,7 @@ class CtAssay(AssayBase):
 
 @pytree
 @dataclass(frozen=True, eq=False)
-class _CtReadings(Scored):
+class CtReadings(Scored):
     pooled: Pooled
 
     built_wide: bool = field(metadata=STATIC)
@@ -300,11 +300,14 @@ class _CtReadings(Scored):
     def family_rule(self, coarse: bool, copies: Segments) -> FamilyRule:
         response = self.pooled.response(self.mask)
         merged, log_factors = jax.vmap(functools.partial(merge_replicates, copies), 1, 1)(response)
-        rule = AddedLoads.of(merged, self._levels(coarse), NARROW_SPREAD)
+        rule = AddedLoads.of(merged, self._levels(coarse))
         return rule._replace(log_factors=log_factors)
 
     def for_likelihood(self) -> Self:
+        """Readings that agree are unlikely within a wide level, so rare loads need narrow ones."""
         loads = self.pooled.loads.with_fixed_levels()
+        if self.pooled.readings.dtype != bool:
+            loads = replace(loads, count=3 * loads.count, even=True)
         return replace(self, pooled=self.pooled._replace(loads=loads))
 
     def log_scale(self) -> Array:

@@ -50,15 +50,16 @@ def from_scores(quantiles: Quantiles, scores: Float[Array, "*any"]) -> Float[Arr
 
 
 @functools.lru_cache(maxsize=64)
-def intervals(quantiles: Quantiles, count: int) -> Intervals:
-    """Cut the distribution into intervals, with the least variance within them.
+def intervals(quantiles: Quantiles, count: int, even: bool) -> Intervals:
+    """Cut the distribution into intervals of ``even`` width, or with the least variance in them.
 
-    That asks for a density of intervals in proportion to the cube root of the distribution's
+    The latter asks for a density of intervals in proportion to the cube root of the distribution's
     (Panter and Dite, "Quantization distortion in pulse-count modulation").
     """
     values = _SCORES if quantiles is None else np.array(quantiles)
     weights = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
-    density = np.cbrt(weights * (np.gradient(values) + 1e-9) ** 2)
+    steps = np.gradient(values) + 1e-9
+    density = steps if even else np.cbrt(weights * steps**2)
     level = ((np.cumsum(density) - density / 2) / density.sum() * count).astype(int)
     shares = np.maximum(np.bincount(level, weights, count), 1e-12)
     means = np.bincount(level, weights * values, count) / shares
@@ -77,9 +78,10 @@ def share_above(quantiles: Quantiles) -> Float[np.ndarray, " grid"]:
     return ndtr((np.array(quantiles)[None] - GRID[:, None]) / _SMOOTHING) @ weights / weights.sum()
 
 
-def _scores(quantiles: Quantiles, count: int) -> Float[np.ndarray, "2 levels"]:
+def _scores(
+    quantiles: Quantiles, shares: Float[np.ndarray, " levels"]
+) -> Float[np.ndarray, "2 levels"]:
     """The slope of each interval's log share, as the distribution shifts and as it stretches."""
-    shares = intervals(quantiles, count).shares
     below = 1 - share_above(quantiles)
     edges = np.interp(np.cumsum(shares)[:-1], below, GRID)
     density = np.interp(edges, GRID, np.gradient(below, GRID))
@@ -102,6 +104,7 @@ class LoadDistribution:
     sd: Array
     quantiles: Quantiles = field(metadata=STATIC)
     count: int = field(metadata=STATIC)  # of its levels
+    even: bool = field(default=False, metadata=STATIC)
     shift: Array | None = None  # see ``with_fixed_levels``
     stretch: Array | None = None
 
@@ -124,20 +127,18 @@ class LoadDistribution:
 
     def levels(self) -> Levels:
         """For a tile."""
-        shares, means, variances = intervals(self.quantiles, self.count - 2)
-        edge = np.pad(np.zeros_like(shares), 1, constant_values=(-1, 1))
+        inner, means, variances = intervals(self.quantiles, self.count - 2, self.even)
+        edge = np.pad(np.zeros_like(inner), 1, constant_values=(-1, 1))
 
         def column(values: np.ndarray) -> Array:
             return jnp.asarray(values[:, None], float)
 
         cycles = column(np.pad(means, 1, "edge")) * self.sd + column(_TAIL_OFFSET * edge)
         spread = column(np.pad(variances, 1)) * self.sd**2 + column((_TAIL_SD * edge) ** 2)
-        shares = np.pad(shares * (1 - 2 * _TAIL_SHARE), 1, constant_values=_TAIL_SHARE)
+        shares = np.pad(inner * (1 - 2 * _TAIL_SHARE), 1, constant_values=_TAIL_SHARE)
         log_level_prior = column(np.log(shares))
         if self.shift is not None and self.stretch is not None:
-            by_shift, by_stretch = (
-                column(np.pad(x, 1)) for x in _scores(self.quantiles, self.count - 2)
-            )
+            by_shift, by_stretch = (column(np.pad(x, 1)) for x in _scores(self.quantiles, inner))
             log_level_prior += by_shift * self.shift + by_stretch * self.stretch
             log_level_prior = jax.nn.log_softmax(log_level_prior, 0)
         return Levels(log_level_prior, self.mean + cycles, to_load(cycles), spread * LN2**2)

@@ -31,10 +31,9 @@ Weights = Float[Array, "weights *edges"]
 
 _CAP = 3.5  # the last band ends this many standard deviations above the reading
 _MOST_SPREAD = 4.0  # of a component's variance over its mean squared
-NARROW_SPREAD = 0.25
+_FAINT_SPREAD = 0.25
 """For the lowest band, whose loads span many orders of magnitude but cannot reach the reading. With
-a wider one its normal tail does, and outweighs the true cause of an unusually strong reading.
-``LBP`` keeps the wider one, on which its counts in journals depend."""
+a wider one its normal tail does, and outweighs the true cause of an unusually strong reading."""
 _EXTREME = 2.0**30  # loads further than this from the reading are alike
 
 
@@ -48,12 +47,10 @@ class AddedLoads(NamedTuple):
     """Of any factor that the responses leave out."""
 
     @classmethod
-    def of(
-        cls, response: Response, levels: Levels, faint_spread: float = _MOST_SPREAD
-    ) -> AddedLoads:
+    def of(cls, response: Response, levels: Levels) -> AddedLoads:
         within = (jnp.exp(levels.log_level_prior) * levels.variances).sum(0, keepdims=True)
         cap = jnp.exp(_CAP * jnp.sqrt(response.variance + within))
-        return cls(response, levels, jax.lax.stop_gradient(cap), jnp.full(1, faint_spread))
+        return cls(response, levels, jax.lax.stop_gradient(cap), jnp.full(1, _FAINT_SPREAD))
 
     @property
     def log_level_prior(self) -> Float[Array, " levels"]:

@@ -47,6 +47,14 @@ def needs_conditioning(design: Design, community: Structure | None) -> Bool[Tabl
     return needed
 
 
+def groups_share_pools(design: Design, community: Community) -> bool:
+    """Whether some family shares several pools with others, which a loop between families needs."""
+    pools, members = design.pairs()
+    pools, families = np.unique([pools, community.labels[members]], axis=1)
+    shared = np.bincount(pools)[pools] > 1
+    return bool(np.bincount(families[shared]).max(initial=0) > 1)
+
+
 def first_copies(design: Design) -> Int[Table, " pools"]:
     """For each pool, the first with the same members."""
     return first_alike(_pool_sizes(design) > 0, *set_keys(design.n_tests, *edge_list(design)))
