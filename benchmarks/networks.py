@@ -47,7 +47,7 @@ def accuracy() -> None:
     rows = []
     for (name, (truth, community, tests)), weight in itertools.product(networks.items(), (3, 4)):
         design = cgt.encoders.constant_column_weight(jax.random.key(0), truth, tests, weight)
-        work = workloads.simulate(design, truth, _NOISE, 512)  # type: ignore[arg-type]
+        work = workloads.simulate(design, truth, _NOISE, 512)
         groups = cgt.Groups.from_labels({"group": community.labels})
         start = cgt.OverlappingModel(groups, 0.1, 0.3, 0.01)
         fitted = cgt.learn.fit_statuses(start, truth.sample(jax.random.key(9), 128)).model(groups)
@@ -67,7 +67,7 @@ def speed() -> None:
     for people, populations in ((10_000, 64), (100_000, 8)):
         model = replace(town(people)[0], generations=2)
         design = cgt.encoders.constant_column_weight(jax.random.key(0), people, people // 4)
-        work = workloads.simulate(design, model, _NOISE, populations)  # type: ignore[arg-type]
+        work = workloads.simulate(design, model, _NOISE, populations)
         plain = work._replace(model=cgt.IndependentModel(people, 0.03))  # type: ignore[arg-type]
         decoder = cgt.LBP(10, 0.0, kernel="portable")
         ours, theirs = race(

@@ -67,7 +67,7 @@ def build(name: str, populations: int, seed: int = 0) -> Workload:
 
 
 def simulate(
-    design: cgt.Design, model: cgt.ProbabilisticModel, noise: Any, populations: int, seed: int = 0
+    design: cgt.Design, model: Any, noise: Any, populations: int, seed: int = 0
 ) -> Workload:
     _, model_key, noise_key = jax.random.split(jax.random.key(seed), 3)
     infected = model.sample(model_key, (populations,))
