@@ -178,6 +178,7 @@ MAX_BELIEF = 1e22  # a member's posterior odds
 MAX_ODDS = 1e12  # a member's message to a pool
 MAX_FAMILY_LOGIT = 69.0
 LOG_ZERO = -1e9  # outweighs any sum of bounded messages
+LOG_NEVER = -1e4  # the same, in a sum whose other terms float32 must keep
 
 
 def log_overlap(logit: Array, log_ratio: Array) -> Array:

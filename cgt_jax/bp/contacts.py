@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool, Float, Int
 from cgt_jax.assays.evidence import Evidence
 from cgt_jax.base import rows
 from cgt_jax.base.matching import first_alike, sums_by
-from cgt_jax.base.numerics import MAX_RATIO, floored_log, patterns, safe_log
+from cgt_jax.base.numerics import LOG_NEVER, MAX_RATIO, floored_log, patterns, safe_log
 from cgt_jax.base.rows import Segments
 from cgt_jax.bp import lbp
 from cgt_jax.bp.consistency import cleared_members
@@ -37,7 +37,6 @@ from cgt_jax.pooling.design import Design, edge_list
 
 _SUREST = 15.0  # prior log-odds; float32 holds no chance nearer to 1
 _RULED_OUT = -80.0
-_NEVER = -1e4  # the log of 0, in a sum with messages
 
 
 class ContactFactors(NamedTuple):
@@ -181,9 +180,9 @@ class ByParts(NamedTuple):
     def factors(self, tile: Inputs) -> PartFactors:
         cleared = rows.with_dummy(cleared_members(self.design, tile.evidence.likelihoods()[1]), 0)
         ruled_out = jnp.einsum("ms,pml->psl", self._sets, cleared[self.parts].astype(float)) > 0
-        log_priors = safe_log(cast("ContactPrior", tile.prior).outbreaks(self.parts), _NEVER)
+        log_priors = safe_log(cast("ContactPrior", tile.prior).outbreaks(self.parts), LOG_NEVER)
         pools = YesOrNoSubsetRule.of(tile.evidence, self.copies)
-        return PartFactors(pools, jnp.where(ruled_out, 2 * _NEVER, log_priors))
+        return PartFactors(pools, jnp.where(ruled_out, 2 * LOG_NEVER, log_priors))
 
     def start(self, factors: PartFactors, lanes: int) -> PartState:
         sizes = self.edge_pools.ids.size, self.design.n_members
@@ -237,7 +236,7 @@ class ByParts(NamedTuple):
         totals = self.edge_pools.sum(weights)
         of_pools = jnp.logaddexp(
             factors.pools.log_if_clean - totals,
-            factors.pools.log_if_hit + safe_log(-jnp.expm1(-totals), _NEVER),
+            factors.pools.log_if_hit + safe_log(-jnp.expm1(-totals), LOG_NEVER),
         )
         of_edges = jnp.exp(-weights) - jnp.expm1(-weights) * jnp.exp(from_pools)
         of_parts = jax.nn.logsumexp(self._log_joint(factors, from_pools), 1)

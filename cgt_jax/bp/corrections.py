@@ -33,6 +33,7 @@ from cgt_jax.assays.evidence import Traits
 from cgt_jax.base import batch
 from cgt_jax.base.matching import first_alike, set_keys, sums_by
 from cgt_jax.base.numerics import (
+    LOG_NEVER,
     MAX_FAMILY_LOGIT,
     MAX_PRODUCT,
     floored_log,
@@ -61,7 +62,6 @@ _CROWDED = 0.005  # members for each set of pools that a member could be in
 _ROUNDS = 5
 _SETTLED = 0.02  # the most that the last round may move a probability
 _SURE = 40.0  # the log-odds of a rate of 1, which float32 can add to others
-_NEVER = -1e4  # the log of 0, likewise
 
 _Logits = tuple[Members, Families]
 
@@ -178,7 +178,7 @@ class _Suspects(_Correction):
         ratios = lbp.YesOrNoRule.of(tile.evidence).ratios
         rule = lbp.YesOrNoRule(jnp.where(ratios > 0, ratios, 1.0))
         cleared = cleared_members(design, tile.evidence.likelihoods()[1])
-        rates = _SuspectRates(rule, cleared, jnp.clip(logit(q), _NEVER, _SURE), p)
+        rates = _SuspectRates(rule, cleared, jnp.clip(logit(q), LOG_NEVER, _SURE), p)
         first = lax.stop_gradient(tile.first[0][0])
         logits, settled = over_lanes(partial(_with_suspects, plate), lanes, rates, first)
         return logits, settled, settled
@@ -189,8 +189,8 @@ def _with_suspects(
 ) -> tuple[_Logits, Array]:
     pools, members, families = plate
     rule = rates.rule
-    own = jnp.clip(logit(rates.p), _NEVER, _SURE)
-    cleared = jnp.where(rates.cleared, _NEVER, 0.0)
+    own = jnp.clip(logit(rates.p), LOG_NEVER, _SURE)
+    cleared = jnp.where(rates.cleared, LOG_NEVER, 0.0)
     suspects = lax.top_k(first, min(first.size, SUSPECTS))[1]
     is_suspect = suspects[:, None] == jnp.arange(first.size, dtype=jnp.int32)[None]
     others = ~is_suspect.any(0)
@@ -207,7 +207,7 @@ def _with_suspects(
     def one_round(state: tuple[Array, Families], _: None) -> tuple[PyTree, _Logits]:
         from_pools, to_families = state  # the second are the suspects' messages
         evidence = jnp.minimum(members.sum(from_pools), math.log(MAX_PRODUCT)) + cleared
-        silent = log_overlap(own, jnp.where(others, evidence, _NEVER))
+        silent = log_overlap(own, jnp.where(others, evidence, LOG_NEVER))
         if_none = rates.family_logits + families.sum(silent)
 
         def beliefs(to_families: Families) -> Members:
@@ -290,7 +290,7 @@ def _with_counts(prior: CountedPrior, members: Members, families: Families) -> P
     if (cases < sizes).any():
         log_chances = jax.nn.log_sigmoid(members) - jax.nn.log_sigmoid(families)[labels]
         log_chances = jnp.minimum(log_chances, -1e-7)
-        own = jnp.append(log_chances - jnp.log(-jnp.expm1(log_chances)), _NEVER)
+        own = jnp.append(log_chances - jnp.log(-jnp.expm1(log_chances)), LOG_NEVER)
         given_count, log_fits = jax.vmap(partial(_given_count, most=int(cases.max())))(
             own[member_table(community)[: sizes.size]], jnp.asarray(cases, jnp.int32)
         )
@@ -322,18 +322,18 @@ def _given_count(
     """
 
     def add(counts: Array, item: Array) -> tuple[Array, Array]:
-        one_more = jnp.concatenate([jnp.full(1, _NEVER), counts[:-1]])
+        one_more = jnp.concatenate([jnp.full(1, LOG_NEVER), counts[:-1]])
         on, off = jax.nn.log_sigmoid(item), jax.nn.log_sigmoid(-item)
         return jnp.logaddexp(counts + off, one_more + on), counts
 
     numbers = jnp.arange(most + 1, dtype=jnp.int32)
-    nothing = jnp.where(numbers == 0, 0.0, _NEVER).astype(float)
+    nothing = jnp.where(numbers == 0, 0.0, LOG_NEVER).astype(float)
     every, before = lax.scan(add, nothing, logits)
     after = lax.scan(add, nothing, logits, reverse=True)[1]
 
     def of_others(total: Array) -> Array:
         rest = total - numbers
-        ways = jnp.where(rest[None] >= 0, before + after[:, jnp.maximum(rest, 0)], 2 * _NEVER)
+        ways = jnp.where(rest[None] >= 0, before + after[:, jnp.maximum(rest, 0)], 2 * LOG_NEVER)
         return jax.nn.logsumexp(ways, 1)
 
     return logits + of_others(count - 1) - of_others(count), every[count]

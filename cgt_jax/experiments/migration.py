@@ -147,7 +147,7 @@ def _as_stored(decoder: LBP | FamilyBP, cell: Cell, entry: Mapping[str, Any]) ->
         if decoder.tolerance is None:  # which then grew on, to 0.005
             tolerance = min(max(5e-3 * (cell.members / 1000) ** 2, 1e-5), 5e-3)
             decoder = dataclasses.replace(decoder, tolerance=tolerance)
-        assumed = getattr(cell.strategy, "assumed", None) or cell.noise
+        assumed = _assumed(cell)
         if isinstance(decoder, LBP) and isinstance(assumed, CtAssay):
             return [lambda design, x, model: decoder(design, _WideBand(**vars(x)), model)]
     # FamilyBP's kernels damp a little differently, and earlier versions had only the portable one.
@@ -222,7 +222,7 @@ def fault(cell: Cell, entry: Mapping[str, Any]) -> str | None:
         return None
     if any(map(_heavily_damped, passing)):
         return "heavy damping made the decoder that computed them stop before it had converged"
-    assumed = getattr(cell.strategy, "assumed", None) or cell.noise
+    assumed = _assumed(cell)
     if passing and not is_built_in(assumed) and not traits_of(assumed).hit_or_clean:
         return "a sharp pool rule could make the decoder that computed them clear everybody"
     if not isinstance(cell.strategy, NonAdaptive):
@@ -242,8 +242,13 @@ def other_rule(cell: Cell, entry: Mapping[str, Any]) -> bool:
         isinstance(part, LBP | FamilyBP) and part == dataclasses.replace(part, _coarse=True)
         for part in _components(cell.strategy)
     )
-    assumed = getattr(cell.strategy, "assumed", None) or cell.noise
+    assumed = _assumed(cell)
     return stored_before(entry, (0, 5)) and fast and traits_of(assumed).by_strongest
+
+
+def _assumed(cell: Cell) -> Any:
+    """The assay that the cell's decoder is told of."""
+    return getattr(cell.strategy, "assumed", None) or cell.noise
 
 
 def _heavily_damped(decoder: BeliefPropagation) -> bool:
