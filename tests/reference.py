@@ -23,15 +23,26 @@ def _patterns(n):
     return np.array(list(itertools.product([0, 1], repeat=n)))
 
 
-def ct_likelihoods(matrix, readings, mean, sd, noise=0.5, limit=38.0, failure=0.01, outliers=0.001):
+def ct_likelihoods(
+    matrix,
+    readings,
+    mean,
+    sd,
+    noise=0.5,
+    limit=38.0,
+    failure=0.01,
+    outliers=0.001,
+    patterns=None,
+    points=2**14,
+):
     """P(readings) for each pattern of infection, with the loads integrated out by Sobol' points.
 
     Readings are Ct values, or booleans for yes or no under dilution.
     """
     matrix, readings = np.asarray(matrix, float), np.asarray(readings)
-    loads = 2 ** -(mean + sd * ndtri(qmc.Sobol(matrix.shape[1], seed=0).random(2**14)))
+    loads = 2 ** -(mean + sd * ndtri(qmc.Sobol(matrix.shape[1], seed=0).random(points)))
     positive, found = readings if readings.dtype == bool else np.isfinite(readings), []
-    for pattern in _patterns(matrix.shape[1]):
+    for pattern in _patterns(matrix.shape[1]) if patterns is None else patterns:
         cts = -np.log2(loads @ (matrix * pattern).T / matrix.sum(1) + 1e-100)
         amplifies = (1 - failure) * ndtr((limit - cts) / noise)
         if_positive = outliers + (1 - outliers) * amplifies

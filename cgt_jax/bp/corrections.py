@@ -12,7 +12,8 @@ suspects is infected. The other members exchange LBP's messages with the same po
 
 **Counts.** The passes decode model I as its counterpart. Their answer is then conditioned on the
 number of cases in each infected family, and on the number of those. Feeding that back into the
-passes makes them oscillate.
+passes makes them oscillate. On a small plate, that answer is kept only for the event that some case
+is no suspect; otherwise the suspects' sets are enumerated under model I itself.
 """
 
 from __future__ import annotations
@@ -45,12 +46,13 @@ from cgt_jax.base.primitive import BatchFunction
 from cgt_jax.base.pytree import is_traced, library_for
 from cgt_jax.base.rows import Segments
 from cgt_jax.base.types import Table
-from cgt_jax.bp import lbp
+from cgt_jax.bp import doubts, lbp
 from cgt_jax.bp.consistency import cleared_members
 from cgt_jax.bp.inputs import Inputs, launch
 from cgt_jax.bp.lbp import Families, Members
 from cgt_jax.bp.portable import over_lanes
 from cgt_jax.models.combinatorial import CountedPrior, member_counts
+from cgt_jax.models.contact import ContactPrior
 from cgt_jax.models.groups import member_table
 from cgt_jax.models.prior import Prior
 from cgt_jax.pooling.design import Design, edge_list
@@ -61,6 +63,7 @@ _MOST_MEMBERS = 256  # a larger population has more plausible cases than there a
 _CROWDED = 0.005  # members for each set of pools that a member could be in
 _ROUNDS = 5
 _SETTLED = 0.02  # the most that the last round may move a probability
+_MOST_OUTSIDE = 0.3  # the chance of a case that is no suspect, in an answer that stands
 _SURE = 40.0  # the log-odds of a rate of 1, which float32 can add to others
 
 _Logits = tuple[Members, Families]
@@ -76,6 +79,13 @@ def applies(design: Design, prior: Prior, traits: Traits, by_lbp: Table) -> Tabl
     """Whether ``corrected`` has anything to do. It is traced only if that cannot be known yet."""
     if isinstance(prior, CountedPrior) or not may_apply(prior, traits):
         return np.bool_(may_apply(prior, traits))
+    needed = _crowded(design)
+    exact = design.n_members <= SUSPECTS
+    return needed if exact or (not is_traced(needed) and not needed) else needed & by_lbp
+
+
+def _crowded(design: Design) -> Table:
+    """Whether members often share several pools."""
     pools, members = edge_list(design)
     xp = library_for(pools)
     n_tests, n_members = design.shape
@@ -93,12 +103,12 @@ def applies(design: Design, prior: Prior, traits: Traits, by_lbp: Table) -> Tabl
     log_ways = weight * (xp.log(tests / weight) + 1) - xp.log(2 * math.pi * weight) / 2
     crowded = (weight > 1.5) & (xp.log(pooled / _CROWDED) > log_ways)
     has_twins = (twins != np.arange(n_members, dtype=np.int32)).any()
-    needed = crowded | has_twins
-    return needed if not is_traced(needed) and not needed else needed & by_lbp
+    return crowded | has_twins
 
 
 def corrected(design: Design, inputs: Inputs, first: Posterior, by_lbp: Table) -> Posterior:
     """The ``first`` posterior, after whichever step applies."""
+    first = _doubted(design, inputs, first)
     needed = applies(design, inputs.prior, inputs.evidence.traits, by_lbp)
     if not is_traced(needed) and not needed:
         return first
@@ -113,6 +123,31 @@ def corrected(design: Design, inputs: Inputs, first: Posterior, by_lbp: Table) -
         family_logits=families[0] if families else first.family_logits,
         converged=first.converged | settled,
     )
+
+
+def _doubted(design: Design, inputs: Inputs, first: Posterior) -> Posterior:
+    """Clear ``converged`` where a fixed point can be far from the true posterior."""
+    prior, traits = inputs.prior, inputs.evidence.traits
+    groups = jnp.zeros((0, prior.n_members), jnp.int32)
+    converged = first.converged
+    if isinstance(prior, ContactPrior):
+        if traits.hit_or_clean and prior.small_parts is not None:
+            groups = jnp.asarray(prior.network.parts)[None]
+        else:
+            converged &= ~doubts.in_close_groups(prior)
+    enumerated = prior.factorised and may_apply(prior, traits)
+    if prior.n_members <= _MOST_MEMBERS and not enumerated:
+        crowded = _crowded(design)
+        if isinstance(prior, CountedPrior) and not traits.hit_or_clean:
+            converged &= ~crowded  # the counts' step alone takes rivals to be independent
+        elif is_traced(crowded) or crowded:
+            if prior.factorised and prior.community is not None:
+                groups = jnp.where(prior.labels < prior.n_families, prior.labels, -1)
+            logits = lax.stop_gradient(first.member_logits)
+            converged &= ~(
+                doubts.has_rival(design, logits, groups, not traits.hit_or_clean) & crowded
+            )
+    return replace(first, converged=converged)
 
 
 @dataclass(frozen=True)
@@ -162,26 +197,39 @@ class _Suspects(_Correction):
         return 2 ** min(design.n_members, SUSPECTS)
 
     def tile(self, platform: str, design: Design, lanes: int, tile: Inputs) -> PyTree:
-        prior = tile.prior
-        n_tests, n_members = design.shape
-        pools, members = map(jnp.asarray, edge_list(design))
-        members = jnp.where(pools < n_tests, members, n_members)
-        labels, q, p = jnp.zeros(n_members, jnp.int32), jnp.ones((1, 1)), prior.background_rates()
-        if prior.community is not None:
-            labels, q, p = prior.labels[0], prior.family_rates()[:-1], prior.attack_rates()[0]
-        plate = _EdgeSegments(
-            Segments.of(pools, n_tests, n_members, platform),
-            Segments.of(members, n_members, n_tests, platform),
-            Segments.of(labels, len(q), n_members, platform),
-        )
-        # A pool that is certainly clean acts through its members alone.
-        ratios = lbp.YesOrNoRule.of(tile.evidence).ratios
-        rule = lbp.YesOrNoRule(jnp.where(ratios > 0, ratios, 1.0))
-        cleared = cleared_members(design, tile.evidence.likelihoods()[1])
-        rates = _SuspectRates(rule, cleared, jnp.clip(logit(q), LOG_NEVER, _SURE), p)
         first = lax.stop_gradient(tile.first[0][0])
+        plate, rates = _plate(platform, design, tile)
         logits, settled = over_lanes(partial(_with_suspects, plate), lanes, rates, first)
         return logits, settled, settled
+
+
+def _plate(platform: str, design: Design, tile: Inputs) -> tuple[_EdgeSegments, _SuspectRates]:
+    prior = tile.prior
+    n_tests, n_members = design.shape
+    pools, members = map(jnp.asarray, edge_list(design))
+    members = jnp.where(pools < n_tests, members, n_members)
+    labels, q, p = jnp.zeros(n_members, jnp.int32), jnp.ones((1, 1)), prior.background_rates()
+    if prior.community is not None:
+        labels, q, p = prior.labels[0], prior.family_rates()[:-1], prior.attack_rates()[0]
+    plate = _EdgeSegments(
+        Segments.of(pools, n_tests, n_members, platform),
+        Segments.of(members, n_members, n_tests, platform),
+        Segments.of(labels, len(q), n_members, platform),
+    )
+    # A pool that is certainly clean acts through its members alone.
+    ratios = lbp.YesOrNoRule.of(tile.evidence).ratios
+    rule = lbp.YesOrNoRule(jnp.where(ratios > 0, ratios, 1.0))
+    cleared = cleared_members(design, tile.evidence.likelihoods()[1])
+    return plate, _SuspectRates(rule, cleared, jnp.clip(logit(q), LOG_NEVER, _SURE), p)
+
+
+def _likeliest(
+    plate: _EdgeSegments, logits: Members
+) -> tuple[Int[Array, " suspects"], Bool[Array, "suspects members"], Bool[Array, "suspects pools"]]:
+    suspects = lax.top_k(logits, min(logits.size, SUSPECTS))[1]
+    is_suspect = suspects[:, None] == jnp.arange(logits.size, dtype=jnp.int32)[None]
+    in_pools = plate.pools.sum((plate.members.ids[None] == suspects[:, None]).astype(float)) > 0
+    return suspects, is_suspect, in_pools
 
 
 def _with_suspects(
@@ -191,13 +239,11 @@ def _with_suspects(
     rule = rates.rule
     own = jnp.clip(logit(rates.p), LOG_NEVER, _SURE)
     cleared = jnp.where(rates.cleared, LOG_NEVER, 0.0)
-    suspects = lax.top_k(first, min(first.size, SUSPECTS))[1]
-    is_suspect = suspects[:, None] == jnp.arange(first.size, dtype=jnp.int32)[None]
+    suspects, is_suspect, in_pools = _likeliest(plate, first)
     others = ~is_suspect.any(0)
     of_others = members.spread(others.astype(float))
 
     # The factors are the pools, and then the family of each suspect, which counts only once.
-    in_pools = pools.sum((members.ids[None] == suspects[:, None]).astype(float)) > 0
     labels = families.ids[suspects]
     related = labels[:, None] == labels[None]
     is_first = ~jnp.triu(related, 1).any(0)
@@ -241,6 +287,7 @@ def _enumerate(
     logits: Float[Array, " suspects"],
     holds: Bool[Array, "suspects factors"],
     if_none: Float[Array, " factors"],
+    log_prior: Float[Array, " sets"] | None = None,
 ) -> tuple[Float[Array, " suspects"], Float[Array, " factors"]]:
     """The suspects' log-odds, and for each factor -log P(it holds no infected one), without it.
 
@@ -258,6 +305,8 @@ def _enumerate(
     table = (
         of_rows[:, None] + of_columns[None] + product(row_misses * if_none[None], column_misses.T)
     )
+    if log_prior is not None:  # by the sets' bits, of which the first half are the lowest
+        table += log_prior.reshape(table.shape[::-1]).T
     table = jnp.exp(table - lax.stop_gradient(table.max()))
 
     by_half = (table.sum(1), rows), (table.sum(0), columns)
@@ -275,12 +324,75 @@ class _CountStep(_Correction):
     def work(self, design: Design, flat: Inputs) -> int:
         prior = cast("CountedPrior", flat.prior)
         within = int(prior.community.sizes.max()) * (int(member_counts(prior).max()) + 1)
-        return prior.n_families * (prior.infected_families + 1 + within)
+        counting = prior.n_families * (prior.infected_families + 1 + within)
+        return counting + self._enumerates(flat) * 2 ** min(design.n_members, SUSPECTS)
+
+    def _enumerates(self, inputs: Inputs) -> bool:
+        prior = cast("CountedPrior", inputs.prior)
+        fewest = np.sort(member_counts(prior))[: prior.infected_families].sum()
+        small = prior.n_members <= _MOST_MEMBERS and 0 < fewest <= SUSPECTS
+        return bool(small and inputs.evidence.traits.hit_or_clean)
 
     def tile(self, platform: str, design: Design, lanes: int, tile: Inputs) -> PyTree:
         prior = cast("CountedPrior", tile.prior)
         logits, possible = over_lanes(partial(_with_counts, prior), lanes, *tile.first[0])
-        return logits, possible, jnp.zeros_like(possible)
+        counted = logits, possible, jnp.zeros_like(possible)
+        if not self._enumerates(tile):
+            return counted
+
+        def enumerated() -> PyTree:
+            plate, rates = _plate(platform, design, tile)
+            known = jnp.where(possible[None], logits[0], tile.first[0][0])
+            new, fits, stands = over_lanes(
+                partial(_among_suspects, prior, plate), lanes, rates, known
+            )
+            new = tuple(jnp.where(fits[None], *x) for x in zip(new, logits, strict=True))
+            return new, possible | fits, stands
+
+        return lax.cond(_crowded(design), enumerated, lambda: counted)
+
+
+def _among_suspects(
+    prior: CountedPrior,
+    plate: _EdgeSegments,
+    rates: _SuspectRates,
+    members: Members,
+) -> tuple[_Logits, Bool[Array, ""], Bool[Array, ""]]:
+    """Also whether any set of suspects has the counts, and whether those hold most of the mass."""
+    suspects, is_suspect, in_pools = _likeliest(plate, lax.stop_gradient(members))
+    others = ~is_suspect.any(0)
+    sizes, cases = prior.community.sizes, member_counts(prior)
+    log_ways = np.array([math.log(math.comb(m, k)) for m, k in zip(sizes, cases, strict=True)])
+    labels = plate.families.ids[suspects]
+    wanted = jnp.asarray(cases, float)[labels]
+
+    sets = patterns(jnp.arange(2**suspects.size), suspects.size)
+    in_family = (labels[:, None] == labels[None]).astype(float) @ sets.astype(float)
+    fitting = (~sets | ((in_family == wanted[:, None]) & ~rates.cleared[suspects, None])).all(0)
+    families = (sets.astype(float) / wanted[:, None]).sum(0)
+    fitting &= jnp.abs(families - prior.infected_families) < 0.5
+    exact, _ = _enumerate(
+        -jnp.asarray(log_ways, float)[labels] / wanted,
+        in_pools,
+        jnp.log(rates.rule.ratios),
+        jnp.where(fitting, 0.0, LOG_NEVER),
+    )
+
+    # If some case is no suspect, the suspects have fewer: most of all those who are in doubt.
+    infected, healthy = jax.nn.sigmoid(members), jax.nn.sigmoid(-members)
+    outside = jnp.minimum(jnp.where(others, infected, 0).sum(), 1.0)
+    variances = jnp.where(others, 0, infected * healthy)
+    fewer = variances * (1 - outside) / jnp.maximum(variances.sum(), jnp.maximum(1 - outside, 1e-6))
+
+    def mixed(first: Members, sign: int) -> Members:
+        inside = jnp.where(is_suspect, jax.nn.sigmoid(sign * exact)[:, None], 0).sum(0)
+        return jnp.where(others, first, (1 - outside) * inside + outside * (first - sign * fewer))
+
+    infected, healthy = mixed(infected, 1), mixed(healthy, -1)
+    on = plate.families.sum(infected) / jnp.asarray(cases, float)
+    logits = floored_log(infected) - floored_log(healthy), floored_log(on) - floored_log(1 - on)
+    fits = fitting.any()
+    return (_bounded(logits[0]), _bounded(logits[1])), fits, fits & (outside < _MOST_OUTSIDE)
 
 
 def _with_counts(prior: CountedPrior, members: Members, families: Families) -> PyTree:

@@ -24,9 +24,6 @@ def sweep(
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")
     ] = None,
-    recompute_suspect: Annotated[
-        bool, typer.Option("--recompute-suspect", help="Run again the cells marked as suspect.")
-    ] = False,
 ) -> None:
     """Simulate a grid of settings. Run it again to resume or to extend it."""
     from cgt_jax.experiments.files import read_sweep, rows_to_csv
@@ -43,7 +40,6 @@ def sweep(
                 journal=journal,
                 scheduler=scheduler,
                 progress=progress,
-                recompute_suspect=recompute_suspect,
             )
     except KeyboardInterrupt:
         say("interrupted" + ("; run the same command to go on" if journal else ""))

@@ -15,6 +15,7 @@ from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import is_traced
+from cgt_jax.encoders.twins import without_twins
 from cgt_jax.models.base import Model, Population, check_model, population_size
 from cgt_jax.pooling.design import Design, from_slots, with_room
 
@@ -79,11 +80,20 @@ class Room(NamedTuple):
         each = jnp.clip(asked[1], 1, jnp.minimum(used, max_weight))
         return cls(used, each, (used == asked[0]) & (each == asked[1]), max_tests, max_weight)
 
-    def design(self, slots: Int[Array, "max_weight members"]) -> Design:
-        """From a table of which only the first ``weight`` rows count."""
+    def design(
+        self, key: Array, slots: Int[Array, "max_weight members"], regular: bool = False
+    ) -> Design:
+        """From a first draw, of which only the first ``weight`` rows count."""
+        slots = without_twins(key, slots, self.tests, self.weight, regular)
         counted = jnp.arange(self.max_weight, dtype=jnp.int32)[:, None] < self.weight
         slots = jnp.where(counted, slots, self.max_tests)
         return with_room(slots, self.max_tests, self.tests, self.valid)
+
+
+def _design(
+    key: Array, slots: Int[Array, "weight members"], tests: int, regular: bool = False
+) -> Design:
+    return from_slots(without_twins(key, slots, tests, len(slots), regular), tests)
 
 
 def _is_one_integer(value: Array) -> bool:
@@ -99,6 +109,8 @@ def constant_column_weight(
     max_weight: int | None = None,
 ) -> Design:
     """Put each member in the same number of distinct pools, drawn at random.
+
+    No two members get the same pools, unless there are more members than sets of ``weight`` pools.
 
     Args:
         key: A JAX random key.
@@ -122,9 +134,9 @@ def constant_column_weight(
     """
     if (room := Room.of(tests, weight, max_tests, max_weight)) is not None:
         n = population_size(population)
-        return room.design(_distinct_pools(key, n, room.tests, room.weight, room.max_weight))
+        return room.design(key, _distinct_pools(key, n, room.tests, room.weight, room.max_weight))
     n, tests, weight = checked_sizes(population, tests, weight)
-    return from_slots(_distinct_pools(key, n, tests, weight, weight), tests)
+    return _design(key, _distinct_pools(key, n, tests, weight, weight), tests)
 
 
 def doubly_regular(
@@ -160,10 +172,10 @@ def doubly_regular(
         places = jnp.arange(room.max_weight * n, dtype=jnp.int32)
         line = jnp.maximum(places // (size + 1), (places - larger) // jnp.maximum(size, 1))
         line = jnp.where(size > 0, line, places)
-        return room.design(_regular_pools(key, line.reshape(room.max_weight, n)))
+        return room.design(key, _regular_pools(key, line.reshape(room.max_weight, n)), True)
     n, tests, weight = checked_sizes(population, tests, weight)
     pools = np.arange(weight * n, dtype=np.int64) * tests // (weight * n)
-    return from_slots(_regular_pools(key, pools.astype(np.int32).reshape(weight, n)), tests)
+    return _design(key, _regular_pools(key, pools.astype(np.int32).reshape(weight, n)), tests, True)
 
 
 def usual_weight(model: Model, tests: int) -> int:
@@ -241,6 +253,8 @@ def near_constant_column_weight(
 ) -> Design:
     """Draw each member's pools with replacement. A pool that is drawn twice counts once.
 
+    Members with the same pools are then given others, as by ``constant_column_weight``.
+
     Args:
         key: A JAX random key.
         population: A model, a community or a number of members.
@@ -261,10 +275,11 @@ def near_constant_column_weight(
         draws = jax.random.randint(key, shape, 0, room.tests, jnp.int32)
         earlier = np.tri(room.max_weight, k=-1, dtype=bool)[..., None]
         repeated = ((draws[:, None] == draws[None]) & earlier).any(1)
-        return room.design(jnp.where(repeated, room.max_tests, draws))
+        return room.design(key, jnp.where(repeated, room.max_tests, draws))
     n, tests, weight = checked_sizes(population, tests, weight)
     slots = jnp.sort(jax.random.randint(key, (weight, n), 0, tests, jnp.int32), axis=0)
-    return from_slots(slots.at[1:].set(jnp.where(slots[1:] == slots[:-1], tests, slots[1:])), tests)
+    slots = slots.at[1:].set(jnp.where(slots[1:] == slots[:-1], tests, slots[1:]))
+    return _design(key, slots, tests)
 
 
 def bernoulli(
@@ -275,7 +290,7 @@ def bernoulli(
     max_tests: int | None = None,
     max_weight: int | None = None,
 ) -> Design:
-    """Put each member in each pool independently.
+    """Put each member in each pool independently. So two members may get the same pools.
 
     Args:
         key: A JAX random key.

@@ -113,11 +113,8 @@ class Cell:
     """For importance sampling."""
     brief: bool = False
     """Whether so few trials are run that it pays to compile with less optimisation."""
-    afresh: bool = False
-    """Whether it has an id of its own, apart from suspect counts of the same cell."""
-
-    superseded: bool = False
-    """Whether it stands for a cell whose default decoder has changed since it was stored."""
+    afresh: int = 0
+    """How often its stored counts were set aside or rechecked. Each time it gets a new id."""
 
     @property
     def members(self) -> int:

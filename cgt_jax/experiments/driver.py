@@ -35,7 +35,6 @@ def sweep(
     journal: str | os.PathLike[str] | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
-    recompute_suspect: bool = False,
 ) -> list[dict[str, Any]]:
     """Simulate every cell of a grid, and give one row for each. See ``docs/sweeps.md``.
 
@@ -44,17 +43,13 @@ def sweep(
         journal: A file that keeps finished chunks, so that the sweep can resume and grow.
         scheduler: The address of a Dask scheduler; by default this machine does the work.
         progress: Called now and then with the new trials that are done, and their total.
-        recompute_suspect: Compute afresh the cells whose counts in the journal are known to be
-            unreliable. By default those are used, with a warning and a note in their rows.
 
     Returns:
         One dictionary for each cell, with its parameters, counts, rates and 95% intervals.
     """
     checks.instance("spec", spec, Mapping, "a dictionary (io.read_sweep reads one from a file)")
     cells, stop = expand(spec)
-    rows = run_cells(
-        [*map(with_default_decoder, cells)], stop, journal, scheduler, progress, recompute_suspect
-    )
+    rows = run_cells([*map(with_default_decoder, cells)], stop, journal, scheduler, progress)
     if any(row["designs"] == 1 for row in rows):
         warnings.warn(
             "some cells used a single design, so their intervals hold for that design alone; "
@@ -125,56 +120,12 @@ class _RunningCell:
         }
 
 
-def _fault(journal: Journal, program: Program) -> str | None:
-    stored = program.id in journal.cells
-    return migration.fault(program.cell, journal.origin(program.id)) if stored else None
-
-
-def _warn_of_joining(journal: Journal, job: _RunningCell) -> None:
-    program = job.program
-    if program.id in journal.cells and migration.other_rule(job.cell, journal.origin(program.id)):
-        warnings.warn(
-            f"the journal's counts for {job.cell.parameters} are from another rule for Ct values "
-            "than the fast decoders have now, which makes up to a tenth more errors. The new "
-            "trials are joined to them; use a new journal for counts of one rule",
-            stacklevel=2,
-        )
-
-
-def _trusted(
-    journal: Journal, program: Program, stop: Stop, taken: set[str], recompute: bool
-) -> Program:
-    """The program whose counts to use and to add to. If those are suspect, it warns."""
-    migration.adopt(journal, program, taken)
-    afresh = program.changed(afresh=True)
-    if program.id not in journal.cells and (old := migration.predecessor(journal, program, taken)):
-        if _RunningCell(old, stop, journal).reason is None:  # new chunks never join such counts
-            warnings.warn(
-                f"the journal's counts for {program.cell.parameters} are superseded, since its "
-                "default decoder has changed, so the cell starts afresh",
-                stacklevel=2,
-            )
-            return program
-        program, afresh = old, program
-    if (fault := _fault(journal, program)) is None:
-        return program
-    if recompute or afresh.id in journal.cells:
-        return afresh
-    warnings.warn(
-        f"the journal's counts for {program.cell.parameters} are suspect: {fault}. They are used, "
-        "and their row is marked; --recompute-suspect (recompute_suspect=True) runs them again",
-        stacklevel=2,
-    )
-    return program
-
-
 def run_cells(
     cells: Sequence[Cell],
     stop: Stop,
     journal: str | os.PathLike[str] | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
-    recompute_suspect: bool = False,
 ) -> list[dict[str, Any]]:
     """One row a cell: the parameters of all cells, then counts and metrics."""
     with open_journal(journal) as record:
@@ -185,23 +136,18 @@ def run_cells(
             with naming(cell.parameters):
                 programs.append(Program(cell, traces))
                 taken.add(programs[-1].id)
-        programs = [_trusted(record, x, stop, taken, recompute_suspect) for x in programs]
+        programs = [migration.trusted(record, x, taken) for x in programs]
         jobs = {program.id: _RunningCell(program, stop, record) for program in programs}
         waiting = [job for job in jobs.values() if job.reason is None]
         for job in waiting:
             with naming(job.cell.parameters):
                 job.program.check()
-            _warn_of_joining(record, job)
         if waiting:
             with open_workers(scheduler) as workers:
                 _work(waiting, workers, progress)
     blank = dict.fromkeys(name for cell in cells for name in cell.parameters | cell.defaults)
     return [
-        blank
-        | program.cell.parameters
-        | program.cell.defaults
-        | jobs[program.id].row()
-        | {"suspect": _fault(record, program)}
+        blank | program.cell.parameters | program.cell.defaults | jobs[program.id].row()
         for program in programs
     ]
 

@@ -1,82 +1,77 @@
-"""Counts that an earlier version stored: which are a cell's own, and which are suspect.
+"""Counts that an earlier version stored: which are a cell's own, and which can still be used.
 
 The id of a cell with a user's part is a hash of its compiled program, which a new release of JAX or
 of this package changes. Older journals hold a hash of the part's bytecode. Such counts are adopted
 if they have the cell's labels, and some of their chunks come out the same when run again.
 """
 
-import dataclasses
 import re
 import warnings
-from collections.abc import Collection, Iterator, Mapping
-from typing import Any, cast
+from collections.abc import Collection, Mapping
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool
 
 from cgt_jax import __version__
-from cgt_jax.adaptive.retest import Retest
-from cgt_jax.assays.binary import NOISE_RATES
-from cgt_jax.assays.ct.assay import CtAssay, CtReadings
-from cgt_jax.assays.ct.rule import AddedLoads
-from cgt_jax.assays.dispatch import traits_of
-from cgt_jax.assays.evidence import EdgeRule
-from cgt_jax.base.draws import random_bits
-from cgt_jax.base.foreign import is_built_in
-from cgt_jax.base.pytree import pytree
-from cgt_jax.bp.decoder import LBP
-from cgt_jax.bp.family.decoder import FamilyBP
-from cgt_jax.bp.propagation import BeliefPropagation
-from cgt_jax.decoders.likeliest import MAP
-from cgt_jax.decoders.mcmc import MCMC
-from cgt_jax.experiments.catalogue import keys_of
-from cgt_jax.experiments.cell import RANDOM_ENCODERS, Cell, NonAdaptive
-from cgt_jax.experiments.importance import LEAST_EVENTS
+from cgt_jax.experiments import earlier
 from cgt_jax.experiments.journal import Journal
 from cgt_jax.experiments.program import Program
-from cgt_jax.models.base import Model, prior_of
-from cgt_jax.models.combinatorial import CombinatorialModel, member_counts
-from cgt_jax.models.contact import ContactModel, ContactPrior
-from cgt_jax.models.groups import family_ranks
 
 _CHECKED_CHUNKS = 4
-
-_OUTBREAK_SIZE = 20  # the sampler's chains missed outbreaks from about 30 members on
-_UNDERFLOW_SIZE = 30  # with p = 0.9, this many healthy members take a family's odds below 1e-30
+_MOST_CHANGE = 0.02  # of the errors, in a cell that goes on
+_ERRORS_ENOUGH, _MOST_RECHECKED = 1000, 256  # to measure that change; in errors, and in chunks
 
 
 def software() -> str:
     return f"cgt_jax {__version__}, jax {jax.__version__}"
 
 
-def stored_before(entry: Mapping[str, Any], release: tuple[int, int]) -> bool:
-    """Whether a cell's first entry was written by a version below this major and minor one."""
-    found = re.match(r"cgt_jax (\d+)\.(\d+)", entry.get("software", ""))
-    return found is None or (int(found[1]), int(found[2])) < release
+def trusted(journal: Journal, program: Program, taken: Collection[str]) -> Program:
+    """The program under whose id the cell's sound counts are stored, and its new ones will be."""
+    adopt(journal, program, taken)
+    while (afresh := program.changed(afresh=program.cell.afresh + 1)).id in journal.cells:
+        program = afresh
+    old: Program | None = program
+    if program.id not in journal.cells:
+        old, afresh = earlier.with_earlier_default(program), program
+        if old is not None:
+            adopt(journal, old, taken)
+    if old is None or old.id not in journal.cells:
+        return program
+    entry = journal.origin(old.id)
+    rechecked = old is program and journal.cells[old.id].get("rechecked")
+    if rechecked or not earlier.stored_before(entry, (0, 6)):
+        return program
 
-
-def predecessor(journal: Journal, program: Program, taken: Collection[str]) -> Program | None:
-    """The cell with the default decoder of the versions before 0.6, if the journal holds that."""
-    cell = program.cell
-    strategy = cell.strategy
-    labels = {k: x for k, x in cell.defaults.items() if k not in ("corrected", "clamp")}
-    if isinstance(strategy, Retest) and strategy.decoder is None:
-        decoder: LBP | FamilyBP = LBP()
-    elif labels == cell.defaults:
-        return None
-    elif isinstance(decoder := getattr(strategy.decoder, "decoder", strategy.decoder), FamilyBP):
-        decoder = dataclasses.replace(decoder, clamp=0)
-        if strategy.encoder in RANDOM_ENCODERS:
-            given = {x: getattr(decoder, x) for x in keys_of(LBP) if x in cell.parameters}
-            decoder, labels["decoder"] = LBP(**given), "lbp"
-    strategy = dataclasses.replace(strategy, decoder=decoder)
-    old = program.changed(strategy=strategy, defaults=labels, superseded=True)
-    adopt(journal, old, taken)
-    return (
-        old if old.id in journal.cells and stored_before(journal.origin(old.id), (0, 6)) else None
+    reason = earlier.fault(old.cell, entry)
+    if reason is None:
+        stored = [journal.chunks[old.id, *x] for x in _parts(journal, old.id)]
+        totals = sum(x.total("infected") for x in stored), sum(x.errors for x in stored)
+        if old is program and not earlier.twins_matter(program.cell, *totals):
+            return program
+        if _errs_alike(journal, afresh, old.id, old is program):
+            tilted = afresh.with_tilt(entry.get("tilt"))
+            journal.adopt(afresh.id, old.id, about(tilted) | {"rechecked": True})
+            return afresh
+        reason = "its default decoder or its designs have changed, and with them its error rate"
+    warnings.warn(
+        f"the journal's counts for {program.cell.parameters} are superseded: {reason}. They stay "
+        "in the journal, and the cell is computed afresh",
+        stacklevel=2,
     )
+    return afresh
+
+
+def _errs_alike(journal: Journal, program: Program, old: str, same_decoder: bool) -> bool:
+    """Whether today's program makes about as many errors as are stored, on the same populations."""
+    parts, stored = list[tuple[int, int]](), 0
+    for part in _parts(journal, old)[:_MOST_RECHECKED]:
+        if stored < _ERRORS_ENOUGH:
+            parts.append(part)
+            stored += journal.chunks[old, *part].errors
+    today = earlier.with_stored_populations(program, journal.origin(old)).count(parts)
+    change = abs(sum(x.errors for x in today) - stored)
+    # In other designs, chance alone changes a few calls.
+    return change <= _MOST_CHANGE * stored + same_decoder * 2 * change**0.5
 
 
 def adopt(journal: Journal, program: Program, taken: Collection[str]) -> None:
@@ -124,62 +119,10 @@ def _parts(journal: Journal, cell: str) -> list[tuple[int, int]]:
 
 
 def _agrees(journal: Journal, program: Program, old: str, parts: list[tuple[int, int]]) -> bool:
-    entry = journal.cells[old]
-    program = program.with_tilt(entry.get("tilt"))
-    if isinstance(model := program.cell.model, CombinatorialModel) and stored_before(entry, (0, 6)):
-        program = program.changed(model=_Shuffled(model))
-    programs = [program]
-    strategy = program.cell.strategy
-    if isinstance(decoder := getattr(strategy, "decoder", None), LBP | FamilyBP):
-        programs = [
-            program.changed(strategy=dataclasses.replace(strategy, decoder=x))
-            for x in _as_stored(decoder, program.cell, entry)
-        ]
     return any(
         all(one.count([x])[0].plain == journal.chunks[old, *x].plain for x in parts)
-        for one in programs
+        for one in earlier.as_stored(program, journal.origin(old))
     )
-
-
-def _as_stored(decoder: LBP | FamilyBP, cell: Cell, entry: Mapping[str, Any]) -> list[Any]:
-    """What a decoder may have computed in the version that wrote ``entry``."""
-    if stored_before(entry, (0, 6)):
-        if decoder.tolerance is None:  # which then grew on, to 0.005
-            tolerance = min(max(5e-3 * (cell.members / 1000) ** 2, 1e-5), 5e-3)
-            decoder = dataclasses.replace(decoder, tolerance=tolerance)
-        assumed = _assumed(cell)
-        if isinstance(decoder, LBP) and isinstance(assumed, CtAssay):
-            return [lambda design, x, model: decoder(design, _WideBand(**vars(x)), model)]
-    # FamilyBP's kernels damp a little differently, and earlier versions had only the portable one.
-    if isinstance(decoder, FamilyBP) and decoder.kernel == "auto":
-        return [decoder, dataclasses.replace(decoder, kernel="portable")]
-    return [decoder]
-
-
-@pytree
-@dataclasses.dataclass(frozen=True, eq=False)
-class _WideBand(CtReadings):
-    """Ct values under the rule of the chunks that were stored before version 0.6."""
-
-    def edge_rule(self, coarse: bool) -> EdgeRule:
-        rule = cast("AddedLoads", super().edge_rule(coarse))
-        return rule._replace(faint_spread=jnp.full(1, 4.0))
-
-
-class _Shuffled:
-    """Model I with the draws of the chunks that were stored before version 0.6."""
-
-    def __init__(self, model: CombinatorialModel) -> None:
-        self.counterpart = model
-
-    def sample(self, key: Array, shape: tuple[int, ...]) -> Bool[Array, "... members"]:
-        model = self.counterpart
-        labels, families = model.community.labels, np.arange(model.n_families)
-        family_key, member_key = jax.random.split(key)
-        first = np.broadcast_to(families < model.infected_families, (*shape, families.size))
-        chosen = jax.random.permutation(family_key, first, axis=-1, independent=True)
-        ranks = family_ranks(model.community, random_bits(member_key, (*shape, labels.size)))
-        return (ranks < member_counts(model)[labels][None]) & chosen[..., labels]
 
 
 def _plain(labels: Mapping[str, object]) -> dict[str, object]:
@@ -193,72 +136,3 @@ def _plain(labels: Mapping[str, object]) -> dict[str, object]:
         for name, x in labels.items()
         if (name, x) != ("decoder", "lbp")
     }
-
-
-def fault(cell: Cell, entry: Mapping[str, Any]) -> str | None:
-    """What is wrong with the counts of a cell whose first entry in a journal is ``entry``."""
-    parts = [*_components(cell.strategy)]
-    communities = [prior_of(part).community for part in parts if isinstance(part, Model)]
-    largest = max((int(x.sizes.max()) for x in communities if x is not None), default=0)
-    passing = [part for part in parts if isinstance(part, BeliefPropagation)]
-
-    def uses(decoder: type) -> bool:
-        return any(isinstance(part, decoder) for part in parts)
-
-    if cell.superseded:
-        return "they are superseded, since the default decoder for this cell has changed"
-    contacts = [prior_of(x) for x in parts if isinstance(x, ContactModel)]
-    in_parts = any(cast("ContactPrior", x).small_parts is not None for x in contacts)
-    if stored_before(entry, (0, 6)) and passing and in_parts:
-        return "the decoder that computed them was wrong within households of contacts"
-    mostly_infected = (
-        prior_of(x).n_families and np.mean(x.marginals) > 0.5 for x in parts if isinstance(x, Model)
-    )
-    if stored_before(entry, (0, 6)) and uses(MAP) and any(mostly_infected):
-        return "the search that computed them could miss the likeliest set at a high prevalence"
-    if stored_before(entry, (0, 3)) and uses(MCMC) and largest >= _OUTBREAK_SIZE:
-        return "the sampler that computed them could miss an outbreak in a large family"
-    if not stored_before(entry, (0, 5)):
-        return None
-    if any(map(_heavily_damped, passing)):
-        return "heavy damping made the decoder that computed them stop before it had converged"
-    assumed = _assumed(cell)
-    if passing and not is_built_in(assumed) and not traits_of(assumed).hit_or_clean:
-        return "a sharp pool rule could make the decoder that computed them clear everybody"
-    if not isinstance(cell.strategy, NonAdaptive):
-        return None
-    never_false = bool(np.any(getattr(assumed, "false_positive", 1) == 0))
-    if uses(FamilyBP) and largest >= _UNDERFLOW_SIZE and never_false:
-        return "the odds of large families could underflow in the decoder that computed them"
-    drawn = (entry.get("tilt") or {}) if stored_before(entry, (0, 4)) else {}
-    if any(0 < drawn.get(name, 0) * cell.strategy.tests < LEAST_EVENTS for name in NOISE_RATES):
-        return "their tilt hardly draws one kind of error, so their intervals can be too narrow"
-    return None
-
-
-def other_rule(cell: Cell, entry: Mapping[str, Any]) -> bool:
-    """Whether the stored counts are sound, but from another approximation than today's."""
-    fast = any(
-        isinstance(part, LBP | FamilyBP) and part == dataclasses.replace(part, _coarse=True)
-        for part in _components(cell.strategy)
-    )
-    assumed = _assumed(cell)
-    return stored_before(entry, (0, 5)) and fast and traits_of(assumed).by_strongest
-
-
-def _assumed(cell: Cell) -> Any:
-    """The assay that the cell's decoder is told of."""
-    return getattr(cell.strategy, "assumed", None) or cell.noise
-
-
-def _heavily_damped(decoder: BeliefPropagation) -> bool:
-    stops_early = decoder.tolerance != 0
-    return bool(stops_early and decoder.damp_after is not None and decoder.damping > 0.5)
-
-
-def _components(value: object) -> Iterator[object]:
-    """A strategy, and everything that it is built from."""
-    yield value
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        for field in dataclasses.fields(value):
-            yield from _components(getattr(value, field.name))

@@ -63,7 +63,7 @@ class Program:
         Built-in parts are hashed by their settings, and a user's by the program that they trace.
         """
         if self.cell.afresh:
-            return digest([self.changed(afresh=False).id, "afresh"])
+            return digest([self.changed(afresh=self.cell.afresh - 1).id, "afresh"])
         if self.cell.tilt is not None:
             return digest([self.changed(tilt=None).id, "importance"])
         settings, built_in = self._fingerprint

@@ -50,6 +50,13 @@ class Moments(NamedTuple):
             return cls(triangle(rows))
         return cls(triangle(rows), triangle(np.column_stack([rows[:, 0], weights[:, None] * rows])))
 
+    def total(self, variable: str) -> int:
+        return self.plain[1 + VARIABLES.index(variable)]
+
+    @property
+    def errors(self) -> int:
+        return self.total("false_positives") + self.total("false_negatives")
+
     @property
     def is_whole(self) -> bool:
         sizes = [_PLAIN * (_PLAIN + 1) // 2, (_PLAIN + 1) * (_PLAIN + 2) // 2]

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.sparse import csr_array
 
 from cgt_jax.assays.base import Assay
 from cgt_jax.assays.binary import Noise
@@ -243,13 +242,7 @@ def _check_cliques(prior: ContactPrior, traits: Traits) -> None:
     """Messages on pairs count an infection again each time that it could go round a triangle."""
     if traits.hit_or_clean and prior.small_parts is not None:
         return
-    network = prior.network
-    values = np.atleast_2d(prior.chances).reshape(-1, np.shape(prior.chances)[-1]).max(0)
-    values = np.broadcast_to(values, network.rows.shape)
-    chances = csr_array((values, (network.rows, network.columns)), (network.n_members,) * 2)
-    if (
-        triangles := (chances @ chances).multiply(chances.T).sum() / network.n_members
-    ) > _TRIANGLES:
+    if (triangles := float(prior.triangles())) > _TRIANGLES:
         raise UsageError(
             f"these contacts are in close groups: a person is in {triangles:.2g} triangles on "
             "average whose three contacts would all pass an infection on. Belief propagation "

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cgt_jax.base import batch, checks, draws, rows
 from cgt_jax.base.errors import UsageError
+from cgt_jax.base.matching import scramble
 from cgt_jax.base.numerics import opaque, patterns, safe_log, safe_log1m
 from cgt_jax.base.pytree import STATIC, assign, is_traced, pytree
 from cgt_jax.base.types import Matrix, Rate
@@ -22,6 +23,7 @@ from cgt_jax.models.prior import Prior
 
 _MOST_GENERATIONS = 8
 _CHUNK = 2**16  # assignments of generations times lanes, that are enumerated at once
+_PROBES = 2**14  # random signs, in all, from which the triangles are estimated
 _PART_BITS = 16  # of a part's assignments: 8 people with two generations
 
 
@@ -164,6 +166,23 @@ class ContactPrior(Prior[Model]):
         if not self.network.has_loops or largest * math.log2(self.generations + 2) > _PART_BITS:
             return None
         return member_table(Community.from_labels(parts))[:-1]
+
+    def triangles(self) -> Float[Array, ""]:
+        """For each person, the triangles whose three contacts would all pass an infection on.
+
+        That is the trace of the cubed chances over the people, by Hutchinson's estimator. It is
+        exact for up to 128 people. The rates have their batch axes first; the largest count.
+        """
+        n = self.n_members
+        receivers, senders = opaque(self.network.rows), opaque(self.network.columns)
+        chances = jnp.atleast_2d(self.chances)
+        chances = chances.reshape(-1, chances.shape[-1]).max(0)[:, None]
+        people, count = jnp.arange(n, dtype=jnp.int32), min(n, max(_PROBES // n, 4))
+        signs = 1 - 2 * (scramble(people) & 1).astype(float)
+        walks = probes = signs[:, None] * jax.nn.one_hot(people % count, count)
+        for _ in range(3):
+            walks = jax.ops.segment_sum(chances * walks[senders], receivers, n)
+        return (probes * walks).sum() / n
 
     def outbreaks(self, parts: Int[np.ndarray, "parts size"]) -> Float[Array, "parts sets lanes"]:
         """The chance that just each set of a part's members is infected, by the set's bits."""

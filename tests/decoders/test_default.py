@@ -1,17 +1,19 @@
 """The default decoder against enumeration: each model, on the designs that people use."""
 
 import functools
+import itertools
 
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 
 import cgt_jax as cgt
 from benchmarks import workloads
 from cgt_jax.models.base import prior_of
 from cgt_jax.models.catalogue import PRIORS
 from tests import padded, plates
-from tests.reference import one_hot, outbreak_chances
+from tests.reference import ct_likelihoods, one_hot, outbreak_chances
 
 N = padded.MEMBERS
 HOMES, CLASSES = np.repeat(np.arange(7), [4, 2, 2, 2, 2, 1, 1]), np.arange(N) % 2
@@ -27,7 +29,6 @@ DESIGNS = {
     "array": plates.array(4, 4)[:, :N],
     "retests": np.vstack([WHOLE[:5], np.eye(N)[[0, 1, 2, 4, 6, 12, 13]]]),
 }
-ASSAYS = {"perfect": (0.0, 0.0), "noisy": (0.05, 0.01)}
 
 
 def independently(chances):
@@ -80,30 +81,80 @@ def test_every_model_has_a_row():
     assert {type(prior_of(build()[0])) for build in MODELS} == set(PRIORS)
 
 
-# Counts or contacts together with short loops, for which the default has no correction yet.
-STILL_WRONG = {"model_i": ("random", "twins", "duplicates"), "contacts": ("twins",)}
 WITHOUT_LOOPS = "whole households", "retests"
 
 
-@pytest.mark.parametrize("design", DESIGNS)
-@pytest.mark.parametrize("build", MODELS, ids=lambda build: build.__name__)
-def test_the_default_is_near_the_true_posterior(build, design, request):
-    if design in STILL_WRONG.get(build.__name__, ()):
-        request.applymarker(pytest.mark.xfail(raises=AssertionError, strict=True))
-    (model, prior), matrix, rng = build(), DESIGNS[design], np.random.default_rng(0)
-    misses, alarms = np.repeat([*ASSAYS.values()], 24, 0).T[..., None]
+def yes_or_no(rng, matrix, prior):
+    """Each of these gives results, their assay, and their likelihood for each set of cases."""
+    misses, alarms = np.repeat([(0.0, 0.0), (0.05, 0.01)], 48, 0).T[..., None]
     hit = SETS @ matrix.T > 0
-    truth = rng.choice(2**N, len(misses), p=prior / prior.sum())
+    truth = rng.choice(2**N, len(misses), p=prior)
     results = rng.random(hit[truth].shape) < np.where(hit[truth], 1 - misses, alarms)
     if_hit, if_clean = (np.where(results, x, 1 - x) + 1e-300 for x in (1 - misses, alarms))
-    joint = prior * np.exp(np.log(if_hit) @ hit.T + np.log(if_clean) @ ~hit.T)
+    likelihoods = np.exp(np.log(if_hit) @ hit.T + np.log(if_clean) @ ~hit.T)
+    return results, cgt.Noise(misses, alarms), likelihoods
+
+
+def ct_values(rng, matrix, prior):
+    """Loads are integrated out for the 24 likeliest sets. That needs few cases and broad noise."""
+    assay = cgt.CtAssay(mean=24, sd=3, noise=1)
+    few = prior * (SETS.sum(1) <= 3)
+    loads = SETS[rng.choice(2**N, 16, p=few / few.sum())] * 2 ** -rng.normal(24, 3, (16, N))
+    readings = -np.log2(loads @ matrix.T / matrix.sum(1) + 1e-100)
+    readings = np.where(readings < 38, readings + rng.normal(size=readings.shape), np.inf)
+    hit, likelihoods = SETS @ matrix.T > 0, np.zeros((16, 2**N))
+    for row, read in zip(likelihoods, readings, strict=True):
+        rough = np.where(np.isfinite(read), np.where(hit, 1, 1e-3), np.where(hit, 0.01, 1))
+        sets = np.argsort(prior * rough.prod(1))[-24:]
+        row[sets] = ct_likelihoods(matrix, read, 24, 3, 1, patterns=SETS[sets], points=2**9)
+    return readings.astype(np.float32), assay, likelihoods
+
+
+ASSAYS = {cgt.Noise: yes_or_no, cgt.CtAssay: ct_values}
+
+
+def rows():
+    """Ct values compile slowly, so only those of independent members are in the quick run."""
+    for build, assay in itertools.product(MODELS, ASSAYS.values()):
+        marks = [pytest.mark.unoptimised]
+        marks += [pytest.mark.slow] * (assay is ct_values and build is not MODELS[0])
+        yield pytest.param(build, assay, id=f"{build.__name__}-{assay.__name__}", marks=marks)
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.parametrize(("build", "assay"), [*rows()])
+def test_the_default_is_near_the_true_posterior_or_says_that_it_may_not_be(build, assay, design):
+    (model, prior), matrix = build(), DESIGNS[design]
+    results, noise, likelihoods = assay(np.random.default_rng(0), matrix, prior / prior.sum())
+    joint = prior * likelihoods
     exact = joint @ SETS / joint.sum(1, keepdims=True)
 
-    posterior = padded.decode(matrix, results, model, cgt.Noise(misses, alarms))
+    posterior = padded.decode(matrix, results, model, noise)
     errors = np.abs(np.asarray(posterior.members) - exact).max(1)
-    assert posterior.consistent.all() and posterior.converged.mean() > 0.8
-    assert (errors[posterior.converged] > 0.3).mean() <= 0.025
-    assert design not in WITHOUT_LOOPS or errors.max() < (0.1 if build is MODELS[2] else 1e-3)
+    assert posterior.consistent.all()
+    assert (errors[posterior.converged] > 0.3).sum() <= 0.025 * posterior.converged.sum()
+    if assay is yes_or_no:
+        assert posterior.converged.mean() > (0.95 if build in MODELS[:3] else 0.5)
+    elif build not in (MODELS[2], MODELS[4]):  # these have no correction for Ct values
+        assert posterior.converged.mean() > 1 / 3
+    if design in WITHOUT_LOOPS and assay is yes_or_no:
+        assert posterior.converged.all() and errors.max() < (0.1 if build is MODELS[2] else 1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimised
+@pytest.mark.parametrize(("clique", "trusted"), [(True, False), (False, True)])
+def test_close_groups_that_are_too_large_to_enumerate_are_flagged(clique, trusted):
+    ring = np.roll(np.eye(25), 1, 0)
+    model = cgt.ContactModel(0.1 * (1 - np.eye(25) if clique else ring + ring.T), 0.01)
+    assert cgt.decode(cgt.Design.from_pools([[0]], 25), [1], model).converged == trusted
+
+
+def test_the_triangles_of_a_large_network_are_estimated():
+    homes = scipy.sparse.kron(scipy.sparse.eye(500), 0.3 * (1 - np.eye(4))).tocsr()
+    order = np.random.default_rng(0).permutation(2000)
+    prior = prior_of(cgt.ContactModel(homes[order][:, order], 0.01))
+    assert jax.jit(type(prior).triangles)(prior) == pytest.approx(6 * 0.3**3, abs=0.02)
 
 
 def test_model_i_has_no_more_cases_than_its_counts():

@@ -33,7 +33,7 @@ def test_cells_that_were_stored_with_lbp_keep_their_counts_under_its_name(tmp_pa
     journal = Path(shutil.copy(STORED, tmp_path))
     unnamed, by_family = SPEC["strategy"]
     rows = sweep(SPEC | {"strategy": [unnamed | {"decoder": "lbp"}, by_family]}, journal=journal)
-    assert len(entries(journal)) == len(entries(STORED)) + 2  # each adopts a cell of the user's
+    assert len(entries(journal)) == len(entries(STORED)) + 4  # each is adopted, and rechecked
     assert sorted(row["false_negatives"] for row in rows) == sorted(stored_misses(STORED))
 
 
@@ -49,28 +49,23 @@ def stored_misses(journal):
     return [*missed.values()]
 
 
-def test_superseded_counts_are_marked_and_never_joined(released):
-    stored, misses = released.read_text(), stored_misses(released)
-    with pytest.warns(UserWarning, match="are suspect: they are superseded"):
-        rows = [
-            *sweep(defaults.SUPERSEDED, journal=released, progress=pytest.fail),
-            *sweep(defaults.RETEST, journal=released, progress=pytest.fail),
-        ]
-    assert [row["false_negatives"] for row in rows] == misses[:3]
-    assert all("superseded" in row["suspect"] for row in rows) and released.read_text() == stored
-
-    more = defaults.SUPERSEDED | {"trials": 96}
-    with pytest.warns(UserWarning, match="starts afresh"):
+def test_counts_whose_error_rate_has_moved_are_superseded_and_never_joined(released):
+    stored, more = released.read_text(), defaults.SUPERSEDED | {"trials": 96}
+    with pytest.warns(UserWarning, match="are superseded") as caught:
         small, classes = sweep(more, journal=released)
+    assert len(caught) == 2
     assert [small, classes] == sweep(more) and released.read_text().startswith(stored)
-    assert (small["decoder"], small["corrected"], small["suspect"]) == ("lbp", True, None)
+    assert (small["decoder"], small["corrected"]) == ("lbp", True)
     assert (classes["decoder"], classes["clamp"]) == ("family-bp", 2)
 
 
-@pytest.mark.parametrize(
-    ("spec", "place"), [(defaults.DRAWN_ANEW, 3), (defaults.TIGHTER, 4), (defaults.CT_VALUES, 5)]
-)
+@pytest.mark.parametrize(("spec", "place"), [(defaults.TIGHTER, 4), (defaults.CT_VALUES, 5)])
 def test_a_users_cell_is_checked_as_its_version_computed_it(released, spec, place):
     expected = stored_misses(released)[place]
     (row,) = sweep(spec, journal=released, progress=pytest.fail)
-    assert row["false_negatives"] == expected and row["suspect"] is None
+    assert row["false_negatives"] == expected
+
+
+def test_a_users_cell_whose_twins_mattered_is_recognised_and_superseded(released):
+    with pytest.warns(UserWarning, match="are superseded: its default decoder or its designs"):
+        assert sweep(defaults.DRAWN_ANEW, journal=released) == sweep(defaults.DRAWN_ANEW)

@@ -88,8 +88,8 @@ def test_it_resumes_exactly_at_the_stored_rates(tmp_path):
     journal = Path(shutil.copy(FIXTURES / "importance-v1.journal", tmp_path))
     stored = journal.read_text()
     entries = [json.loads(line[9:]) for line in stored.splitlines()[1:]]
-    (row,) = sweep(RANDOM | {"trials": 128}, journal=journal)
-    assert journal.read_text() == stored and entries[0]["tilt"]["q"] > Q
+    (row,) = sweep(RANDOM | {"trials": 128}, journal=journal, progress=pytest.fail)
+    assert journal.read_text().startswith(stored) and entries[0]["tilt"]["q"] > Q
     assert row["infected"] == round(sum(entry["weighted"][2] for entry in entries))
     # Chunks that are run again come out as they were stored.
     journal.write_text("".join(stored.splitlines(keepends=True)[:2]))

@@ -178,8 +178,8 @@ def test_damage_is_repaired_and_strangers_are_left_alone(tmp_path, spec):
 
 def test_version_1_files_still_open_whole(tmp_path, cgt_command):
     journal = Path(shutil.copy(FIXTURES / "sweep-v1.journal", tmp_path))
-    rows = sweep(cgt.io.read_sweep(FIXTURES / "sweep.toml"), journal=journal)
-    assert journal.read_bytes() == (FIXTURES / "sweep-v1.journal").read_bytes()
+    rows = sweep(cgt.io.read_sweep(FIXTURES / "sweep.toml"), journal=journal, progress=pytest.fail)
+    assert journal.read_bytes().startswith((FIXTURES / "sweep-v1.journal").read_bytes())
     stored = cgt.io.read_rows(FIXTURES / "results-v1.csv")
     assert len(stored) == 6 and all(
         {name: row[name] for name in old} == pytest.approx(old)

@@ -10,8 +10,8 @@ import pytest
 import cgt_jax as cgt
 from cgt_jax.base.pytree import STATIC, pytree
 from cgt_jax.experiments import sweep
+from cgt_jax.experiments.earlier import fault
 from cgt_jax.experiments.grid import expand
-from cgt_jax.experiments.migration import fault, other_rule
 from cgt_jax.models.prior import Prior
 
 pytestmark = pytest.mark.unoptimised
@@ -20,17 +20,15 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.mark.slow
-def test_missed_outbreaks_are_kept_and_marked_until_they_are_computed_afresh(tmp_path, cgt_command):
+def test_missed_outbreaks_are_computed_afresh_and_their_lines_stay(tmp_path):
     journal = Path(shutil.copy(FIXTURES / "outbreaks-0.2.0.journal", tmp_path))
     spec, stored = cgt.io.read_sweep(FIXTURES / "outbreaks.toml"), journal.read_text()
-    with pytest.warns(UserWarning, match="are suspect.*--recompute-suspect"):
-        (old,) = sweep(spec, journal=journal, progress=pytest.fail)
-    assert old["false_negatives"] > 20 and "miss an outbreak" in old["suspect"]
-    command = "sweep", FIXTURES / "outbreaks.toml", "--journal", journal, "--recompute-suspect"
-    assert cgt_command(*command)[0] == 0 and journal.read_text().startswith(stored)
+    with pytest.warns(UserWarning, match="are superseded.*miss an outbreak"):
+        (new,) = sweep(spec, journal=journal)
+    assert (new["false_negatives"], new["infected"]) == (0, 82)
     with warnings.catch_warnings(action="error"):
-        (new,) = sweep(spec, journal=journal, progress=pytest.fail)
-    assert (new["false_negatives"], new["suspect"], new["infected"]) == (0, None, old["infected"])
+        assert [new] == sweep(spec, journal=journal, progress=pytest.fail)
+    assert journal.read_text().startswith(stored)
 
 
 @pytest.mark.parametrize(
@@ -93,7 +91,7 @@ def test_fast_cells_with_ct_values_are_from_another_rule(decoder, noise, version
     spec = {"trials": 1, "population": {"families": 2, "size": 3}, "model": {"q": 0.1, "p": 0.5}}
     strategy = {"design": "bernoulli", "tests": 10, "decoder": decoder}
     (cell,), _ = expand(spec | {"strategy": strategy, "noise": {"custom": noise}})
-    assert other_rule(cell, {"software": f"cgt_jax {version}, jax 0.10.2"}) == expected
+    assert bool(fault(cell, {"software": f"cgt_jax {version}, jax 0.10.2"})) == expected
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ import pytest
 
 import cgt_jax as cgt
 from cgt_jax.experiments import sweep, workers
+from cgt_jax.experiments.earlier import keeping_twins
 from cgt_jax.experiments.fingerprint import STORED, Stored
 from cgt_jax.experiments.grid import expand
 from cgt_jax.experiments.program import Program
@@ -119,9 +120,11 @@ def test_revisions_are_part_of_the_id(tmp_path, monkeypatch):
 def test_built_in_parts_still_give_their_released_counts():
     """If this fails, raise the revision of the part that changed."""
     stored = cgt.io.read_rows(FIXTURES / "results-v1.csv")
-    rows = sweep(cgt.io.read_sweep(FIXTURES / "sweep.toml"))
+    description = cgt.io.read_sweep(FIXTURES / "sweep.toml")
+    description["strategy"][0]["design"] = keeping_twins(cgt.encoders.constant_column_weight)
+    rows = sweep(description)
     assert all(
-        {name: row[name] for name in old} == pytest.approx(old)
+        {name: row[name] for name in old} | {"design": old["design"]} == pytest.approx(old)
         for row, old in zip(rows, stored, strict=True)
     )
 
@@ -132,7 +135,9 @@ def test_a_released_journal_of_a_users_part_is_adopted_only_for_the_same_code(
     tmp_path, monkeypatch, name, decoder
 ):
     def encoder(key, model, tests):
-        return cgt.encoders.doubly_regular(key, model, tests, FLAGGED + 1)
+        return draw(key, model, tests, FLAGGED + 1)
+
+    draw = keeping_twins(cgt.encoders.doubly_regular)
 
     description = SPEC | {"trials": 640, "model": {"q": 0.3, "p": 0.5}}
     description["strategy"] = {"design": encoder, "tests": 6, "decoder": decoder}
@@ -140,7 +145,10 @@ def test_a_released_journal_of_a_users_part_is_adopted_only_for_the_same_code(
     journal = Path(shutil.copy(released, tmp_path))
     rows = sweep(description, journal=journal, progress=lambda *_: pytest.fail("work began"))
     assert rows == sweep(description) == sweep(description, journal=journal)
-    assert journal.read_text().count("\n") == released.read_text().count("\n") + 1
+    assert journal.read_text().count("\n") == released.read_text().count("\n") + 2
+    draw = cgt.encoders.doubly_regular  # whose twins cost many errors on so small a plate
+    with pytest.warns(UserWarning, match="are superseded"):
+        assert sweep(description, journal=shutil.copy(released, tmp_path)) != rows
     monkeypatch.setitem(globals(), "FLAGGED", 2)
     with pytest.warns(UserWarning, match="from other code"):
         changed = sweep(description, journal=shutil.copy(released, tmp_path))
