@@ -103,12 +103,12 @@ def _likelihoods(noise: Noise, positive: Array) -> tuple[Array, Array]:
     return jnp.where(positive, alarm, 1 - alarm), jnp.where(positive, 1 - miss, miss)
 
 
-def corrupt(key: Array, hit: Array, noise: Noise) -> Array:
-    """What tests read, given which pools hold an infected member."""
+def corrupt(key: Array, hit: Array, noise: Noise, used: Array | None = None) -> Array:
+    """What tests read, given which pools hold an infected member. See ``draws.bernoulli``."""
     shape = jnp.broadcast_shapes(hit.shape, *(np.shape(x) for x in jax.tree.leaves(noise)))
     hit = hit.reshape((1,) * (len(shape) - hit.ndim) + hit.shape)
     # One draw serves both kinds of error. Unlike a ``where``, this takes any mix of shardings.
-    miss, alarm = (draws.bernoulli(key, x, shape) for x in jax.tree.leaves(noise))
+    miss, alarm = (draws.bernoulli(key, x, shape, used) for x in jax.tree.leaves(noise))
     return (hit & ~miss) | (~hit & alarm)
 
 

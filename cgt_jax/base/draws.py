@@ -12,9 +12,17 @@ _FUSED = 2**16  # for fewer numbers, the time saved does not repay compiling the
 _Ranges = Int[Array, "populations ranges"]
 
 
-def bernoulli(key: Array, probability: Any, shape: tuple[int, ...]) -> Array:
-    """Draws that resolve 2**-32, where ``jax.random.bernoulli`` stops at 2**-23."""
+def bernoulli(
+    key: Array, probability: Any, shape: tuple[int, ...], used: Int[Array, ""] | None = None
+) -> Array:
+    """Draws that resolve 2**-32, where ``jax.random.bernoulli`` stops at 2**-23.
+
+    If only so many columns of a table are ``used``, they get the draws of a table of that width.
+    """
     bits = random_bits(key, shape)
+    if used is not None:
+        starts = used * jnp.arange(shape[0], dtype=jnp.int32)
+        bits = jax.vmap(lambda start: lax.dynamic_slice(bits.ravel(), [start], shape[1:]))(starts)
     probability = jnp.broadcast_to(jnp.asarray(probability, float), shape)
     return (bits.astype(float) < probability * 2.0**32) | (probability >= 1)
 

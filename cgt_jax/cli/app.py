@@ -15,6 +15,7 @@ from cgt_jax import __version__
 from cgt_jax.base.errors import UsageError, UsageTypeError
 from cgt_jax.cli import decode, design, fit, screen, sweep
 from cgt_jax.cli.console import say
+from cgt_jax.tables.files import keeping_copies
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -62,7 +63,7 @@ def run(arguments: list[str] | None = None) -> int:
             say(f"warning: {message}")
 
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), keeping_copies(say):
             warnings.showwarning = show
             app([word for word in arguments if word != "--debug"], prog_name="cgt")
     except SystemExit as stop:

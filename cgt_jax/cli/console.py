@@ -11,6 +11,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 from pathlib import Path
 from typing import Any, get_type_hints
 
+from cgt_jax.tables.escaping import printable
 from cgt_jax.tables.files import some, write_atomically
 from cgt_jax.tables.output import Output, is_workbook, retyped
 
@@ -19,7 +20,7 @@ Decorator = Callable[[Command], Command]
 
 
 def say(line: str) -> None:
-    print(line, file=sys.stderr)
+    print(printable(line), file=sys.stderr)
 
 
 def say_all(prefix: str, lines: Iterable[str]) -> None:

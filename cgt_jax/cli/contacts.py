@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 
-_TOTAL_HAZARD = 1.0  # over a whole infection, from a typical person to all of their contacts
+_ORDINARY_HAZARD = 0.1  # over a whole infection, from an ordinary contact
+_HEAVY = 5.0  # from all of a typical person's contacts
 _IN_GROUPS = 0.3
 
 
@@ -29,6 +30,9 @@ class ContactFile:
     contacts: Annotated[Path | None, options.file("Pairs of people who meet.")] = None
     contacts_column: Annotated[
         Names, typer.Option(help="The role of one of its columns.", metavar="HEADING=ROLE")
+    ] = None
+    contacts_ignore: Annotated[
+        Names, typer.Option(help="An id in it that stands for nobody; repeatable.", metavar="ID")
     ] = None
     max_distance: Annotated[
         float | None, typer.Option(help="The greatest distance at which one of its rows counts.")
@@ -46,7 +50,8 @@ class ContactFile:
         if self.contacts is None:
             if self != ContactFile():
                 raise UsageError(
-                    "--contacts-column, --max-distance and --hazard-per-unit need --contacts"
+                    "--contacts-column, --contacts-ignore, --max-distance and --hazard-per-unit "
+                    "need --contacts"
                 )
             return None
         found = cgt.io.read_contacts(
@@ -54,6 +59,7 @@ class ContactFile:
             people,
             columns=roles(self.contacts_column),
             max_distance=self.max_distance,
+            ignore=self.contacts_ignore or (),
         )
         say_all("assuming: ", found.notes)
         return found
@@ -77,7 +83,9 @@ class ContactFile:
         placed = cgt.io.Contacts(people, numbers[contacts.pairs], contacts.weights)
         per_unit = self.hazard_per_unit
         if per_unit is None:
-            per_unit = _TOTAL_HAZARD * len(contacts.people) / (2 * contacts.weights.sum())
+            per_unit = _ORDINARY_HAZARD / contacts.ordinary
+            if (total := 2 * per_unit * contacts.weights.sum() / len(people)) > _HEAVY:
+                say(f"warning: a person's hazards add up to {total:.3g}; see --hazard-per-unit")
         chances = placed.chances(per_unit=per_unit)
         say(
             f"assuming: a case infects by a hazard of {per_unit:.3g} for each unit of contact "
@@ -116,6 +124,9 @@ def _sharing(groups: cgt.Community | cgt.Groups) -> csr_array:
     """1 for two people who share a group."""
     from scipy import sparse
 
+    from cgt_jax.models.groups import check_pair_count
+
+    check_pair_count(int((groups.sizes.astype(np.int64) ** 2).sum()))
     labels = np.atleast_2d(groups.labels)
     rows, people = np.nonzero(labels < groups.n_families)
     shape = groups.n_families, groups.n_members

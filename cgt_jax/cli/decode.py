@@ -79,17 +79,17 @@ def decode(
         ),
     ] = "auto",
     sweeps: Annotated[
-        int | None, typer.Option(min=1, help="The most MCMC sweeps [as many as take seconds].")
+        int | None, options.count("The most MCMC sweeps [as many as take seconds].", 10**7)
     ] = None,
     out: options.Out = None,
     next_round: Annotated[
         Path | None, options.file("Write this sheet with the next round's pools added.")
     ] = None,
     next_tests: Annotated[
-        int | None, typer.Option(min=1, help="The most pools of that round [one a retest].")
+        int | None, options.count("The most pools of that round [one a retest].")
     ] = None,
     max_pool_size: Annotated[
-        int | None, typer.Option(min=1, help="For that round [the design's largest].")
+        int | None, options.count("For that round [the design's largest].")
     ] = None,
     fresh_plate: Annotated[
         bool, typer.Option("--fresh-plate", help="Start that round on a new plate.")
@@ -98,7 +98,6 @@ def decode(
     """Turn pooled results into a status, a probability and a call for each sample."""
     from cgt_jax.bp.inputs import check_inputs
     from cgt_jax.decoders.auto import Runs, describe
-    from cgt_jax.io.run import check_kept
 
     outputs = out, next_round, bench.pick_list
     check_outputs(
@@ -109,7 +108,7 @@ def decode(
     if next_round is not None and next_round.suffix.lower() == ".gwl":
         raise UsageError("--next-round writes a table of all rounds; --pick-list writes a .gwl")
     bench.chosen_robot()
-    check_kept(out, None)
+    rates = replace(rates, may_miss=True)
     pooled, outcomes, listed = reading.read(design, results, roster, ct.use_ct)
     sheet = pooled.including(listed.samples) if listed else pooled
     if (contacts := contact_file.read(listed.samples if listed else None)) is not None:
@@ -129,11 +128,6 @@ def decode(
     else:
         prior = contact_file.model(contacts, sheet.samples, groups, rates)
         noise = rates.assay(ct)
-    if rates.sensitivity is None and isinstance(noise, cgt.Noise) and not noise.false_negative:
-        say(
-            "warning: no --sensitivity was given, so one negative pool clears a sample for "
-            "certain, whatever its other pools read"
-        )
     runs = Runs.of(
         sheet.design, prior, check_inputs(sheet.design, readings, prior, noise, mask).evidence
     )
@@ -202,7 +196,7 @@ def _write_next_round(
     from cgt_jax.io import plates
     from cgt_jax.io.ids import on_plate
     from cgt_jax.io.report import triages_of
-    from cgt_jax.io.run import check_kept, named_like, record, with_rounds
+    from cgt_jax.io.run import named_like, record, with_rounds
 
     (triage,) = triages_of(report)
     suspects = triage.retest[: len(sheet.samples)]
@@ -220,7 +214,6 @@ def _write_next_round(
         if places.pools:
             reason = plates.ASK_NUMBERING if numbered else "it does not say where the samples are"
             say(f"warning: the design's wells are not kept, so give results by pool; {reason}")
-        check_kept(path, longer)
         deliver_table(with_rounds(output_of(longer), longer, "pool"), path, longer.pools)
     else:
         known = places._replace(samples=sources)
@@ -230,8 +223,6 @@ def _write_next_round(
             )
             known = known._replace(pools=[on_plate(x.plate, x.name) for x in first_wells])
         picks = named_like(bench.lay_out(longer, known, fresh_plate), sheet)
-        check_kept(path, picks.sheet)
-        check_kept(bench.pick_list if pools else None, picks.sheet)
         longer = picks.sheet
         added = picks.pool_wells[len(sheet.pools) :]
         if pools:

@@ -15,7 +15,13 @@ from cgt_jax.cli import options
 from cgt_jax.cli.bench import Bench, with_bench
 from cgt_jax.cli.console import deliver_table, markdown_table, percent, progress_bar, say
 from cgt_jax.cli.contacts import ContactFile, with_contacts
-from cgt_jax.cli.reading import PeopleOptions, ReadingOptions, before_testing, gather
+from cgt_jax.cli.reading import (
+    MOST_POOLS_EACH,
+    PeopleOptions,
+    ReadingOptions,
+    before_testing,
+    gather,
+)
 from cgt_jax.tables.files import check_outputs
 from cgt_jax.tables.output import Output, output_of
 
@@ -37,9 +43,7 @@ def design(
     reading: ReadingOptions,
     bench: Bench,
     contact_file: ContactFile,
-    tests: Annotated[
-        int | None, typer.Option(min=1, max=5_000_000, help="The number of pools.")
-    ] = None,
+    tests: Annotated[int | None, options.count("The number of pools.")] = None,
     encoder: Annotated[
         str | None,
         typer.Option(
@@ -47,7 +51,7 @@ def design(
             "[doubly-regular; partition for --contacts without --tests]."
         ),
     ] = None,
-    weight: Annotated[int | None, typer.Option(min=1, help="Pools for each sample.")] = None,
+    weight: Annotated[int | None, options.count("Pools for each sample.", MOST_POOLS_EACH)] = None,
     out: options.Out = None,
     roster_out: Annotated[Path | None, options.file("With --sizes, write their roster.")] = None,
     plate_map: Annotated[Path | None, options.file("Draw the plates: .pdf, .png or .svg.")] = None,
@@ -58,9 +62,9 @@ def design(
     from cgt_jax.encoders.greedy import indistinguishable
     from cgt_jax.encoders.search import Limits
     from cgt_jax.experiments.forecast import forecast, forecast_with_retests, make_design
+    from cgt_jax.experiments.schema import check_size
     from cgt_jax.experiments.workers import search_in
-    from cgt_jax.io.run import check_kept, stored_sheet
-    from cgt_jax.io.sheet import describe_indistinguishable, rounds_of
+    from cgt_jax.io.sheet import describe_indistinguishable
 
     outputs = out, roster_out, bench.pick_list, plate_map
     check_outputs(outputs, (people.roster, rates.model, contact_file.contacts), xlsx=True)
@@ -69,7 +73,7 @@ def design(
         raise UsageError("--roster-out writes the roster of --sizes, which is not given")
     only_contacts = contact_file.contacts and not (people.roster or people.sizes or people.samples)
     ids, community, wells = ((), None, ()) if only_contacts else gather(people, reading)
-    ct = ct.for_planning(reading.ct_cutoff)
+    ct, rates = ct.for_planning(reading.ct_cutoff), replace(rates, may_miss=True)
     given = rates.q, rates.p, rates.prevalence, rates.model
     prior: cgt.Model
     if (contacts := contact_file.read(ids or None)) is not None:
@@ -99,13 +103,11 @@ def design(
     elif tests is None:
         raise UsageError("give --tests, or --encoder households, which takes as many as it needs")
     else:
+        check_size(len(ids), tests, weight)
         with search_in(Path.cwd(), *([roster.parent] if roster else [])):
             name = encoder or "doubly-regular"
             design = make_design(prior, tests, limits, name, weight, seed, noise)
     sheet = cgt.io.Sheet.of(design, ids)
-    for path in (out, bench.pick_list):
-        if (stored := stored_sheet(path)) is not None and rounds_of(stored).max() > 1:
-            check_kept(path, sheet)
     if bench.pick_list is not None or plate_map is not None:
         picks = bench.first_round(sheet, wells, reading.well_numbers)
         if plate_map is not None:
@@ -134,7 +136,7 @@ def design(
     if unused := design.n_tests - int((design.pool_sizes > 0).sum()):
         say(f"{unused} of the {tests} tests would be empty, and are left out; see --weight")
     if pools is None:
-        row = forecast(design, prior, noise, seed)
+        row = forecast(sheet.design, prior, noise, seed)
     else:
         row = forecast_with_retests(pools, prior, noise, seed)
         say(
@@ -181,19 +183,24 @@ def plan(
     rates: options.RateOptions,
     ct: options.CtOptions,
     reading: ReadingOptions,
-    budget: Annotated[int | None, typer.Option(min=1, help="Tests to spend.")] = None,
+    budget: Annotated[int | None, options.count("Tests to spend.")] = None,
     target_error: Annotated[float | None, options.rate("Share of wrong calls to allow.")] = None,
     max_rounds: Annotated[
-        int | None, typer.Option("--max-rounds", "--rounds", min=1, help="The most rounds.")
+        int | None,
+        typer.Option(
+            "--max-rounds", "--rounds", min=1, max=MOST_POOLS_EACH, help="The most rounds."
+        ),
     ] = None,
 ) -> None:
     """Find the best way to test for a budget or a target error, by simulation."""
     from cgt_jax.experiments.catalogue import label
+    from cgt_jax.experiments.schema import check_size
 
     ids, community, _ = gather(people, reading)
     prior, noise = rates.build(len(ids), community, ct.for_planning(reading.ct_cutoff))
     if (budget is None) == (target_error is None):
         raise UsageError("give either --budget or --target-error")
+    check_size(len(ids), budget or 1, None)
     with progress_bar("simulations") as progress:
         rows = cgt.experiments.plan(
             prior,

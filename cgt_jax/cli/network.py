@@ -23,7 +23,9 @@ if TYPE_CHECKING:
 
 
 _TOTAL_HAZARD = 0.2  # from all of a typical person's contacts of one kind, were all infectious
+_ORDINARY_HAZARD = 0.02  # a day, from an ordinary contact of a file
 _MOST_HAZARD = 1e20
+MOST_DAYS = 3660
 
 _CT_LIMIT = 35.4
 _CT_NOISE = 0.04
@@ -50,7 +52,9 @@ class EpidemicOptions:
         typer.Option(
             metavar="[KIND=]RATE",
             help="The daily hazard from one infectious contact; one for each column of groups "
-            f"[such that a person's contacts of each kind add up to {_TOTAL_HAZARD}].",
+            f"[such that a person's contacts of each kind add up to {_TOTAL_HAZARD}]. With "
+            "--contacts "
+            f"it is for an hour, 60 records or a weight of 1 [{_ORDINARY_HAZARD}].",
         ),
     ] = None
     pool_by: Annotated[
@@ -61,7 +65,7 @@ class EpidemicOptions:
     outside: Annotated[float, options.rate("The daily hazard of infection from outside.")] = 0.0
     course: Annotated[
         str, typer.Option(metavar="linear|peaked", help="peaked has varied loads, and symptoms.")
-    ] = "linear"
+    ] = "peaked"
     r0: Annotated[float | None, typer.Option(min=0, help="Scale all hazards to give this R0.")] = (
         None
     )
@@ -106,21 +110,25 @@ class EpidemicOptions:
         if self.r0 is not None:
             epidemic = epidemic.with_r0(self.r0)
             say(f"assuming: those hazards times {float(epidemic.scale):.3g} (--r0)")  # type: ignore[arg-type]
+        say(f"assuming: the {self.course} course of infection (--course)")
         say(
             f"assuming: {100 * self.initial:.4g}% of {epidemic.n_people:,} people are infected at "
             f"the start (--initial); the daily hazard from outside is {self.outside:.4g} "
             "(--outside)"
         )
-        if not self.outside and (empty := (1 - self.initial) ** epidemic.n_people) > 0.25:
-            say(f"warning: {empty:.0%} of the runs will have no case; see --initial and --outside")
         homes = self._households(roster)
         say(f"assuming: {_describe_spread(epidemic, homes)}")
         return Cohort(epidemic, people, homes, roster)
 
     def _hazards(self, contacts: cgt.io.Contacts, per_unit: float | None) -> csr_array:
         if per_unit is None:
-            rates = self._rates({"contact": 2 * len(contacts.pairs) / len(contacts.people)})
-            return contacts.hazards(rates["contact"])
+            given = _by_kind("--hazard", "RATE", self.hazard, ["contact"]).get("contact")
+            rate = _ORDINARY_HAZARD if given is None else _hazard(given)
+            say(
+                f"assuming: --hazard {rate:.3g} a day from a contact of weight "
+                f"{contacts.ordinary:g}"
+            )
+            return contacts.hazards(per_unit=rate / contacts.ordinary)
         if self.hazard:
             raise UsageError("give --hazard or --hazard-per-unit, and not both")
         say(f"assuming: a daily hazard of {per_unit:g} for each unit of an infectious contact")
@@ -202,7 +210,7 @@ def _first_groups(groups: cgt.Community | cgt.Groups) -> cgt.Community:
 
 
 def _mean_contacts(groups: cgt.Community | cgt.Groups) -> float:
-    return float(groups.sizes @ (groups.sizes - 1)) / groups.n_members
+    return float(groups.sizes @ (groups.sizes - 1.0)) / groups.n_members
 
 
 def _describe_spread(epidemic: cgt.screening.Epidemic, homes: cgt.Community | None) -> str:
@@ -211,10 +219,9 @@ def _describe_spread(epidemic: cgt.screening.Epidemic, homes: cgt.Community | No
     transmission = transmission_of(epidemic)
     scale = float(epidemic.scale)  # type: ignore[arg-type]
     text = f"R0 is {transmission.r0(scale):.2f} (--r0)"
-    if homes is None or not (pairs := homes.sizes @ (homes.sizes - 1)):
+    if homes is None or not (pairs := homes.sizes @ (homes.sizes - 1.0)):
         return text
-    chances = transmission.chances(scale).tocoo()
-    within = chances.data[homes.labels[chances.row] == homes.labels[chances.col]].sum()
+    within = transmission.within(scale, homes.labels)
     return f"{text}, and the attack rate within households is {within / pairs:.0%}"
 
 
@@ -241,15 +248,21 @@ class Test:
     ct_cutoff: Annotated[
         float | None, typer.Option(help=f"The highest Ct that is positive [{_CT_LIMIT}].")
     ] = None
-    isolation: Annotated[int, typer.Option(min=0, help="Days that a positive person is away.")] = 14
+    isolation: Annotated[
+        int, options.count("Days that a positive person is away.", MOST_DAYS, least=0)
+    ] = 14
 
-    def assay(self) -> cgt.Assay:
+    @property
+    def cutoff(self) -> float:
+        return _CT_LIMIT if self.ct_cutoff is None else self.ct_cutoff
+
+    def assay(self, reads_cts: bool = False) -> cgt.Assay:
         """It says what it assumed."""
         if self.sensitivity is None and self.specificity is None:
-            limit = _CT_LIMIT if self.ct_cutoff is None else self.ct_cutoff
+            limit = self.cutoff
             say(f"assuming: a PCR that detects a pool whose Ct is at most {limit:g} (--ct-cutoff)")
             return by_load(limit)
-        if self.ct_cutoff is not None:
+        if self.ct_cutoff is not None and not reads_cts:
             raise UsageError("--ct-cutoff is for PCR, so leave out --sensitivity and --specificity")
         say(
             "warning: with --sensitivity or --specificity, the test responds to any load, however "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,8 +12,10 @@ import typer
 import cgt_jax as cgt
 from cgt_jax.base.errors import UsageError
 from cgt_jax.cli.console import gathering, say, say_all
+from cgt_jax.tables.files import MAX_SAMPLES
 
 _PREVALENCE = 0.01
+_POOL_SENSITIVITY = 0.95
 # Wide and forgiving, to suit an assay that we know nothing about.
 _MEAN, _SD, _NOISE, _LIMIT, _SENSITIVITY, _SPECIFICITY = 25.0, 6.0, 1.0, 40.0, 0.98, 0.99
 
@@ -39,6 +41,10 @@ def rate(description: str) -> Any:
     return typer.Option(help=description, parser=_share, callback=_in_unit_range, metavar="RATE")
 
 
+def count(description: str, most: int = MAX_SAMPLES, least: int = 1) -> Any:
+    return typer.Option(min=least, max=most, help=description)
+
+
 def file(description: str) -> Any:
     return typer.Option(help=description, metavar="FILE")
 
@@ -46,7 +52,11 @@ def file(description: str) -> Any:
 Out = Annotated[Path | None, file("Write here instead of to standard output.")]
 Roster = Annotated[Path | None, file("Each sample's family.")]
 Sensitivity = Annotated[
-    float | None, rate("Chance that an infected pool reads positive [1; 0.98 for Ct].")
+    float | None,
+    rate(
+        "Chance that an infected pool reads positive [0.95 to decode or design, else 1; 0.98 for "
+        "Ct]."
+    ),
 ]
 Specificity = Annotated[
     float | None, rate("Chance that a clean pool reads negative [1; 0.99 for Ct].")
@@ -150,9 +160,20 @@ class RateOptions:
     model: Annotated[Path | None, file("A model from cgt fit, in place of the rates.")] = None
     sensitivity: Sensitivity = None
     specificity: Specificity = None
+    may_miss: bool = False
+    """Whether a yes-or-no test is taken to miss some cases, unless its sensitivity is given."""
 
     def assay(self, ct: CtOptions) -> cgt.Assay:
-        return (ct.build if ct.wanted else build_noise)(self.sensitivity, self.specificity)
+        sensitivity = self.sensitivity
+        if ct.wanted:
+            return ct.build(sensitivity, self.specificity)
+        if sensitivity is None and self.may_miss:
+            sensitivity = _POOL_SENSITIVITY
+            say(
+                f"assuming: a test misses {1 - sensitivity:.0%} of infected pools, as no "
+                "--sensitivity was given"
+            )
+        return build_noise(sensitivity, self.specificity)
 
     def build(self, n: int, community: Any, ct: CtOptions) -> tuple[cgt.Model, cgt.Assay]:
         """The model and the assay. It says what it assumed."""
@@ -179,7 +200,7 @@ class RateOptions:
         model = build_model(community or n, rates)
         kind = f"{model.n_families} families" if model.n_families else "independent infections"
         say(f"assuming: {kind} with " + ", ".join(f"{name} = {x:.4g}" for name, x in rates.items()))
-        return model, (ct.build if ct.wanted else build_noise)(accuracy[0], accuracy[1])
+        return model, replace(self, sensitivity=accuracy[0], specificity=accuracy[1]).assay(ct)
 
     def _given(self, community: Any) -> dict[str, float]:
         from cgt_jax.models.overlapping import rate_name
@@ -208,7 +229,9 @@ class RateOptions:
         }
 
 
-with_rates = gathering("rates", RateOptions)
+with_rates = gathering(
+    "rates", RateOptions, [x.name for x in fields(RateOptions) if x.name != "may_miss"]
+)
 
 
 def default_prevalence() -> float:

@@ -14,8 +14,10 @@ import typer
 import cgt_jax as cgt
 from cgt_jax.base.errors import UsageError
 from cgt_jax.cli.console import Command, Decorator, gathering, say_all
-from cgt_jax.cli.options import Roster, with_ct_options, with_rates
+from cgt_jax.cli.options import Roster, count, with_ct_options, with_rates
 from cgt_jax.tables.files import MAX_SAMPLES
+
+MOST_POOLS_EACH = 1000
 
 Names = list[str] | None
 OF_ROSTER = "group", "roster_column", "roster_worksheet"
@@ -158,14 +160,10 @@ class PeopleOptions:
     sizes: Annotated[
         str | None, typer.Option(help="Family sizes without a roster: 4,2,5 or 200x5.")
     ] = None
-    samples: Annotated[
-        int | None, typer.Option(min=1, help="A number of samples without families.")
-    ] = None
-    max_pool_size: Annotated[
-        int | None, typer.Option(min=1, help="The most samples in a pool.")
-    ] = None
+    samples: Annotated[int | None, count("A number of samples without families.")] = None
+    max_pool_size: Annotated[int | None, count("The most samples in a pool.")] = None
     max_pools_per_sample: Annotated[
-        int | None, typer.Option(min=1, help="The most pools for a sample.")
+        int | None, count("The most pools for a sample.", MOST_POOLS_EACH)
     ] = None
     seed: Seed = 0
 

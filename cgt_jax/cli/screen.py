@@ -17,10 +17,10 @@ import cgt_jax as cgt
 from cgt_jax.base.errors import UsageError
 from cgt_jax.cli import options
 from cgt_jax.cli.bench import Bench, with_bench
-from cgt_jax.cli.console import deliver_table, gathering, markdown_table, say
+from cgt_jax.cli.console import deliver_table, gathering, markdown_table, say, say_all
 from cgt_jax.cli.contacts import ContactFile, with_contacts
-from cgt_jax.cli.network import Cohort, EpidemicOptions, Test, by_load, kinds_of
-from cgt_jax.cli.reading import OF_ROSTER, Names, ReadingOptions, Seed, with_reading
+from cgt_jax.cli.network import MOST_DAYS, Cohort, EpidemicOptions, Test, by_load, kinds_of
+from cgt_jax.cli.reading import OF_ROSTER, Names, ReadingOptions, Seed, roles, with_reading
 from cgt_jax.tables.files import check_outputs, some
 from cgt_jax.tables.output import Output, output_of
 
@@ -31,6 +31,7 @@ _USUAL_POLICIES = "random", "households", "targeted"
 _POLICIES = (*_USUAL_POLICIES, "network", "antigen")
 _ANTIGEN_LIMIT = 1e6
 _CT_OF_UNIT_LOAD = 50
+_LARGEST_POOL, _MOST_CASES, _MOST_RUN_DAYS = 1000, 200, 5_000_000
 
 
 def _several(description: str) -> object:
@@ -57,8 +58,8 @@ def screen(
     policy: Annotated[
         Names, _several(f"Of {', '.join(_POLICIES)} [those of the first three that apply].")
     ] = None,
-    days: Annotated[int, typer.Option(min=1, help="The length of the programme.")] = 100,
-    delay: Annotated[int, typer.Option(min=0, help="Days until a PCR result arrives.")] = 0,
+    days: Annotated[int, options.count("The length of the programme.", MOST_DAYS)] = 100,
+    delay: Annotated[int, options.count("Days until a PCR result arrives.", 60, least=0)] = 0,
     participation: Annotated[float, options.rate("The share of people who take part.")] = 1.0,
     test_days: Annotated[
         str, typer.Option(help="The days with tests; day 0 is a Monday.")
@@ -76,14 +77,14 @@ def screen(
         str | None, typer.Option(metavar="KIND", help="The groups that stay away with a case.")
     ] = None,
     quarantine_days: Annotated[
-        int | None, typer.Option(min=0, help="For how long [--isolation].")
+        int | None, options.count("For how long [--isolation].", MOST_DAYS, least=0)
     ] = None,
     school_days: Annotated[str, typer.Option(help="Those that count as days lost.")] = "mon-fri",
     price: Annotated[
         float | None, typer.Option(min=0, help="Of a PCR test, pooled or not.")
     ] = None,
     antigen_price: Annotated[float | None, typer.Option(min=0, help="Of an antigen test.")] = None,
-    runs: Annotated[int, typer.Option(min=2, help="Simulations of each policy.")] = 256,
+    runs: Annotated[int, options.count("Simulations of each policy.", 10**5, least=2)] = 256,
     seed: Seed = 0,
     out: Annotated[Path | None, options.file("Also write the table here.")] = None,
     plot: Annotated[
@@ -99,12 +100,18 @@ def screen(
     check_outputs([out, plot], [network.roster, contact_file.contacts], xlsx=True)
     if plot is not None:
         check_format(plot)
-    gaps = _numbers("--every", every or ["3,7"])
-    sizes = _numbers("--pool-size", pool_size or ["10"])
+    gaps = _numbers("--every", every or ["3,7"], MOST_DAYS)
+    sizes = _numbers("--pool-size", pool_size or ["10"], _LARGEST_POOL)
+    if runs * days > _MOST_RUN_DAYS:
+        raise UsageError(f"--runs times --days is over the limit of {_MOST_RUN_DAYS:,}")
+    if len(gaps) * len(sizes) > _MOST_CASES:
+        raise UsageError(f"--every and --pool-size make over the limit of {_MOST_CASES} settings")
     weeks = {"--test-days": test_days, "--antigen-days": antigen_days, "--school-days": school_days}
     for flag, week in weeks.items():
         checked_days(week or test_days, flag)
     population = network.build(reading, contact_file)
+    if not network.outside and (empty := (1 - network.initial) ** len(population.people)) > 0.25:
+        say(f"warning: {empty:.0%} of the runs will have no case; see --initial and --outside")
     pcr = test.assay()
     limit = antigen_limit or _ANTIGEN_LIMIT
     antigen = by_load(_CT_OF_UNIT_LOAD - math.log2(limit))
@@ -152,7 +159,7 @@ def _quarantined(kind: str | None, population: Cohort) -> cgt.Community | cgt.Gr
         raise UsageError("--quarantine names a column of --roster")
     kinds = kinds_of(population.roster.community)
     if len(kinds) == 1:
-        return next(iter(kinds.values()))
+        kinds = dict.fromkeys(population.roster.headings, *kinds.values())
     if kind.casefold() not in kinds:
         raise UsageError(f"--quarantine takes one of {', '.join(kinds)}; got {kind!r}")
     return kinds[kind.casefold()]
@@ -162,10 +169,12 @@ def _listed(values: Sequence[str]) -> list[str]:
     return [*dict.fromkeys(word.strip().casefold() for x in values for word in x.split(","))]
 
 
-def _numbers(flag: str, values: Sequence[str]) -> list[int]:
+def _numbers(flag: str, values: Sequence[str], most: int) -> list[int]:
     for word in _listed(values):
-        if not (word.isdecimal() and 0 < int(word) <= 10_000):
-            raise UsageError(f"{flag} takes whole numbers from 1 to 10000, as in 2,5; got {word!r}")
+        if not (word.isdecimal() and 0 < int(word[:9]) <= most):
+            raise UsageError(
+                f"{flag} takes whole numbers from 1 to {most}, as in 2,5; got {word!r}"
+            )
     return sorted({int(word) for word in _listed(values)})
 
 
@@ -287,7 +296,7 @@ def _draw(outcomes: dict[_Case, cgt.screening.Outcome], path: Path) -> None:
     say(f"wrote {path}")
 
 
-@with_reading(*OF_ROSTER, "well_numbers")
+@with_reading(*OF_ROSTER, "well_numbers", "column", "worksheet")
 @with_bench
 @with_contacts
 @gathering("test", Test)
@@ -298,9 +307,17 @@ def today(
     test: Test,
     bench: Bench,
     reading: ReadingOptions,
-    history: Annotated[Path, options.file("All results so far: date, pool, sample and result.")],
-    pools: Annotated[int, typer.Option(min=1, help="Today's pools. Retests are extra.")],
-    pool_size: Annotated[int, typer.Option(min=1, help="The most people in each.")],
+    pools: Annotated[int, options.count("Today's pools; 0 for retests alone.", least=0)],
+    pool_size: Annotated[
+        int | None, options.count("The most people in each.", _LARGEST_POOL)
+    ] = None,
+    history: Annotated[
+        Path | None, options.file("All results so far, if any: date, pool, sample and result.")
+    ] = None,
+    date_order: Annotated[
+        str | None, typer.Option(metavar="dmy|mdy", help="Of its dates, if they do not show it.")
+    ] = None,
+    absent: Annotated[Names, _several("Those who are away today.")] = None,
     date: Annotated[str | None, typer.Option(help="As in 2027-03-02 [this computer's].")] = None,
     out: options.Out = None,
     risk: Annotated[Path | None, options.file("Write each person's probability here.")] = None,
@@ -310,20 +327,47 @@ def today(
         (out, risk, bench.pick_list), (history, network.roster, contact_file.contacts), xlsx=True
     )
     bench.chosen_robot()
+    if pools and pool_size is None:
+        raise UsageError("give --pool-size, or --pools 0 for a sheet of retests alone")
     population = network.build(reading, contact_file)
     people, roster = population.people, population.roster
-    cutoff = {} if test.ct_cutoff is None else {"ct_cutoff": test.ct_cutoff}
-    past = cgt.io.read_history(history, people, **cutoff)
+    if history is None:
+        say("assuming: this is the first day, as there is no --history")
+        none = np.zeros(0, int)
+        past = cgt.io.History(people, none.astype("datetime64[D]"), none, none, none > 0)
+    else:
+        past = cgt.io.read_history(
+            history,
+            people,
+            ct_cutoff=test.cutoff,
+            use_ct=test.ct_cutoff is not None,
+            columns=roles(reading.column),
+            worksheet=reading.worksheet,
+            date_order=date_order,
+        )
+        say_all("read ", past.reading)
     homes = population.homes or cgt.Community.from_sizes([1] * len(people))
-    policy = cgt.screening.Targeted(homes, pools, pool_size, model=population.epidemic)
+    policy = cgt.screening.Targeted(homes, pools or 1, pool_size or 1, model=population.epidemic)
     date = date or datetime.date.today().isoformat()
-    advice = cgt.screening.today(policy, past, date, test.assay(), test.isolation)
+    away = [x.strip() for ids in absent or () for x in ([ids] if ids in people else ids.split(","))]
+    advice = cgt.screening.today(
+        policy,
+        past,
+        date,
+        test.assay(True),
+        test.isolation,
+        absent=[*filter(None, away)],
+        only_retests=not pools,
+    )
 
     if risk is not None:
         deliver_table(_risks(advice, population), risk, people)
     for label, flags in (("in isolation", advice.isolated), ("retest alone", advice.retests)):
         names = [name for name, flag in zip(people, flags, strict=True) if flag]
         say(f"{label}: {some(names, 50) or 'nobody'}")
+    for day in np.unique(advice.released_on[advice.isolated]):
+        names = [people[k] for k in np.flatnonzero(advice.released_on == day).tolist()]
+        say(f"released from isolation on {day}: {some(names, 50)}")
     if (sheet := advice.sheet) is None:
         say(f"warning: nobody is left to test on {date}, so no sheet was written")
         return
@@ -343,5 +387,6 @@ def _risks(advice: cgt.screening.Today, population: Cohort) -> Output:
     actions = np.select(
         [advice.isolated, advice.retests, chosen], ["isolated", "retest", "pooled"], ""
     )
-    columns = population.people, advice.probabilities.tolist(), actions.tolist()
-    return Output(("sample", "probability", "today"), [*zip(*columns, strict=True)])
+    released = np.where(advice.isolated, advice.released_on.astype(str), "").tolist()
+    columns = population.people, advice.probabilities.tolist(), actions.tolist(), released
+    return Output(("sample", "probability", "today", "released_on"), [*zip(*columns, strict=True)])

@@ -11,7 +11,7 @@ import cgt_jax as cgt
 from cgt_jax.base.errors import UsageError
 from cgt_jax.cli import options
 from cgt_jax.cli.console import deliver, markdown_table, progress_bar, say
-from cgt_jax.tables.files import check_output
+from cgt_jax.tables.files import check_output, keeping_copies
 
 _NAMES = "tests, error-vs-p, error-vs-tests, noisy, asymmetric, representatives, any-fp"
 _RUN_BY_RUN = "error-vs-p", "error-vs-tests", "noisy"  # each run has its own design, which is slow
@@ -33,6 +33,7 @@ def sweep(
         journal = journal or out.with_name(f"{out.name}.journal")
         check_output(out, (file, journal))
     spec = read_sweep(file)
+    resumed = journal is not None and journal.exists()  # which can give the old table again
     try:
         with search_in(file.parent), progress_bar() as progress:
             rows = cgt.experiments.sweep(
@@ -44,7 +45,8 @@ def sweep(
     except KeyboardInterrupt:
         say("interrupted" + ("; run the same command to go on" if journal else ""))
         raise typer.Exit(130) from None
-    deliver(rows_to_csv(rows), out)
+    with keeping_copies(None if resumed else say):
+        deliver(rows_to_csv(rows), out)
 
 
 def plot(
@@ -54,6 +56,13 @@ def plot(
     y: Annotated[str, typer.Option(help="The metric.")] = "error_rate",
     log: Annotated[bool, typer.Option("--log", help="Put the metric on a log scale.")] = False,
     log_x: Annotated[bool, typer.Option("--log-x", help="Put the axis on a log scale.")] = False,
+    colour: Annotated[
+        str | None, typer.Option("--colour", "--color", help="The key to show by colour.")
+    ] = None,
+    line: Annotated[str | None, typer.Option(help="The key to show by marker and dashes.")] = None,
+    panel: Annotated[
+        str | None, typer.Option(help="The key whose values each get a panel.")
+    ] = None,
 ) -> None:
     """Draw a metric of a sweep against one of its axes, with intervals."""
     from cgt_jax.experiments.files import read_rows
@@ -62,7 +71,10 @@ def plot(
     rows = read_rows(file)
     out = out or file.with_suffix(".png")
     check_output(out, (file,))
-    save(cgt.plots.curves(rows, x, y, log=log, log_x=log_x), out)
+    save(
+        cgt.plots.curves(rows, x, y, log=log, log_x=log_x, colour=colour, line=line, panel=panel),
+        out,
+    )
     if x is not None and (absent := sum(row[x] is None for row in rows)):
         say(f"{absent} rows have no {x}, and are not drawn")
     say(f"wrote {out}")
@@ -72,7 +84,7 @@ def reproduce(
     experiments: Annotated[list[str] | None, typer.Argument(help=f"Of {_NAMES} [all].")] = None,
     out: Annotated[Path, typer.Option(help="The folder to write to.")] = Path("reproduction"),
     trials: Annotated[
-        int | None, typer.Option(min=2, help="For each point [2048; 512 in one round].")
+        int | None, typer.Option(min=2, max=10**6, help="For each point [2048; 512 in one round].")
     ] = None,
     quick: Annotated[bool, typer.Option("--quick", help="Few points, and 128 trials.")] = False,
 ) -> None:

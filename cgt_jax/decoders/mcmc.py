@@ -259,8 +259,8 @@ class MCMC(BuiltInDecoder):
 
     def __post_init__(self) -> None:
         checks.integer("sweeps", self.sweeps, 1, 10**7)
-        checks.integer("chains", self.chains, low=4)
-        checks.integer("replicas", self.replicas, low=3)
+        checks.integer("chains", self.chains, 4, 4096)
+        checks.integer("replicas", self.replicas, 3, 256)
         checks.integer("seed", self.seed, 0, 2**32 - 1)
         object.__setattr__(self, "tolerance", checks.scalar_rate("tolerance", self.tolerance))
 

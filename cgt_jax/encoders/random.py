@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray, Real
 
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
-from cgt_jax.base.pytree import is_traced
+from cgt_jax.base.pytree import is_traced, library_for
 from cgt_jax.encoders.twins import without_twins
 from cgt_jax.models.base import Model, Population, check_model, population_size
 from cgt_jax.pooling.design import Design, from_slots, with_room
@@ -22,6 +23,8 @@ from cgt_jax.pooling.design import Design, from_slots, with_room
 DEFAULT_WEIGHT = 4
 
 Size: TypeAlias = int | Int[ArrayLike, ""]
+Weight: TypeAlias = float | Real[ArrayLike, ""]
+Slots: TypeAlias = Int[Array, "width members"]
 
 _NEVER = 1e-15  # the chance that a Bernoulli design outgrows the room set aside for it
 
@@ -41,7 +44,7 @@ class Room(NamedTuple):
     """A traced size that is out of range is clipped, and makes the design invalid."""
 
     tests: Int[Array, ""]
-    weight: Int[Array, ""]
+    weight: Float[Array, ""]
     valid: Bool[Array, ""]
     max_tests: int
     max_weight: int
@@ -58,53 +61,69 @@ class Room(NamedTuple):
         for name, value, bound in (("tests", tests, max_tests), ("weight", weight, max_weight)):
             if is_traced(value) and bound is None:
                 raise UsageError(f"{name} is traced, so it needs the bound max_{name}")
-            if is_traced(value) and not _is_one_integer(jnp.asarray(value)):
-                raise UsageError(f"{name} must be one integer; use jax.vmap for several")
+        whole = not is_traced(tests) or jnp.issubdtype(jnp.asarray(tests).dtype, jnp.integer)
+        if not whole or any(is_traced(x) and np.ndim(x) for x in (tests, weight)):
+            raise UsageError(
+                "tests must be one integer, and weight one number; use jax.vmap for several"
+            )
         if max_tests is None and max_weight is None:
             return None
         max_tests = checks.integer("max_tests", tests if max_tests is None else max_tests, low=1)
         if not is_traced(tests):
             checks.integer("tests", tests, 1, max_tests)
         if max_weight is None:
-            max_weight = (
-                DEFAULT_WEIGHT if weight is None else checks.integer("weight", weight, low=1)
-            )
+            max_weight = DEFAULT_WEIGHT if weight is None else _rounded_up(weight)
         max_weight = checks.integer("max_weight", max_weight, low=1)
         if weight is None:
             weight = jnp.minimum(min(DEFAULT_WEIGHT, max_weight), tests)
         elif not is_traced(weight):
             most = max_tests if is_traced(tests) else int(tests)  # type: ignore[arg-type]
-            checks.integer("weight", weight, 1, min(max_weight, most))
-        asked = jnp.asarray(tests, jnp.int32), jnp.asarray(weight, jnp.int32)
+            _rounded_up(weight, min(max_weight, most))
+        asked = jnp.asarray(tests, jnp.int32), jnp.asarray(weight, jnp.float32)
         used = jnp.clip(asked[0], 1, max_tests)
-        each = jnp.clip(asked[1], 1, jnp.minimum(used, max_weight))
+        each = jnp.clip(asked[1], 1, jnp.minimum(used, max_weight).astype(jnp.float32))
         return cls(used, each, (used == asked[0]) & (each == asked[1]), max_tests, max_weight)
 
-    def design(
-        self, key: Array, slots: Int[Array, "max_weight members"], regular: bool = False
-    ) -> Design:
-        """From a first draw, of which only the first ``weight`` rows count."""
-        slots = without_twins(key, slots, self.tests, self.weight, regular)
-        counted = jnp.arange(self.max_weight, dtype=jnp.int32)[:, None] < self.weight
-        slots = jnp.where(counted, slots, self.max_tests)
-        return with_room(slots, self.max_tests, self.tests, self.valid)
+
+def _rounded_up(weight: Any, most: int | None = None) -> int:
+    """A concrete mean weight, as the most pools of a member."""
+    fractional = isinstance(weight, float | np.floating) and 1 <= weight < math.inf
+    return checks.integer("weight", math.ceil(weight) if fractional else weight, 1, most)
 
 
-def _design(
-    key: Array, slots: Int[Array, "weight members"], tests: int, regular: bool = False
+def _draw(
+    table: Callable[[Array, int, Array, Array, Array, int], Slots],
+    key: Array,
+    population: Population,
+    *sizes: Any,
 ) -> Design:
-    return from_slots(without_twins(key, slots, tests, len(slots), regular), tests)
+    """The ``sizes`` are an encoder's last four arguments. The draws do not depend on the bounds."""
+    if (room := Room.of(*sizes)) is None:
+        n, tests, width = checked_sizes(population, *sizes[:2])
+        weight = np.float32(width if sizes[1] is None else sizes[1])
+        return from_slots(_slots(table, key, n, np.int32(tests), weight, width), tests)
+    slots = _slots(
+        table, key, population_size(population), room.tests, room.weight, room.max_weight
+    )
+    return with_room(slots, room.max_tests, room.tests, room.valid)
 
 
-def _is_one_integer(value: Array) -> bool:
-    return not value.ndim and bool(jnp.issubdtype(value.dtype, jnp.integer))
+def _slots(
+    table: Callable[..., Slots], key: Array, n: int, tests: Any, weight: Any, width: int
+) -> Slots:
+    xp = library_for(tests, weight)
+    most = xp.ceil(weight).astype(np.int32)
+    lighter = xp.round((xp.ceil(weight) - weight) * n).astype(np.int32)  # who get a pool less
+    return without_twins(
+        key, table(key, n, tests, most, lighter, width), tests, most, table is _regular_pools
+    )
 
 
 def constant_column_weight(
     key: PRNGKeyArray,
     population: Population,
     tests: Size,
-    weight: Size | None = None,
+    weight: Weight | None = None,
     max_tests: int | None = None,
     max_weight: int | None = None,
 ) -> Design:
@@ -116,7 +135,7 @@ def constant_column_weight(
         key: A JAX random key.
         population: A model, a community or a number of members.
         tests: The number of pools.
-        weight: The pools of each member; 4 by default.
+        weight: The pools of each member; 4 by default. A fraction is a mean of two weights.
         max_tests: With this bound, ``tests`` may be traced. The design then has so many pools, of
             which those beyond ``tests`` are empty, no evidence, and not in its ``tests_used``.
         max_weight: Likewise for ``weight``. A traced value beyond its bound clears ``consistent``.
@@ -132,18 +151,14 @@ def constant_column_weight(
     References:
         Aldridge, Johnson and Scarlett, "Group testing: an information theory perspective".
     """
-    if (room := Room.of(tests, weight, max_tests, max_weight)) is not None:
-        n = population_size(population)
-        return room.design(key, _distinct_pools(key, n, room.tests, room.weight, room.max_weight))
-    n, tests, weight = checked_sizes(population, tests, weight)
-    return _design(key, _distinct_pools(key, n, tests, weight, weight), tests)
+    return _draw(_distinct_pools, key, population, tests, weight, max_tests, max_weight)
 
 
 def doubly_regular(
     key: PRNGKeyArray,
     population: Population,
     tests: Size,
-    weight: Size | None = None,
+    weight: Weight | None = None,
     max_tests: int | None = None,
     max_weight: int | None = None,
 ) -> Design:
@@ -153,7 +168,7 @@ def doubly_regular(
         key: A JAX random key.
         population: A model, a community or a number of members.
         tests: The number of pools.
-        weight: The pools of each member; 4 by default.
+        weight: The pools of each member; 4 by default. A fraction is a mean of two weights.
         max_tests: With this bound, ``tests`` may be traced. The design then has so many pools, of
             which those beyond ``tests`` are empty, no evidence, and not in its ``tests_used``.
         max_weight: Likewise for ``weight``. A traced value beyond its bound clears ``consistent``.
@@ -165,17 +180,7 @@ def doubly_regular(
         >>> doubly_regular(jax.random.key(0), 6, tests=4, weight=2).pool_sizes.tolist()
         [3, 3, 3, 3]
     """
-    if (room := Room.of(tests, weight, max_tests, max_weight)) is not None:
-        n = population_size(population)
-        # The first pools are one larger. A product of places and pools could overflow.
-        size, larger = jnp.divmod(room.weight * n, room.tests)
-        places = jnp.arange(room.max_weight * n, dtype=jnp.int32)
-        line = jnp.maximum(places // (size + 1), (places - larger) // jnp.maximum(size, 1))
-        line = jnp.where(size > 0, line, places)
-        return room.design(key, _regular_pools(key, line.reshape(room.max_weight, n)), True)
-    n, tests, weight = checked_sizes(population, tests, weight)
-    pools = np.arange(weight * n, dtype=np.int64) * tests // (weight * n)
-    return _design(key, _regular_pools(key, pools.astype(np.int32).reshape(weight, n)), tests, True)
+    return _draw(_regular_pools, key, population, tests, weight, max_tests, max_weight)
 
 
 def usual_weight(model: Model, tests: int) -> int:
@@ -204,29 +209,57 @@ def usual_weight(model: Model, tests: int) -> int:
     return max(1, min(tests, round(tests * math.log(2) / max(expected, 1.0))))
 
 
-def checked_sizes(population: Any, tests: Size, weight: Size | None) -> tuple[int, int, int]:
+def checked_sizes(population: Any, tests: Size, weight: Weight | None) -> tuple[int, int, int]:
     tests = checks.integer("tests", tests, low=1)
     weight = min(DEFAULT_WEIGHT, tests) if weight is None else weight
-    return population_size(population), tests, checks.integer("weight", weight, 1, tests)
+    return population_size(population), tests, _rounded_up(weight, tests)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 4))
-def _distinct_pools(key: Array, n: int, tests: Size, weight: Size, width: int) -> Array:
-    """A uniform subset of the pools for each member, by Floyd's method: (width, members)."""
-    tops = jnp.int32(tests) - jnp.int32(weight) + jnp.arange(width, dtype=jnp.int32)
-    draws = jax.random.randint(key, (width, n), 0, tops[:, None] + 1, jnp.int32)
+def _scaled(values: Int[Array, "*any"], top: ArrayLike, bottom: ArrayLike) -> Int[Array, "*any"]:
+    """``values * top // bottom``. The product may overflow, but its remainder comes out right."""
+    near = (values.astype(jnp.float32) * (jnp.float32(top) / jnp.float32(bottom))).astype(jnp.int32)
+    return near + (values * top - near * bottom) // bottom
+
+
+def _weights(n: int, most: Array, lighter: Array) -> Int[Array, "1 members"]:
+    """Those with a pool less are spread evenly."""
+    return most - jnp.diff(_scaled(jnp.arange(n + 1, dtype=jnp.int32), lighter, n))[None]
+
+
+@functools.partial(jax.jit, static_argnums=(1, 5))
+def _replaced_pools(
+    key: Array, n: int, tests: Array, most: Array, lighter: Array, width: int
+) -> Slots:
+    draws = jax.random.randint(key, (width, n), 0, tests, jnp.int32)
+    earlier = np.tri(width, k=-1, dtype=bool)[..., None]
+    repeated = ((draws[:, None] == draws[None]) & earlier).any(1)
+    counted = jnp.arange(width, dtype=jnp.int32)[:, None] < _weights(n, most, lighter)
+    return jnp.where(counted & ~repeated, draws, tests)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 5))
+def _distinct_pools(
+    key: Array, n: int, tests: Array, most: Array, lighter: Array, width: int
+) -> Slots:
+    """A uniform subset of the pools for each member, by Floyd's method."""
+    tops = tests - _weights(n, most, lighter) + jnp.arange(width, dtype=jnp.int32)[:, None]
+    draws = jax.random.randint(key, (width, n), 0, tops + 1, jnp.int32)
 
     def pick(k: Array, slots: Array) -> Array:
         taken = (slots == draws[k][None]).any(0)
         return slots.at[k].set(jnp.where(taken, tops[k], draws[k]))
 
-    return lax.fori_loop(0, width, pick, jnp.full((width, n), -1, jnp.int32))
+    slots = lax.fori_loop(0, width, pick, jnp.full((width, n), -1, jnp.int32))
+    return jnp.where(tops < tests, slots, tests)
 
 
-@jax.jit
-def _regular_pools(key: Array, line: Int[Array, "weight members"]) -> Array:
-    """Lay ``weight`` shuffles of the members end to end, along a ``line`` of equal pools."""
-    weight, n = line.shape
+@functools.partial(jax.jit, static_argnums=(1, 5))
+def _regular_pools(
+    key: Array, n: int, tests: Array, most: Array, lighter: Array, width: int
+) -> Slots:
+    """Lay shuffles of the members end to end, along a line of equal pools."""
+    places, entries = jnp.arange(width * n, dtype=jnp.int32).reshape(width, n), most * n - lighter
+    line = _scaled(jnp.minimum(places, entries), tests, entries)
 
     def shuffle(last: Array, inputs: tuple[Any, Array]) -> tuple[Array, Array]:
         pools = inputs[0]
@@ -239,7 +272,7 @@ def _regular_pools(key: Array, line: Int[Array, "weight members"]) -> Array:
         chosen = jnp.zeros(n, jnp.int32).at[members[jnp.argsort(draw)]].set(pools)
         return chosen, chosen
 
-    layers = line, jax.random.split(key, weight)
+    layers = line, jax.random.split(key, width)
     return lax.scan(shuffle, jnp.full(n, -1, jnp.int32), layers)[1]
 
 
@@ -247,7 +280,7 @@ def near_constant_column_weight(
     key: PRNGKeyArray,
     population: Population,
     tests: Size,
-    weight: Size | None = None,
+    weight: Weight | None = None,
     max_tests: int | None = None,
     max_weight: int | None = None,
 ) -> Design:
@@ -270,16 +303,7 @@ def near_constant_column_weight(
         Johnson, Aldridge and Scarlett, "Performance of group testing algorithms with near-constant
         tests-per-item".
     """
-    if (room := Room.of(tests, weight, max_tests, max_weight)) is not None:
-        shape = room.max_weight, population_size(population)
-        draws = jax.random.randint(key, shape, 0, room.tests, jnp.int32)
-        earlier = np.tri(room.max_weight, k=-1, dtype=bool)[..., None]
-        repeated = ((draws[:, None] == draws[None]) & earlier).any(1)
-        return room.design(key, jnp.where(repeated, room.max_tests, draws))
-    n, tests, weight = checked_sizes(population, tests, weight)
-    slots = jnp.sort(jax.random.randint(key, (weight, n), 0, tests, jnp.int32), axis=0)
-    slots = slots.at[1:].set(jnp.where(slots[1:] == slots[:-1], tests, slots[1:]))
-    return _design(key, slots, tests)
+    return _draw(_replaced_pools, key, population, tests, weight, max_tests, max_weight)
 
 
 def bernoulli(
@@ -315,7 +339,11 @@ def bernoulli(
         raise UsageError("density is traced, so it needs the bound max_weight or max_tests")
     n, tests, weight = checked_sizes(population, tests, None)
     density = weight / tests if density is None else checks.scalar_rate("density", density)
-    return _bernoulli(key, n, tests, density)
+    if density in (0, 1):
+        pools = jnp.arange(tests) if density else jnp.array([tests])
+        return from_slots(jnp.broadcast_to(pools[:, None], (pools.size, n)), tests)
+    room = BernoulliRoom.of(n, tests, density)
+    return Design(*bernoulli_tables(key, n, np.int32(tests), hazard_of(density), room), tests)
 
 
 def _bernoulli_within(
@@ -333,25 +361,43 @@ def _bernoulli_within(
     return with_room(pools[:-1], room.max_tests, room.tests, valid)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
-def _bernoulli(key: Array, n: int, tests: int, density: float) -> Design:
-    from scipy.stats import binom
+class BernoulliRoom(NamedTuple):
+    """What a Bernoulli design hardly ever outgrows."""
 
-    if density in (0, 1):
-        pools = jnp.arange(tests) if density else jnp.array([tests])
-        return from_slots(jnp.broadcast_to(pools[:, None], (pools.size, n)), tests)
-    degree = binom(tests, density)
-    tails = degree.sf(np.arange(tests + 1))
-    most, width = max(1, int(np.argmax(tails < _NEVER / n))), max(1, int(degree.ppf(0.7)))
+    most: int  # pools of a member
+    width: int  # of the table, which holds all the pools of most members
+    overflow: int
+
+    @classmethod
+    def of(cls, n: int, tests: int, density: float) -> BernoulliRoom:
+        from scipy.stats import binom
+
+        degree = binom(tests, density)
+        tails = degree.sf(np.arange(tests + 1))
+        most, width = max(1, int(np.argmax(tails < _NEVER / n))), max(1, int(degree.ppf(0.7)))
+        if most <= width:
+            return cls(width, width, 0)
+        excess = np.arange(1, most - width + 1)
+        mean, square = (n * degree.pmf(width + excess) @ excess**k for k in (1, 2))
+        return cls(
+            most, width, min(math.ceil(mean + 9 * math.sqrt(square)) + 2 * most, excess.size * n)
+        )
+
+
+def hazard_of(density: float) -> Float[np.ndarray, ""]:
+    return np.asarray(-math.log1p(-density), jnp.result_type(float))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 4))
+def bernoulli_tables(
+    key: Array, n: int, tests: Size, hazard: Float[ArrayLike, ""], room: BernoulliRoom
+) -> tuple[Slots, Int[Array, " overflow"], Int[Array, " overflow"]]:
+    """The table, and the pools and members of the overflow. They hold ``tests`` where unused."""
     # The gaps between a member's pools are geometric.
-    gaps = jax.random.exponential(key, (max(most, width), n)) / -math.log1p(-density)
-    pools = jnp.minimum(gaps, tests).astype(jnp.int32) + 1
+    gaps = jax.random.exponential(key, (room.most, n)) / hazard
+    pools = jnp.minimum(gaps, jnp.asarray(tests, float)).astype(jnp.int32) + 1
     pools = jax.lax.associative_scan(lambda a, b: jnp.minimum(a + b, tests + 1), pools) - 1
-    if most <= width:
-        return from_slots(pools, tests)
-    excess = np.arange(1, most - width + 1)
-    mean, square = (n * degree.pmf(width + excess) @ excess**k for k in (1, 2))
-    room = min(math.ceil(mean + 9 * math.sqrt(square)) + 2 * most, pools[width:].size)
-    rest = jnp.append(pools[width:], tests)
-    (where,) = jnp.nonzero(rest < tests, size=room, fill_value=rest.size - 1)
-    return Design(pools[:width], rest[where], (where % n).astype(jnp.int32), tests)
+    pools = jnp.minimum(pools, tests)
+    rest = jnp.append(pools[room.width :], tests)
+    (where,) = jnp.nonzero(rest < tests, size=room.overflow, fill_value=rest.size - 1)
+    return pools[: room.width], rest[where], (where % n).astype(jnp.int32)

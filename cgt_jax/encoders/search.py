@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from jaxtyping import Float, Int, PRNGKeyArray
 from cgt_jax.assays.base import Assay
 from cgt_jax.assays.dispatch import check_assay, measure, traits_of
 from cgt_jax.base import batch, checks
+from cgt_jax.base.bisection import bisection
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.foreign import is_built_in
 from cgt_jax.base.pytree import is_traced
@@ -155,23 +157,24 @@ def fewest_tests(
 ) -> int:
     """About the fewest tests, up to 3 a member, with which ``optimized`` keeps to an error rate.
 
-    It makes at most ``BISECTIONS`` steps, which share one compiled program, and tells of each.
+    It makes about ``BISECTIONS`` steps, which share one compiled program, and tells of each.
     """
     n = population_size(model)
-    low = max(floor, limits.fewest_tests(n))
-    high = 3 * n
-    for step in range(1, BISECTIONS + 1):
-        if high <= 1.06 * low + 1:
-            break
-        search = _WeightSearch(model, assay, round(math.sqrt(low * high)), limits, brief=True)
-        errors = search.scorer(*search.common_shape)
-        tried = [*search.starts(), search.share_of_usual(1)]
-        if any(_MARGIN * errors(weights) <= max(error, 1e-7) for weights in tried):
-            high = search.tests
-        else:
-            low = search.tests
-        tell(step)
-    return high
+    bisecting, steps = (
+        bisection(max(floor, limits.fewest_tests(n)), 3 * n, 0.06),
+        itertools.count(1),
+    )
+    try:
+        tests = next(bisecting)
+        while True:
+            search = _WeightSearch(model, assay, tests, limits, brief=True)
+            errors = search.scorer(*search.common_shape)
+            tried = [*search.starts(), search.share_of_usual(1)]
+            enough = any(_MARGIN * errors(weights) <= max(error, 1e-7) for weights in tried)
+            tell(min(next(steps), BISECTIONS))
+            tests = bisecting.send(enough)
+    except StopIteration as end:
+        return int(end.value)
 
 
 class _WeightSearch:

@@ -44,7 +44,7 @@ def without_twins(
     Only the first ``weight`` rows count. If ``regular``, the pools keep their sizes.
     """
     n = slots.shape[1]
-    rare = not is_traced(tests, weight) and n * twin_share(n, tests, weight) < _NEVER  # type: ignore[arg-type]
+    rare = not is_traced(tests, weight) and n * twin_share(n, int(tests), int(weight)) < _NEVER  # type: ignore[arg-type]
     if rare or _kept.get():
         return slots
     return _separate(key, slots, jnp.int32(tests), jnp.int32(weight), regular)
@@ -79,6 +79,7 @@ def _separate(key: PRNGKeyArray, slots: Slots, tests: Array, weight: Array, regu
         both = keys_of(jnp.concatenate([slots, proposed], 1) if regular else slots)
         firsts = first_alike(jnp.ones(both[0].size, bool), *both)
         twins = firsts[:n] != members
+        possible &= regular | (given_up < tests) | (count > _FEWEST_ROUNDS // 2)  # weights stay
         moves = twins & possible
         if regular:  # no trade may leave fewer distinct sets
             gain = (firsts[n:] >= n).astype(jnp.int32) - (~twins).astype(jnp.int32)

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from cgt_jax import adaptive, encoders
 from cgt_jax.adaptive.protocol import Strategy
@@ -25,6 +25,7 @@ from cgt_jax.assays.dispatch import measure, traits_of
 from cgt_jax.assays.evidence import Evidence
 from cgt_jax.base import checks, draws
 from cgt_jax.base.errors import UsageError, UsageTypeError
+from cgt_jax.base.numerics import log
 from cgt_jax.base.pytree import STATIC, pytree
 from cgt_jax.bp import corrections
 from cgt_jax.bp.decoder import LBP
@@ -33,11 +34,20 @@ from cgt_jax.bp.inputs import check_inputs, is_built_in_decoder
 from cgt_jax.decoders.decode import Decoder, run_decoder
 from cgt_jax.decoders.default import Corrected, Default
 from cgt_jax.encoders import Encoder, optimized
+from cgt_jax.encoders.random import DEFAULT_WEIGHT, BernoulliRoom, bernoulli_tables, hazard_of
 from cgt_jax.experiments.importance import UNTILTED, Tilt
 from cgt_jax.experiments.tally import VARIABLES
 from cgt_jax.models.base import Model, Population, population_size, prior_of
 from cgt_jax.models.prior import Statistics
-from cgt_jax.pooling.design import Design, check_design, hits, overflow_size, padded
+from cgt_jax.pooling.design import (
+    Design,
+    check_design,
+    hits,
+    overflow_size,
+    padded,
+    used_pools,
+    with_room,
+)
 
 RANDOM_ENCODERS = (
     encoders.bernoulli,
@@ -45,6 +55,7 @@ RANDOM_ENCODERS = (
     encoders.doubly_regular,
     encoders.near_constant_column_weight,
 )
+_MOST_LOSS = 34.5  # of one member: that of a probability of 1e-15
 
 
 @pytree
@@ -97,6 +108,55 @@ class Fixed:
         return self.design
 
 
+class Bounds(NamedTuple):
+    """The shape to which a random design is padded."""
+
+    tests: int
+    weight: int
+    bernoulli: tuple[int, int] | None = None  # the most pools of a member, and the overflow
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class Bounded:
+    """A random encoder whose sizes are data."""
+
+    encoder: Callable[..., Design] = field(metadata=STATIC)
+    bounds: Bounds = field(metadata=STATIC)
+    tests: Int[ArrayLike, ""]
+    size: Float[ArrayLike, ""]  # the weight, or the hazard of a Bernoulli design
+
+    @classmethod
+    def within(cls, strategy: NonAdaptive, bounds: Bounds) -> NonAdaptive:
+        settings, tests = dict(strategy.settings), strategy.tests
+        size = np.asarray(settings.get("weight", min(DEFAULT_WEIGHT, tests)), np.float32)
+        if bounds.bernoulli:
+            size = hazard_of(settings.get("density", DEFAULT_WEIGHT / tests))
+        encoder = cls(strategy.encoder, bounds, np.asarray(tests, np.int32), size)
+        return replace(strategy, encoder=encoder, settings=(), tests=bounds.tests)
+
+    def __call__(self, key: Array, population: Population, most: int) -> Design:
+        _, width, bernoulli = self.bounds
+        if bernoulli is None:
+            return self.encoder(key, population, self.tests, self.size, most, width)
+        room = BernoulliRoom(bernoulli[0], width, bernoulli[1])
+        slots, *overflow = bernoulli_tables(
+            key, population_size(population), self.tests, self.size, room
+        )
+        return with_room(slots, most, jnp.asarray(self.tests), jnp.bool_(True), *overflow)
+
+
+def padded_tests(members: int, tests: int) -> int:
+    """A power of two."""
+    return 1 << (max(tests, members // 4, 32) - 1).bit_length()
+
+
+def rounded_up(size: int) -> int:
+    """To two binary digits."""
+    step = 1 << max(size.bit_length() - 2, 0)
+    return -(-size // step) * step
+
+
 @dataclass(frozen=True, eq=False)
 class Cell:
     """Everything that decides a cell's counts, and the ``parameters`` that label its row."""
@@ -115,6 +175,8 @@ class Cell:
     """Whether so few trials are run that it pays to compile with less optimisation."""
     afresh: int = 0
     """How often its stored counts were set aside or rechecked. Each time it gets a new id."""
+    bounds: Bounds | None = None
+    """With these, its design's sizes are not compiled in."""
 
     @property
     def members(self) -> int:
@@ -178,14 +240,18 @@ class Step(NamedTuple):
 
 
 def steps_of(cell: Cell) -> list[Step]:
-    """The last gives the counts (trials, columns): the ``VARIABLES``, and then any statistics."""
+    """The last gives the counts (trials, columns): the ``VARIABLES``, and then any statistics.
+
+    Two more columns hold the bits of the ``SCORES``, which are floats.
+    """
     strategy = cell.strategy
     first = Step(_sample, (cell.model, cell.tilt))
     if not isinstance(strategy, NonAdaptive):
         return [first, Step(_adapt, (strategy, cell.noise))]
     # A user's decoder is given the design as it is.
     test = _test_padded if is_built_in_decoder(strategy.decoder) else _test
-    parts = replace(strategy, decoder=None, threshold=None), cell.noise, cell.tilt
+    encoding = strategy if cell.bounds is None else Bounded.within(strategy, cell.bounds)
+    parts = replace(encoding, decoder=None, threshold=None), cell.noise, cell.tilt
     return [
         first,
         Step(test, parts),
@@ -215,31 +281,31 @@ def _test(
     keys: Keys, size: int, strategy: NonAdaptive, noise: Assay, tilt: Tilt | None, drawn: Drawn
 ) -> Tested:
     design = strategy.design(drawn.keys.strategy, noise)
-    statistics = {}
-    if tilt is None or drawn.tilted is None:
-        results = measure(drawn.keys.noise, design, drawn.infected, noise)
-    else:
+    statistics, used = {}, used_pools(design)
+    count = None if used is None else jnp.int32(design.tests_used)
+    if tilt is not None and drawn.tilted is not None:
         rates = tilt.per_trial(drawn.tilted)
         hit = hits(design, drawn.infected)
-        results = corrupt(drawn.keys.noise, hit, Noise(*(rates[name] for name in NOISE_RATES)))
-        statistics = YesOrNoResults(results.T, jnp.ones((), bool), Noise()).statistics(
-            hit.T.astype(float)
-        )
+        tilted = Noise(*(rates[name] for name in NOISE_RATES))
+        results = corrupt(drawn.keys.noise, hit, tilted, count)
+        run = jnp.ones((), bool) if used is None else used[:, None]
+        statistics = YesOrNoResults(results.T, run, Noise()).statistics(hit.T.astype(float))
+    elif isinstance(strategy.encoder, Bounded) and isinstance(noise, Noise):
+        results = corrupt(drawn.keys.noise, hits(design, drawn.infected), noise, count)
+    else:
+        results = measure(drawn.keys.noise, design, drawn.infected, noise)
     assumed = noise if strategy.assumed is None else strategy.assumed
     observed = check_inputs(design, results, strategy.prior, assumed, None).evidence
     return Tested(design, observed, jnp.int32(design.tests_used), statistics)
 
 
 def _test_padded(keys: Keys, size: int, *parts: Any) -> Tested:
-    """The padded sizes depend on the cell alone, so its counts do not depend on the other cells."""
+    """Cells with the same padded sizes share their decoder."""
     tested = _test(keys, size, *parts)
     if (design := tested.design).n_tests == 1:
         return tested
-    # Tests go up to a power of two, and the overflow list to two binary digits.
-    tests = 1 << (max(design.n_tests, design.n_members // 4, 32) - 1).bit_length()
-    extra = overflow_size(design)
-    step = 1 << max(extra.bit_length() - 2, 0)
-    design = padded(design, tests, -(-extra // step) * step)
+    tests = padded_tests(design.n_members, design.n_tests)
+    design = padded(design, tests, rounded_up(overflow_size(design)))
     return tested._replace(design=design, observed=tested.observed.padded(tests))
 
 
@@ -257,15 +323,21 @@ def _decode(
     rounds = jnp.ones(size, jnp.int32)
     calls = posterior.calls if threshold is None else posterior.calls_above(threshold)
     outcome = adaptive.Outcome(calls, tests, rounds, posterior.converged)
-    return _count(drawn.infected, outcome, drawn.statistics | tested.statistics)
+    return _count(
+        drawn.infected, outcome, drawn.statistics | tested.statistics, posterior.member_logits
+    )
 
 
 def _adapt(keys: Keys, size: int, strategy: Strategy, noise: Assay, drawn: Drawn) -> Array:
     outcome = adaptive.run(keys.strategy, strategy, drawn.infected, noise)
-    return _count(drawn.infected, outcome, drawn.statistics)
+    return _count(
+        drawn.infected, outcome, drawn.statistics, jnp.where(outcome.calls, jnp.inf, -jnp.inf)
+    )
 
 
-def _count(infected: Array, outcome: adaptive.Outcome, statistics: Statistics) -> Array:
+def _count(
+    infected: Array, outcome: adaptive.Outcome, statistics: Statistics, logits: Array
+) -> Array:
     flagged = (outcome.calls & ~infected).sum(1)
     missed = (infected & ~outcome.calls).sum(1)
     counts = {
@@ -279,4 +351,11 @@ def _count(infected: Array, outcome: adaptive.Outcome, statistics: Statistics) -
         "rounds": outcome.rounds,
     }
     columns = [*(counts[name] for name in VARIABLES), *jax.tree.leaves(statistics)]
-    return jnp.stack([column.astype(jnp.int32) for column in columns], axis=1)
+    against = jnp.minimum(jnp.where(infected, -logits, logits), _MOST_LOSS)  # the truth's odds
+    near = jnp.exp(-jnp.minimum(jnp.abs(against), _MOST_LOSS))
+    scores = (
+        (jnp.where(against > 0, 1, near) / (1 + near)) ** 2,
+        jnp.maximum(against, 0) + log(1 + near),
+    )
+    bits = [jax.lax.bitcast_convert_type(x.sum(1).astype(jnp.float32), jnp.int32) for x in scores]
+    return jnp.stack([column.astype(jnp.int32) for column in columns] + bits, axis=1)

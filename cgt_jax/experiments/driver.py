@@ -1,25 +1,27 @@
-"""Running a sweep: each of its cells to the stopping rule.
+"""Running each of a sweep's cells to the stopping rule.
 
 Chunks may finish in any order, but a cell counts them in order and stops at the first that meets
 its rule. Its counts therefore do not depend on workers, devices or interruptions.
 """
 
+import contextlib
+import functools
 import os
 import time
-import warnings
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
-from cgt_jax.base import checks
+from cgt_jax.assays.dispatch import traits_of, unread
 from cgt_jax.experiments import migration
 from cgt_jax.experiments.cell import Cell, NonAdaptive, naming
 from cgt_jax.experiments.compiled import Trace, release_if_crowded
-from cgt_jax.experiments.grid import expand, with_default_decoder
 from cgt_jax.experiments.importance import UNTILTED
 from cgt_jax.experiments.journal import Journal, open_journal
+from cgt_jax.experiments.padding import bounds_of
 from cgt_jax.experiments.program import Program
-from cgt_jax.experiments.tally import FEW_EVENTS, Moments, Stop, Tally
+from cgt_jax.experiments.tally import Moments, Stop, Tally
 from cgt_jax.experiments.workers import Parts, Workers, open_workers
 from cgt_jax.theory.bounds import known_bound
 
@@ -29,46 +31,35 @@ Progress = Callable[[int, int], None]
 _AHEAD = 8  # cells; their programs must all fit among those that are kept
 
 
-def sweep(
-    spec: Mapping[str, Any],
-    *,
-    journal: str | os.PathLike[str] | None = None,
-    scheduler: str | None = None,
-    progress: Progress | None = None,
-) -> list[dict[str, Any]]:
-    """Simulate every cell of a grid, and give one row for each. See ``docs/sweeps.md``.
-
-    Args:
-        spec: What a sweep file holds. Designs, decoders, algorithms and models may be objects.
-        journal: A file that keeps finished chunks, so that the sweep can resume and grow.
-        scheduler: The address of a Dask scheduler; by default this machine does the work.
-        progress: Called now and then with the new trials that are done, and their total.
-
-    Returns:
-        One dictionary for each cell, with its parameters, counts, rates and 95% intervals.
-    """
-    checks.instance("spec", spec, Mapping, "a dictionary (io.read_sweep reads one from a file)")
-    cells, stop = expand(spec)
-    rows = run_cells([*map(with_default_decoder, cells)], stop, journal, scheduler, progress)
-    if any(row["designs"] == 1 for row in rows):
-        warnings.warn(
-            "some cells used a single design, so their intervals hold for that design alone; "
-            "raise trials or lower trials_per_design",
-            stacklevel=2,
-        )
-    weighted = [row for row in rows if "effective_sample_size" in row]
-    if unsure := sorted({name for row in weighted for name in _without_interval(row)}):
-        warnings.warn(
-            f"some cells saw fewer than {FEW_EVENTS} events of {', '.join(unsure)}, which is too "
-            "few for an interval under importance sampling; raise trials",
-            stacklevel=2,
-        )
-    return rows
+class Finished(NamedTuple):
+    cell: Cell
+    tally: Tally
+    reason: str | None
 
 
-def _without_interval(row: dict[str, Any]) -> list[str]:
-    rates = (name for name in row if name.endswith("_rate") and f"{name}_low" in row)
-    return [name for name in rates if row[name] is not None and row[f"{name}_low"] is None]
+def rows_of(cells: Sequence[Finished]) -> list[dict[str, Any]]:
+    """One row a cell: the parameters of all cells, then counts and metrics."""
+    blank = dict.fromkeys(name for x, _, _ in cells for name in x.parameters | x.defaults)
+    return [
+        blank
+        | cell.parameters
+        | cell.defaults
+        | tally.row()
+        | {"lower_bound": _lower_bound(cell), "stopped_by": reason, "seed": cell.seed}
+        for cell, tally, reason in cells
+    ]
+
+
+def _lower_bound(cell: Cell) -> float | None:
+    """It counts one bit a test, so does not hold for readings that are numbers."""
+    if (bound := known_bound(cell.model)) is None:
+        return None
+    tests = cell.strategy.tests if isinstance(cell.strategy, NonAdaptive) else 2
+    binary = (
+        traits_of(cell.noise).per_test_errors
+        or unread(cell.noise, cell.members, tests).dtype == bool
+    )
+    return float(bound) if binary else None
 
 
 class _RunningCell:
@@ -105,51 +96,62 @@ class _RunningCell:
                 return
             if (self.program.id, *self.part(chunk)) not in self.journal.chunks:
                 parts.append(self.part(chunk))
-            if len(parts) == size:
+            # A search may leave the cell after a few chunks, so its tasks start small.
+            if len(parts) >= (size if self.stop.target is None else min(size, 4 + chunk // 4)):
                 yield parts
                 parts = []
         if parts:
             yield parts
 
-    def row(self) -> dict[str, Any]:
-        bound = known_bound(self.cell.model)
-        return self.tally.row() | {
-            "lower_bound": None if bound is None else float(bound),
-            "stopped_by": self.reason,
-            "seed": self.cell.seed,
-        }
+
+@dataclass(frozen=True)
+class Runner:
+    """Runs cells, in one lot or in several, on one journal and one set of workers."""
+
+    journal: Journal
+    workers: Callable[[], Workers]  # which are started only if there is work
+    progress: Progress | None
+    traces: dict[Hashable, Trace] = field(default_factory=dict)
+
+    def run(self, cells: Sequence[Cell], stop: Stop) -> list[Finished]:
+        programs: list[Program] = []
+        taken: set[str] = set()
+        for cell in cells:
+            with naming(cell.parameters):
+                programs.append(Program(cell, self.traces))
+                taken.add(programs[-1].id)
+        programs = [migration.trusted(self.journal, x, taken) for x in programs]
+        jobs = {program.id: _RunningCell(program, stop, self.journal) for program in programs}
+        waiting = [job for job in jobs.values() if job.reason is None]
+        for job, bounds in zip(
+            waiting, bounds_of([x.cell for x in waiting], stop.trials), strict=True
+        ):
+            with naming(job.cell.parameters):
+                job.program = job.program.changed(bounds=bounds) if bounds else job.program
+                job.program.check()
+        if waiting:
+            _work(waiting, self.workers(), self.progress)
+        return [Finished(x.cell, jobs[x.id].tally, jobs[x.id].reason) for x in programs]
+
+
+@contextlib.contextmanager
+def open_runner(
+    journal: str | os.PathLike[str] | None, scheduler: str | None, progress: Progress | None
+) -> Iterator[Runner]:
+    with open_journal(journal) as record, contextlib.ExitStack() as stack:
+        yield Runner(
+            record, functools.cache(lambda: stack.enter_context(open_workers(scheduler))), progress
+        )
 
 
 def run_cells(
     cells: Sequence[Cell],
     stop: Stop,
     journal: str | os.PathLike[str] | None = None,
-    scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> list[dict[str, Any]]:
-    """One row a cell: the parameters of all cells, then counts and metrics."""
-    with open_journal(journal) as record:
-        programs: list[Program] = []
-        taken: set[str] = set()
-        traces: dict[Hashable, Trace] = {}
-        for cell in cells:
-            with naming(cell.parameters):
-                programs.append(Program(cell, traces))
-                taken.add(programs[-1].id)
-        programs = [migration.trusted(record, x, taken) for x in programs]
-        jobs = {program.id: _RunningCell(program, stop, record) for program in programs}
-        waiting = [job for job in jobs.values() if job.reason is None]
-        for job in waiting:
-            with naming(job.cell.parameters):
-                job.program.check()
-        if waiting:
-            with open_workers(scheduler) as workers:
-                _work(waiting, workers, progress)
-    blank = dict.fromkeys(name for cell in cells for name in cell.parameters | cell.defaults)
-    return [
-        blank | program.cell.parameters | program.cell.defaults | jobs[program.id].row()
-        for program in programs
-    ]
+    with open_runner(journal, None, progress) as runner:
+        return rows_of(runner.run(cells, stop))
 
 
 def _tasks(jobs: list[_RunningCell], workers: Workers) -> Iterator[tuple[_RunningCell, Parts]]:

@@ -34,6 +34,9 @@ def read_sweep(path: PathLike) -> dict[str, Any]:
     text = decode_text(path, read_bytes(path)).replace("\xa0", " ")
     try:
         spec = tomllib.loads(text)
+        return with_sizes(_lower_case(spec), path.parent)
+    except RecursionError:
+        raise error(path, "its lists or tables are nested too deeply") from None
     except tomllib.TOMLDecodeError as problem:
         hint = ""
         if re.search("[\u201c\u201d\u2018\u2019]", text):
@@ -41,7 +44,6 @@ def read_sweep(path: PathLike) -> dict[str, Any]:
         elif re.search(r"=\s*\d+,\d", text):
             hint = "; numbers take a decimal point, not a comma"
         raise error(path, f"this is not valid TOML: {problem}{hint}") from problem
-    return with_sizes(_lower_case(spec), path.parent)
 
 
 def _lower_case(value: Any) -> Any:

@@ -28,7 +28,7 @@ from cgt_jax.decoders.default import Corrected
 from cgt_jax.decoders.exact import Exact
 from cgt_jax.decoders.likeliest import MAP
 from cgt_jax.decoders.mcmc import MCMC
-from cgt_jax.experiments.cell import Fixed, NonAdaptive
+from cgt_jax.experiments.cell import Bounded, Fixed, NonAdaptive
 from cgt_jax.models.cascade import Network
 from cgt_jax.models.combinatorial import CombinatorialModel
 from cgt_jax.models.contact import ContactModel
@@ -88,6 +88,7 @@ STORED: dict[object, Stored] = {
         "NonAdaptive", "encoder settings tests decoder prior", {"assumed": None, "threshold": None}
     ),
     Fixed: Stored("Fixed", "design"),
+    Bounded: Stored("Bounded", ignored="encoder bounds tests size"),  # which is in no id
     LBP: Stored("LBP", f"{_PASSES} schedule", {"kernel": "auto", "damping": 0.5, "_coarse": False}),
     FamilyBP: Stored(
         "FamilyBP",

@@ -5,7 +5,8 @@ import difflib
 import itertools
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from cgt_jax.base.errors import UsageError
 from cgt_jax.bp.family.decoder import FamilyBP
 from cgt_jax.decoders.catalogue import name_of
 from cgt_jax.decoders.default import Corrected
-from cgt_jax.encoders.random import checked_sizes
+from cgt_jax.encoders.random import DEFAULT_WEIGHT, checked_sizes
 from cgt_jax.experiments import schema
 from cgt_jax.experiments.catalogue import DESIGNS, Binder, Labels, keys_of, label, look_up
 from cgt_jax.experiments.cell import RANDOM_ENCODERS, Cell, NonAdaptive, default_chunk_size, naming
@@ -40,20 +41,82 @@ _SECTIONS = ("population", "model", "noise", "strategy")
 Point = dict[str, Any]
 
 
+def parsed(spec: Mapping[str, Any]) -> schema.Top:
+    return parse(schema.Top, with_sizes(_plain(dict(spec)), Path()))
+
+
+def stop_of(top: schema.Top) -> Stop:
+    return Stop(top.trials, top.errors, top.interval_width, top.failures, top.relative_width)
+
+
 def expand(spec: Mapping[str, Any]) -> tuple[list[Cell], Stop]:
-    top = parse(schema.Top, with_sizes(_plain(dict(spec)), Path()))
+    top = parsed(spec)
+    return cells_of(top), stop_of(top)
+
+
+def with_setting(top: schema.Top, key: str, value: int) -> schema.Top:
+    """With the key that is solved for, in the strategies of one round; or else in all."""
+    tables = _tables("strategy", top.strategy)
+    chosen = [table for table in tables if "design" in table] or tables
+    if any(key in table for table in chosen):
+        raise UsageError(f"[solve] finds {key}, so leave that out of [strategy]")
+    return top.model_copy(
+        update={"strategy": [x | {key: value} if x in chosen else x for x in tables]}
+    )
+
+
+def cells_of(top: schema.Top) -> list[Cell]:
     tables = {name: _tables(name, getattr(top, name)) for name in _SECTIONS}
-    count = math.prod(sum(map(_grid_size, section)) for section in tables.values())
+    labels = Labels(
+        value for section in tables.values() for table in section for value in table.values()
+    )
+    lengths = _zipped_lengths(top.zip, tables)
+    first = _at(tables, top.zip, [0] * len(lengths))
+    count = math.prod([*lengths, *(sum(map(_grid_size, section)) for section in first.values())])
     if count > schema.MAX_CELLS:
         raise UsageError(f"the grid has {count:,} cells, and the limit is {schema.MAX_CELLS:,}")
+    cells: dict[Any, Cell] = {}
+    for places in itertools.product(*map(range, lengths)):
+        cells = cells | _cells(top, _at(tables, top.zip, places), labels)
+    return [*cells.values()]
+
+
+def _zipped_lengths(groups: list[list[str]], tables: dict[str, list[Point]]) -> list[int]:
+    every = [table for section in tables.values() for table in section]
+    if twice := [x for x, n in Counter(itertools.chain(*groups)).items() if n > 1]:
+        raise UsageError(f"zip names {twice[0]!r} twice")
+    lengths = []
+    for group in groups:
+        found = {x: {len(t[x]) for t in every if isinstance(t.get(x), list)} for x in group}
+        if absent := [name for name, sizes in found.items() if not sizes]:
+            raise UsageError(f"zip names {absent[0]!r}, but no table has a list for that key")
+        if len(sizes := set[int]().union(*found.values())) != 1:
+            listed = ", ".join(f"{name} has {sorted(x)}" for name, x in found.items())
+            raise UsageError(f"the lists of a zip must be equally long, but {listed}")
+        lengths.append(sizes.pop())
+    return lengths
+
+
+def _at(
+    tables: dict[str, list[Point]], groups: list[list[str]], places: Sequence[int]
+) -> dict[str, list[Point]]:
+    """The tables at one place on each zipped axis."""
+    place = {name: k for group, k in zip(groups, places, strict=True) for name in group}
+
+    def one(table: Point) -> Point:
+        return {
+            k: [x[place[k]]] if k in place and isinstance(x, list) else x for k, x in table.items()
+        }
+
+    return {name: [*map(one, section)] for name, section in tables.items()}
+
+
+def _cells(top: schema.Top, tables: dict[str, list[Point]], labels: Labels) -> dict[Any, Cell]:
     population, model, noise = (
         [p for t in tables[name] for p in _points(t)] for name in _SECTIONS[:3]
     )
     cells: dict[Any, Cell] = {}
     weighted = top.sampling == "importance"
-    labels = Labels(
-        value for section in tables.values() for table in section for value in table.values()
-    )
     for people in population:
         community = _community(people, top.seed)
         for rates, errors in itertools.product(model, noise):
@@ -68,6 +131,10 @@ def expand(spec: Mapping[str, Any]) -> tuple[list[Cell], Stop]:
             size = top.trials_per_design or default_chunk_size(community.n_members, weighted)
             for table in tables["strategy"]:
                 for choice, strategy in _strategies(table, community, truth, errors, channel):
+                    tests = strategy.tests if isinstance(strategy, NonAdaptive) else 1
+                    density = choice.get("density")
+                    weight = density * tests if isinstance(density, float) else choice.get("weight")
+                    schema.check_size(community.n_members, tests, weight, size)
                     given = people | rates | shown
                     own = {
                         "decoder_" * (k == "cases" and k in given) + k: v for k, v in choice.items()
@@ -80,9 +147,7 @@ def expand(spec: Mapping[str, Any]) -> tuple[list[Cell], Stop]:
                         tilt = Tilt.none(truth, channel, isinstance(strategy, NonAdaptive))
                         cell = dataclasses.replace(cell, tilt=tilt)
                     cells.setdefault((fingerprint((truth, channel, strategy)), repr(named)), cell)
-    return list(cells.values()), Stop(
-        top.trials, top.errors, top.interval_width, top.failures, top.relative_width
-    )
+    return cells
 
 
 def _plain(value: Any) -> Any:
@@ -212,7 +277,7 @@ def _defaults(choice: Point, strategy: Any) -> Point:
     """The settings of one round that were left to their defaults, and that change its results."""
     if not isinstance(strategy, NonAdaptive):
         return {}
-    defaults: Point = {"decoder": "lbp"}
+    defaults: Point = {"tests": strategy.tests, "decoder": "lbp"}
     if strategy.encoder in RANDOM_ENCODERS:
         weight = checked_sizes(strategy.prior, strategy.tests, None)[2]
         by_density = strategy.encoder is encoders.bernoulli
@@ -268,8 +333,12 @@ def _strategy(
         if unused := set(shared) - settings.used:
             raise UsageError(f"[strategy] {unused.pop()} has no effect on this algorithm")
         return strategy
+    if choice.design is not None and choice.tests is None and settings.take({"pool_size"}):
+        choice = choice.model_copy(
+            update={"tests": _tests_for(settings.values, community.n_members)}
+        )
     if choice.design is None or choice.tests is None:
-        raise UsageError("[strategy] needs a design and tests, or an algorithm")
+        raise UsageError("[strategy] needs a design with tests or a pool_size, or an algorithm")
     checks.integer("[strategy] tests", choice.tests, 1, schema.MAX_MEMBERS)
     encoder = look_up("design", choice.design, DESIGNS)
     options = settings.take(
@@ -289,6 +358,19 @@ def _strategy(
         assumed,
         threshold,
     )
+
+
+def _tests_for(settings: Mapping[str, Any], members: int) -> int:
+    """The fewest with which pools have at most the ``pool_size`` on average."""
+    size, weight = settings["pool_size"], settings.get("weight", DEFAULT_WEIGHT)
+    if "density" in settings or not all(
+        type(x) in (int, float) and 1 <= x < math.inf for x in (size, weight)
+    ):
+        raise UsageError(
+            "[strategy] pool_size, and any weight beside it, must be numbers from 1 up; it takes "
+            "no density"
+        )
+    return math.ceil(round(members * weight / size, 6))
 
 
 def with_default_decoder(cell: Cell) -> Cell:

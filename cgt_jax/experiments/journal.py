@@ -44,6 +44,8 @@ class Journal:
         }
         if moments.weighted is not None:
             entry["weighted"] = moments.weighted
+        if moments.scores is not None:
+            entry["scores"] = moments.scores
         if key[0] not in self.cells:
             entry |= about
         text = json.dumps(entry, separators=(",", ":")).encode()
@@ -173,4 +175,4 @@ def _parse(line: bytes) -> dict[str, Any] | None:
 
 
 def _moments(entry: dict[str, Any]) -> Moments:
-    return Moments(entry["moments"], entry.get("weighted"))
+    return Moments(entry["moments"], entry.get("weighted"), entry.get("scores"))

@@ -89,7 +89,7 @@ class Program:
         count = -(-_PILOT_TRIALS // self.cell.chunk_size)
         first = _FIRST_PILOT_CHUNK + number * count
         rows = np.concatenate(self.changed(tilt=tilt).simulate(range(first, first + count)))
-        return tally.errors_of(rows), rows[:, len(tally.VARIABLES) :]
+        return tally.errors_of(rows), rows[:, len(tally.VARIABLES) : -len(tally.SCORES)]
 
     def changed(self, **changes: Any) -> Program:
         with jax.enable_x64(self.x64):
@@ -238,6 +238,10 @@ class Program:
         n_counts = len(tally.VARIABLES)
         moments = []
         for rows, (_, trials) in zip(simulated, parts, strict=True):
-            counts, statistics = rows[:trials, :n_counts], rows[:trials, n_counts:]
-            moments.append(Moments.of(counts, tilt.weights(statistics) if tilt else None))
+            counts, statistics, bits = np.split(rows[:trials], [n_counts, -len(tally.SCORES)], 1)
+            moments.append(
+                Moments.of(
+                    counts, tilt.weights(statistics) if tilt else None, bits.view(np.float32)
+                )
+            )
         return moments

@@ -12,9 +12,12 @@ from cgt_jax.assays.base import Assay
 from cgt_jax.assays.dispatch import ASSAYS, NAMED, check_kind
 from cgt_jax.base.errors import UsageError
 from cgt_jax.experiments.catalogue import Binder, keys_of, look_up, needed_by, suggest
+from cgt_jax.experiments.tally import RATES
 
 MAX_CELLS = 10_000
 MAX_MEMBERS = 5_000_000
+MAX_ENTRIES = 2**26  # of a design; and members or tests in the trials of one chunk
+_SPARE_TESTS, _TESTS_EACH = 10_000, 10
 
 Share = Annotated[float, Field(ge=0, le=1)]
 Count = Annotated[int, Field(ge=1, le=MAX_MEMBERS)]
@@ -33,10 +36,19 @@ class Top(Section):
     relative_width: Annotated[float, Field(gt=0)] | None = None
     sampling: Literal["plain", "importance"] = "plain"
     trials_per_design: Annotated[int, Field(ge=1, le=65_536)] | None = None
+    baseline: Annotated[dict[str, Any], Field(min_length=1)] | None = None
+    zip: list[list[str]] = []
+    solve: dict[str, Any] | None = None
     population: Any
     model: Any = {}
     noise: Any = {}
     strategy: Any
+
+
+class Solve(Section):
+    key: str = "tests"
+    between: Annotated[list[Count], Field(min_length=2, max_length=2)]
+    target: tuple[str, Share]
 
 
 class Sizes(Section):
@@ -108,6 +120,31 @@ def parse(section: type[S], values: Mapping[str, Any], name: str = "") -> S:
     if problem["type"] == "missing":
         raise UsageError(f"{where}{key} is missing")
     raise UsageError(f"{where}{key} = {problem['input']!r}: {problem['msg'].lower()}")
+
+
+def solve_of(table: Mapping[str, Any]) -> Solve:
+    rates = [(name, x) for name, x in table.items() if name in RATES]
+    if unknown := [name for name in table if name not in ("key", "between", *RATES)]:
+        raise unknown_key("solve", unknown[0], ("key", "between", *RATES))
+    if len(rates) != 1:
+        raise UsageError(f"[solve] needs exactly one of {', '.join(RATES)}")
+    rest = {name: x for name, x in table.items() if name not in RATES}
+    solve = parse(Solve, rest | {"target": rates[0]}, "solve")
+    if solve.between[0] >= solve.between[1]:
+        raise UsageError(f"[solve] between needs the lower end first, got {solve.between}")
+    return solve
+
+
+def check_size(members: int, tests: int, weight: object, trials: int = 1) -> None:
+    """Refuse a design, with its chunk of trials, that is far larger than any in use."""
+    if tests > (most := _SPARE_TESTS + _TESTS_EACH * members):
+        raise UsageError(f"the limit for {members:,} members is {most:,} tests, got {tests:,}")
+    if isinstance(weight, int | float) and members * weight > MAX_ENTRIES:
+        raise UsageError(f"members times weight is over the limit of {MAX_ENTRIES:,}")
+    if trials * max(members, tests) > MAX_ENTRIES:
+        raise UsageError(
+            f"trials_per_design times members or tests is over the limit of {MAX_ENTRIES:,}"
+        )
 
 
 def unknown_key(section: str, key: Any, known: Any) -> ValueError:

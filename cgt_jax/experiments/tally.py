@@ -20,11 +20,22 @@ VARIABLES = (
     "tests",
     "rounds",
 )
+RATES = (
+    "error_rate",
+    "false_positive_rate",
+    "false_negative_rate",
+    "exact_recovery_rate",
+    "any_false_positive_rate",
+    "not_converged_rate",
+)
+SCORES = "brier", "log_loss"
 CONFIDENCE = 0.95
 FEW_EVENTS = 10
 """Weights vary so much that fewer events than this say too little of their own variance."""
 
 _MIN_CHUNKS_FOR_WIDTH = 8  # an interval from fewer may be narrow by chance
+_MIN_CHUNKS_FOR_VERDICT = 4
+_CLEAR = 1.7  # half-widths of an interval; it is looked at after every chunk
 _PLAIN = len(VARIABLES) + 1  # the columns of a trial: 1, and the variables
 _BASIS = np.eye(_PLAIN + 1, dtype=int).astype(object)  # 1, the weight, and it times each variable
 _ONE, _WEIGHT, _INFECTED, _FLAGGED, _MISSED, _EXACT, _ANY, _NOT_CONVERGED, _TESTS, _ROUNDS = _BASIS
@@ -39,16 +50,21 @@ class Moments(NamedTuple):
     """Of 1 and the ``VARIABLES``, as they were drawn."""
     weighted: list[float] | None = None
     """Under importance sampling: of 1, the weight, and the weight times each variable."""
+    scores: list[float] | None = None
+    """The plain sums of the ``SCORES``, times any weight. Versions before 0.6 stored none."""
 
     @classmethod
-    def of(cls, counts: np.ndarray, weights: np.ndarray | None = None) -> Moments:
+    def of(
+        cls, counts: np.ndarray, weights: np.ndarray | None = None, scores: np.ndarray | None = None
+    ) -> Moments:
         def triangle(rows: np.ndarray) -> list[Any]:
             return (rows.T @ rows)[np.triu_indices(rows.shape[1])].tolist()
 
         rows = np.column_stack([np.ones(len(counts)), counts]).astype(np.int64)
-        if weights is None:
-            return cls(triangle(rows))
-        return cls(triangle(rows), triangle(np.column_stack([rows[:, 0], weights[:, None] * rows])))
+        each = np.ones(len(counts)) if weights is None else weights
+        sums = None if scores is None else [float(f"{x:.7g}") for x in each @ scores]
+        weighted = np.column_stack([rows[:, 0], each[:, None] * rows])
+        return cls(triangle(rows), None if weights is None else triangle(weighted), sums)
 
     def total(self, variable: str) -> int:
         return self.plain[1 + VARIABLES.index(variable)]
@@ -85,6 +101,9 @@ class Tally:
         self.n_members = n_members
         self.shared_design = shared_design
         self.chunks = 0
+        self.by_chunk: list[tuple[int, float, int]] = []
+        """Each one's trials, and its errors with any weights and without."""
+        self._scores = np.zeros(len(SCORES))
         self._most_weight = most_weight  # under importance sampling
         self._trials, self._chunks = (np.zeros_like(_BASIS) for _ in range(2))
         self._seen = np.zeros(len(_BASIS), object)  # totals without the weights
@@ -97,6 +116,8 @@ class Tally:
         self._trials += square
         self._chunks += np.outer(square[0], square[0])
         self._seen += plain[0]
+        self._scores += chunk.scores or np.nan
+        self.by_chunk.append((chunk.plain[0], square[0] @ (_FLAGGED + _MISSED), chunk.errors))
         self.chunks += 1
 
     @property
@@ -113,8 +134,17 @@ class Tally:
         """The populations in which one was."""
         return self._seen @ (_ONE - _EXACT)
 
-    def error_rate(self) -> WithInterval:
-        return self._rate(_FLAGGED + _MISSED, self.n_members * _ONE)
+    def rate(self, name: str = "error_rate") -> WithInterval:
+        """One of the ``RATES``."""
+        parts: tuple[Any, ...] = {
+            "error_rate": (_FLAGGED + _MISSED, self.n_members * _ONE),
+            "false_positive_rate": (_FLAGGED, self.n_members * _WEIGHT - _INFECTED),
+            "false_negative_rate": (_MISSED, _INFECTED),
+            "exact_recovery_rate": (_ONE - (_WEIGHT - _EXACT), _ONE, self.failures),
+            "any_false_positive_rate": (_ANY, _ONE),
+            "not_converged_rate": (_NOT_CONVERGED, _ONE),
+        }[name]
+        return self._rate(*parts)
 
     def row(self) -> dict[str, Any]:
         """The counts, then each metric with the ends of its interval."""
@@ -126,18 +156,12 @@ class Tally:
             )
         totals = (round(self._total(x)) for x in (_INFECTED, _FLAGGED, _MISSED))
         row |= dict(zip(VARIABLES, totals, strict=False))
-        metrics = {
-            "error_rate": self.error_rate(),
-            "false_positive_rate": self._rate(_FLAGGED, self.n_members * _WEIGHT - _INFECTED),
-            "false_negative_rate": self._rate(_MISSED, _INFECTED),
-            "exact_recovery_rate": self._rate(_ONE - (_WEIGHT - _EXACT), _ONE, self.failures),
-            "any_false_positive_rate": self._rate(_ANY, _ONE),
-            "not_converged_rate": self._rate(_NOT_CONVERGED, _ONE),
-            "mean_tests": self._mean(_TESTS),
-            "mean_rounds": self._mean(_ROUNDS),
-        }
+        metrics = {name: self.rate(name) for name in RATES}
+        metrics |= {"mean_tests": self._mean(_TESTS), "mean_rounds": self._mean(_ROUNDS)}
         for name, estimate in metrics.items():
             row |= dict(zip((name, f"{name}_low", f"{name}_high"), estimate, strict=True))
+        for name, mean in zip(SCORES, self._scores / (self.trials * self.n_members), strict=True):
+            row[name] = None if math.isnan(mean) else float(f"{mean:.5g}")
         return row
 
     def _total(self, variable: np.ndarray) -> float:
@@ -192,6 +216,31 @@ class Tally:
         )
 
 
+class Target(NamedTuple):
+    """A rate to stay within; or to reach, for exact recovery."""
+
+    name: str
+    rate: float
+
+    def _excesses(self, tally: Tally) -> list[float]:
+        """By how much the rate misses it, and then the better and the worse end of its interval."""
+        rate, low, high = tally.rate(self.name)
+        excesses = [
+            (default if x is None else x) - self.rate
+            for x, default in ((rate, 1), (low, 0), (high, 1))
+        ]
+        return [-excesses[k] for k in (0, 2, 1)] if self.name == "exact_recovery_rate" else excesses
+
+    def verdicts(self, tally: Tally) -> tuple[bool, bool, bool]:
+        """Whether it is met: by the rate itself, possibly, and surely."""
+        rate, better, worse = self._excesses(tally)
+        return rate <= 0, better <= 0, worse <= 0
+
+    def is_decided(self, tally: Tally) -> bool:
+        rate, better, worse = self._excesses(tally)
+        return rate + _CLEAR * (better - rate) > 0 or rate + _CLEAR * (worse - rate) < 0
+
+
 @dataclass(frozen=True)
 class Stop:
     """When a cell has had trials enough."""
@@ -201,14 +250,22 @@ class Stop:
     interval_width: float | None = None
     failures: int | None = None
     relative_width: float | None = None
+    target: Target | None = None
+    """In a search: stop once it is clear on which side of this the rate is."""
 
     def reason(self, tally: Tally) -> str | None:
         if self.errors is not None and tally.errors >= self.errors:
             return "errors"
         if self.failures is not None and tally.failures >= self.failures:
             return "failures"
+        if (
+            self.target
+            and tally.chunks >= _MIN_CHUNKS_FOR_VERDICT
+            and self.target.is_decided(tally)
+        ):
+            return "target"
         if (self.interval_width or self.relative_width) and tally.chunks >= _MIN_CHUNKS_FOR_WIDTH:
-            rate, low, high = tally.error_rate()
+            rate, low, high = tally.rate()
             width = math.inf if low is None or high is None else high - low
             if width <= (self.interval_width or 0):
                 return "interval_width"

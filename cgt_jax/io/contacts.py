@@ -1,10 +1,11 @@
 """Reading who meets whom."""
 
+import functools
 import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -25,7 +26,7 @@ from cgt_jax.io.roles import (
     with_role,
     without_totals,
 )
-from cgt_jax.tables import vocabulary
+from cgt_jax.tables import dates, vocabulary
 from cgt_jax.tables.files import PathLike, check_shape, error, read_bytes, some, warn, without_gzip
 from cgt_jax.tables.text import Row, Table, read_table
 
@@ -35,22 +36,28 @@ _LABELS = {
     "weight": "weights from",
     "duration": "durations, which add up, from",
     "time": "times from",
+    "end": "their ends from",
     "distance": "distances from",
 }
 _WHO = "source|target|id|node|person|contact|sample|student|pupil|employee|user|ind|participant|tag"
 _HEADINGS = {
-    "time": r"t|time(stamp|step)?|date(time)?|day|(start|end)(time)?|onset|terminus",
+    "time": r"t|time(stamp|step)?|date(time)?|day|start(time)?|onset",
+    "end": r"end(time)?|terminus",
     "weight": r"w|weights?",
-    "duration": r"count|(contact)?duration\w*|seconds|minutes|hours|mins?|secs?",
+    "duration": r"count|length|(contact)?duration\w*|seconds|minutes|hours|mins?|secs?",
     "distance": r"dist(ance)?(in)?(c?m|met(er|re)s)?",
-    "person": rf"[ijab]|from|to|ego|alter|(from|to)?({_WHO})(id)?[12abij]?",
-    IGNORED: r"((remark|note|comment)s?)?",
+    "person": rf"[ijab]|from|to|ego|alter|tail|head|(from|to)?({_WHO})(id)?[12abij]?",
+    IGNORED: r"((remark|note|comment)s?|edgeid|(onset|terminus)censored)?",
 }
 _SCHEME = Scheme(_FLAG, _LABELS, _HEADINGS, displaced=UNKNOWN)
+# The weight of an ordinary contact, by the heading of the amounts. Otherwise it is 60 minutes or
+# records.
+_ORDINARY = {r"w|weights?": 1.0, r".*(hours|hrs)": 1.0, r".*sec(ond)?s?": 3600.0}
 _RISING = 4  # rows, from which numbers that only rise are more like times than weights
 
-_MISSING = re.compile(r"(?i)n/a|nan|null|none|unknown|[-?]+|#[a-z/0]+[!?]?")
+_MISSING = re.compile(r"(?i)n/?a|nan|null|none|unknown|[-?]+|#[a-z/0]+[!?]?")
 _NOBODY = re.compile(r"-\d+")  # as a scan that found nobody is logged
+_CODE = re.compile(r"0|9+[89]|88+|77+")  # as surveys mark an unknown person
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _COMMENT = re.compile(rb"(?m)^(%|# [^,;\n]*$).*")
 _ATTRIBUTES = re.compile(rb"(?m) \{(?:.*'weight': ([^,}]+))?.*\}\r?$")  # as NetworkX writes them
@@ -81,7 +88,7 @@ def _columns(
         warn(
             table.path,
             f"the column {headings(unknown)} was not used; if more of it means more contact, pass "
-            f"{_FLAG} HEADING=weight",
+            f"{_FLAG} HEADING=duration, or =weight if a pair has only one",
         )
     return columns, body
 
@@ -155,6 +162,10 @@ def _by_content(table: Table, given: Mapping[int, str]) -> list[str]:
     width = len(table.rows[0])
     if width - len(given) + [*given.values()].count("person") == 2 or "person" in given.values():
         return [UNKNOWN] * width
+    if width == 3 and all(
+        dates.moment(x) and vocabulary.number(x) is None for x in table.column(2)[:20]
+    ):
+        return ["person", "person", "time"]
     first, second, third = ({*table.column(k)} for k in range(3))
     early, late = (len(a & b) / len(a | b) for a, b in ((first, second), (second, third)))
     pairs_repeat = len({row[1:3] for row in table.rows}) < len(table.rows)
@@ -183,12 +194,14 @@ class Contacts:
         pairs: Each contact once, as two numbers, (contacts, 2).
         weights: How much each pair meets, in any unit, (contacts,).
         notes: What the reader assumed.
+        ordinary: The weight of an ordinary contact: an hour, 60 records, or a weight of 1.
     """
 
     people: Sequence[str]
     pairs: Int[np.ndarray, "contacts 2"]
     weights: Float[np.ndarray, " contacts"]
     notes: tuple[str, ...] = ()
+    ordinary: float = 1.0
 
     def hazards(self, mean: float | None = None, *, per_unit: float | None = None) -> csr_array:
         """Hazards for ``screening.Epidemic``, in proportion to the weights and equal both ways.
@@ -228,6 +241,7 @@ def read_contacts(
     *,
     columns: Mapping[str, str] | None = None,
     max_distance: float | None = None,
+    ignore: Collection[str] = (),
 ) -> Contacts:
     """Read a table with two people on each row, and perhaps a weight, a time or a distance.
 
@@ -236,6 +250,7 @@ def read_contacts(
         people: All the ids, such as a roster's ``samples``; by default those in the file, sorted.
         columns: Roles by heading or by a column's number, such as ``{"beta": "weight"}``.
         max_distance: The greatest distance at which a row counts, in the file's unit.
+        ignore: Ids that stand for nobody, such as a survey's code for an unknown contact.
 
     Returns:
         The contacts. In a log of times, a pair's weight is its number of rows.
@@ -245,27 +260,54 @@ def read_contacts(
     found, body = _columns(table, people, columns or {})
     notes = [f"the contacts have {'; '.join(_SCHEME.describe(found))}"]
     named = [*zip(*(column.cells for column in with_role(found, "person")), strict=True)]
-    people, pairs = _numbered(body, named, people or declared)
+    people, pairs = _numbered(body, named, people or declared, ignore)
     counted = _are_contacts(body, pairs) & _are_near(body, found, max_distance)
     if not counted.any():
         raise body.error("no row is a contact between two people")
-    amounts = with_role(found, "weight", "duration")
+    amounts, times = with_role(found, "weight", "duration"), with_role(found, "time")
     body = body.only(counted)
-    weights = np.ones(len(body.rows))
-    if amounts:
-        weights = _weights(body, [*itertools.compress(amounts[0].cells, counted)])
-    adds_up = bool(with_role(found, "duration", "time"))
-    unique, weights = _by_pair(body, pairs[counted], weights, adds_up, bool(amounts), notes)
+    kept = {x: [*itertools.compress(x.cells, counted)] for x in found}
+    weights = _weights(body, kept[amounts[0]]) if amounts else None
+    if not amounts and times and (ends := with_role(found, "end")):
+        weights = _spans(body, kept[times[-1]], kept[ends[0]])
+    adds_up = bool(with_role(found, "duration", "time", "end"))
+    when = np.unique(
+        [*zip(*map(kept.get, times), strict=True)] or [""] * len(body.rows),
+        return_inverse=True,
+        axis=0,
+    )[1]
+    unique, weights = _by_pair(
+        body, pairs[counted], weights, when.ravel() if adds_up else None, notes
+    )
+    unit = (
+        amounts[0].word
+        if with_role(amounts, "duration")
+        else ""
+        if adds_up and not amounts
+        else "w"
+    )
+    ordinary = next((x for pattern, x in _ORDINARY.items() if re.fullmatch(pattern, unit)), 60.0)
+    degrees = np.bincount(unique.ravel())
+    if (
+        _CODE.fullmatch(hub := people[degrees.argmax()])
+        and degrees.max() > 2 * np.median(degrees) + 2
+    ):
+        warn(
+            path,
+            f"{hub} meets {degrees.max()} people; if it is a code for nobody, pass "
+            f"--contacts-ignore {hub}",
+        )
     notes.append(f"they are {len(unique):,} pairs of {len(people):,} people")
     if alone := [people[k] for k in np.setdiff1d(np.arange(len(people)), unique)]:
         notes.append(f"no contact is listed for {some(alone)}")
-    return Contacts(people, unique, weights, tuple(notes))
+    return Contacts(people, unique, weights, tuple(notes), ordinary)
 
 
 def _table(path: Path) -> tuple[Table, list[str] | None]:
     """Its rows; and everybody, if the file says how many there are."""
     data = without_gzip(path, read_bytes(path))
-    is_matrix = data.startswith(b"%%MatrixMarket")
+    is_matrix = data.lstrip(b"%").startswith(b"MatrixMarket")
+    is_konect = re.match(rb"% a?sym \w+", data) is not None
     if is_matrix and b"coordinate" not in data.partition(b"\n")[0]:
         raise error(path, "a MatrixMarket file of contacts must be in coordinate form")
     if not data.startswith(b"PK") and b"\0" not in data[:4096]:
@@ -273,6 +315,9 @@ def _table(path: Path) -> tuple[Table, list[str] | None]:
     table = without_totals(read_table(path, data, role="roster"))
     if not table.rows:
         raise table.error("there are no contacts")
+    if is_konect:
+        header = ("i", "j", "count", "time") if table.width > 3 else ("i", "j", "weight")
+        return Table(path, [header[: table.width], *table.rows], [1, *table.lines]), None
     if not is_matrix:
         mentions = Counter(cell for row in table.rows for cell in row)
         return table.without_title(lambda cell: cell.isdigit() or mentions[cell] > 1), None
@@ -280,17 +325,21 @@ def _table(path: Path) -> tuple[Table, list[str] | None]:
     if len(sizes) != 3 or not all(map(str.isdecimal, sizes)) or sizes[0] != sizes[1]:
         raise table.error("a matrix of contacts must be square", 0)
     check_shape(path, (int(sizes[0]),), len(table.rows))
-    header = ("i", "j", "weight")[: len(table.rows[-1])]
     everybody = [str(k + 1) for k in range(int(sizes[0]))]
-    return Table(path, [header, *table.rows[1:]], table.lines), everybody
+    return Table(
+        path, [("i", "j", "weight")[: len(table.rows[-1])], *table.rows[1:]], table.lines
+    ), everybody
 
 
 def _numbered(
-    body: Table, named: Sequence[tuple[str, ...]], people: Sequence[str] | None
+    body: Table,
+    named: Sequence[tuple[str, ...]],
+    people: Sequence[str] | None,
+    ignore: Collection[str],
 ) -> tuple[Sequence[str], Int[np.ndarray, "rows 2"]]:
     """The ids, and the numbers of each row's two people. A mark for nobody gets -1."""
     ids = {name for pair in named for name in pair if name}
-    nobody = {name for name in ids - set(people or ()) if _NOBODY.fullmatch(name)}
+    nobody = {name for name in ids - set(people or ()) if _NOBODY.fullmatch(name)} | {*ignore}
     if people is None:
         people = sorted(ids - nobody, key=natural_order)
         _check_ids(body, named, people)
@@ -310,7 +359,7 @@ def _are_contacts(body: Table, pairs: Int[np.ndarray, "rows 2"]) -> Bool[np.ndar
     nobody = (pairs < 0).any(1)
     own = (pairs[:, 0] == pairs[:, 1]) & ~nobody
     for flags, what in (
-        (nobody, "has a negative id, which marks nobody"),
+        (nobody, "has a negative id, or another that marks nobody"),
         (own, "is a contact with oneself"),
     ):
         if flags.any():
@@ -339,24 +388,32 @@ def _are_near(body: Table, columns: list[Column], most: float | None) -> Bool[np
 def _by_pair(
     body: Table,
     pairs: Int[np.ndarray, "rows 2"],
-    weights: Float[np.ndarray, " rows"],
-    adds_up: bool,
-    weighted: bool,
+    amounts: Float[np.ndarray, " rows"] | None,
+    times: Int[np.ndarray, " rows"] | None,
     notes: list[str],
 ) -> tuple[Int[np.ndarray, "contacts 2"], Float[np.ndarray, " contacts"]]:
-    """Each pair once. Meetings add up, whereas a pair's one weight may only be repeated."""
+    """Each pair once. Meetings at ``times`` add up; a pair's one weight may only be repeated."""
+    weights = np.ones(len(pairs)) if amounts is None else amounts
     unique, first_rows, pair_of = np.unique(
         np.sort(pairs), return_index=True, return_inverse=True, axis=0
     )
     pair_of = pair_of.ravel()
-    if adds_up:
-        totals = np.bincount(pair_of, weights)
-        forward = np.bincount(pair_of, weights * (pairs[:, 0] < pairs[:, 1]))
-        if weighted and np.allclose(2 * forward, totals):
-            notes.append("every meeting is listed both ways round, and counts once")
-            return unique, forward
-        notes.append(f"a pair's weight is {'the sum' if weighted else 'the number'} of its rows")
-        return unique, totals
+    if times is not None:
+        meeting = np.unique(times * len(unique) + pair_of, return_inverse=True)[1]
+        one, other = (np.bincount(meeting, weights * x)[meeting] for x in (pairs.T[::-1] > pairs.T))
+        mutual = (one * other > 0) & (amounts is not None)
+        if (twice := mutual & np.isclose(one, other)).any():
+            notes.append("a meeting that is listed both ways round counts once")
+        if (unequal := mutual & ~twice).any():
+            warn(
+                body.path,
+                f"on line {some(body.only(unequal).lines)} both people list a meeting, of "
+                "different lengths; they were added up",
+            )
+        notes.append(
+            f"a pair's weight is {'the number' if amounts is None else 'the sum'} of its rows"
+        )
+        return unique, np.bincount(pair_of, weights / (1 + twice))
     if (differing := np.flatnonzero(weights != weights[first_rows][pair_of])).size:
         line = body.lines[first_rows[pair_of[differing[0]]]]
         raise body.error(
@@ -374,7 +431,9 @@ def _check_ids(body: Table, named: Sequence[tuple[str, ...]], people: Sequence[s
     spellings: dict[str | float, str] = {}
     for name in people:
         number = vocabulary.number(name)
-        first = spellings.setdefault(name.casefold() if number is None else number, name)
+        first = spellings.setdefault(
+            name.casefold().rstrip(".") if number is None else number, name
+        )
         if _MISSING.fullmatch(name):
             problem = f"{name!r} looks like a missing id; remove this row"
         elif re.search(r"[;|]", name):
@@ -385,6 +444,25 @@ def _check_ids(body: Table, named: Sequence[tuple[str, ...]], people: Sequence[s
             continue
         row = next(k for k, pair in enumerate(named) if name in pair)
         raise body.error(f"{problem}, or give a roster that lists {name}", row)
+
+
+def _spans(body: Table, starts: Sequence[str], ends: Sequence[str]) -> Float[np.ndarray, " rows"]:
+    """In minutes, unless the times are bare numbers."""
+
+    @functools.cache
+    def minutes(cell: str) -> float:
+        if (number := vocabulary.number(cell)) is not None:
+            return number
+        moment = dates.moment(cell, needs_date=False)
+        return math.nan if moment is None else (moment - moment.min).total_seconds() / 60
+
+    spans = np.array([minutes(b) - minutes(a) for a, b in zip(starts, ends, strict=True)])
+    if not (spans > 0).all():
+        raise body.error(
+            f"a meeting must end after it starts; see {_FLAG} HEADING=ignore",
+            int(np.argmin(spans > 0)),
+        )
+    return spans
 
 
 def _weights(body: Table, cells: Sequence[str]) -> Float[np.ndarray, " rows"]:

@@ -139,13 +139,7 @@ class Index:
 
     @cached_property
     def _loose(self) -> list[tuple[Callable[[str], str], dict[str, int | None]]]:
-        def bare(name: str) -> str:
-            number = re.fullmatch(r"(\d+)([.,]0+)?", name) if self.unit == "pool" else None
-            if self.unit == "pool" and is_well(name):
-                return f"{name[0].upper()}{int(name[1:])}"
-            digits = number[1] if number else without_prefix(name)
-            return name if digits is None else digits.lstrip("0") or "0"
-
+        bare = pool_key if self.unit == "pool" else _number_of
         tables = []
         for key in (lambda name: " ".join(name.casefold().split()), bare):
             table: dict[str, int | None] = {}
@@ -153,6 +147,19 @@ class Index:
                 table[key(name)] = None if key(name) in table else index
             tables.append((key, table))
         return tables
+
+
+def _number_of(name: str) -> str:
+    digits = without_prefix(name)
+    return name if digits is None else digits.lstrip("0") or "0"
+
+
+def pool_key(name: str) -> str:
+    """``Pool 1``, ``01`` and ``1.0`` are one pool, as are ``b07`` and ``B7``."""
+    if is_well(name):
+        return f"{name[0].upper()}{int(name[1:])}"
+    number = re.fullmatch(r"(\d+)([.,]0+)?", name)
+    return (number[1].lstrip("0") or "0") if number else _number_of(name).casefold()
 
 
 def on_plate(plate: str, name: str) -> str:

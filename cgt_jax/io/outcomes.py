@@ -27,6 +27,22 @@ def of_word(cell: str) -> int | None:
     return MISSING if word in vocabulary.BLANK or word in vocabulary.INVALID else None
 
 
+def with_absence(table: Table) -> Table:
+    """``Absent`` is someone who gave no sample, unless the file also calls results ``present``."""
+    words = {x: vocabulary.word(x) for row in table.rows for x in row if "sen" in x.casefold()}
+    if "present" not in words.values():
+        return table
+    # A column of attendance says nothing of a column that has words of its own for a negative.
+    own = {k for row in table.rows for k, x in enumerate(row) if x.casefold().startswith("neg")}
+    rows = [
+        tuple(
+            "absence" if words.get(x) == "absent" and k not in own else x for k, x in enumerate(row)
+        )
+        for row in table.rows
+    ]
+    return Table(table.path, rows, table.lines)
+
+
 def amplified(
     cell: str, cutoff: float | None = None, undetected: float | None = None
 ) -> bool | None:

@@ -13,7 +13,8 @@ from cgt_jax.base.errors import UsageError
 from cgt_jax.io.ids import is_well, natural_order, plate_key
 from cgt_jax.io.plates import ASK_NUMBERING, SHAPES, Labware, Places, Well
 from cgt_jax.io.sheet import Sheet
-from cgt_jax.tables.files import csv_text, protect
+from cgt_jax.tables.escaping import protect
+from cgt_jax.tables.files import csv_text
 from cgt_jax.tables.output import Output, Tabular
 
 _ECHO_DROPLET = 2.5  # nanolitres, the smallest of any model
@@ -154,16 +155,17 @@ def _tecan(job: RobotJob) -> str:
     """
 
     def record(kind: str, well: Well, size: int) -> str:
-        if ";" in well.plate or len(well.plate) > 32:
+        if re.search(r"^=|[;\0-\x1f]", well.plate) or len(well.plate) > 32:
             raise UsageError(
-                f"a Tecan's rack label has up to 32 characters and no semicolon; got {well.plate!r}"
+                "a Tecan's rack label has up to 32 characters and no semicolon, and is no "
+                f"formula; got {well.plate!r}"
             )
         position = well.column * SHAPES[size][0] + well.row + 1
         return f"{kind};{well.plate};;;{position};;{job.volume:g};;;;"
 
     records = (
         (
-            f"C;{' '.join(f'{sample} into pool {pool}'.splitlines())}",
+            f"C;{protect(sample, True)} into pool {protect(pool, True)}",
             record("A", source, job.source_plate),
             record("D", destination, job.plate),
             "W;",

@@ -51,11 +51,11 @@ class Report(Tabular):
 
     def _output(self) -> Output:
         header = ["run"] * (len(self.results.runs) > 1)
-        header += ["sample", "probability", "call", "retest"]
+        header += ["sample", "status", "probability", "call", "retest"]
         header += ["ct"] * (self.assay is not None)
         for kind in membership_kinds(self._families) if self._families else ():
             header += [kind, f"{kind}_probability", f"{kind}_call"]
-        return Output([*header, "status", "own_result"], [*self._rows()], _SHOWN)
+        return Output([*header, "own_result"], [*self._rows()], _SHOWN)
 
     def summary(self) -> list[str]:
         """Two lines a run: the statuses, the calls, and whom to retest.
@@ -167,7 +167,8 @@ class Report(Tabular):
         for k, (run, triage) in enumerate(zip(self.results.runs, self._triages, strict=True)):
             for i, sample in enumerate(self.sheet.samples):
                 row: list[object] = [run] * (len(self.results.runs) > 1)
-                row += [sample, *self._verdict(self._members[k, i])]
+                status = str(triage.statuses[i])
+                row += [sample, status, *self._verdict(self._members[k, i], status)]
                 row.append("yes" if triage.retest[i] else "no")
                 if self.assay is not None:
                     row.append(round(float(self._cts[k, i]), 1) if triage.calls[i] else None)
@@ -175,13 +176,15 @@ class Report(Tabular):
                     names = self._families.community.names
                     for family in np.atleast_2d(self._families.community.labels)[:, i]:
                         if family < names.size:
-                            row += [str(names[family]), *self._verdict(families[k, family])]
+                            row += [str(names[family]), *self._verdict(families[k, family], status)]
                         else:
                             row += [None] * 3
-                yield [*row, str(triage.statuses[i]), str(triage.own_results[i]) or None]
+                yield [*row, str(triage.own_results[i]) or None]
 
-    def _verdict(self, probability: float) -> tuple[float, str]:
-        return float(probability), "positive" if probability > self.threshold else "negative"
+    def _verdict(self, probability: float, status: str) -> tuple[float, str]:
+        """Nothing reads negative for a sample that is pending or was not tested."""
+        otherwise = "negative" if status == "positive" else status
+        return float(probability), "positive" if probability > self.threshold else otherwise
 
     def _names(self, flags: np.ndarray) -> list[str]:
         return [self.sheet.samples[i] for i in np.flatnonzero(flags).tolist()]

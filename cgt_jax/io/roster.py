@@ -26,9 +26,6 @@ _LABELS = {
 }
 _SCHEME = Scheme("--roster-column", _LABELS, {IGNORED: vocabulary.is_irrelevant})
 
-_PERSON = re.compile(
-    r"(student|pupil|employee|staff|resident|badge|accession|lab|study)(id|number|no|nr|code)|mrn"
-)
 _ENROLLED = re.compile(r"(user|student|pupil|person|employee|staff|member)(sourced)?(id|number|no)")
 _ROW_ID = re.compile(r"(sourced|enroll?ment|record|row)?id")
 
@@ -54,6 +51,8 @@ class Roster:
     """If the file has a column of wells: each sample's, as ``B7`` or ``plate:B7``."""
     reading: tuple[str, ...] = ()
     """A line that says what the file's columns were taken for."""
+    headings: Sequence[str] = ()
+    """Those of the columns of groups, in lower case."""
 
 
 def read_roster(
@@ -138,7 +137,7 @@ def _parse(
     every = _SCHEME.assign(header, first_rows, given, [*map(_SCHEME.role_of, header)])
     places = roster_groups.wells(every, well_numbers)
     reading = f"{table.path}: {'; '.join(_SCHEME.describe(every))}"
-    return Roster(ids, community, tuple(notes), places, (reading,)), header, first_rows
+    return Roster(ids, community, tuple(notes), places, (reading,), [*kinds]), header, first_rows
 
 
 def membership_kinds(roster: Roster) -> list[str]:
@@ -245,7 +244,7 @@ def _id_columns(header: Row, body: Table, rest: list[int], index: Index | None) 
         k
         for k in rest
         if re.search(r"(?i:(\b|_)(id|barcode))$|[a-z]I[Dd]$", header[k])
-        or _PERSON.fullmatch(names[k])
+        or vocabulary.is_person(header[k])
         if not re.match("parent|guardian|teacher|manager|doctor", names[k])
         if not roster_groups.is_place(header[k]) and len({*body.column(k)} - {""}) == len(body.rows)
     ]
@@ -326,7 +325,7 @@ def read_statuses(
     Returns:
         The community, and booleans (members,).
     """
-    table = read_table(path, role="roster")
+    table = outcomes.with_absence(read_table(path, role="roster"))
     header, body = table.split_header(
         lambda row: {"size", "infected"} <= set(map(vocabulary.word, row))
     )

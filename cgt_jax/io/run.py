@@ -13,17 +13,14 @@ from typing import Any
 import numpy as np
 
 from cgt_jax.io import plates
-from cgt_jax.io.designs import roles
-from cgt_jax.io.designs.reader import orientations, read_design
+from cgt_jax.io.designs.reader import orientations
 from cgt_jax.io.ids import on_plate
 from cgt_jax.io.picks import PickList, Transfer, job_of, table_of
 from cgt_jax.io.results.layouts import LISTED
 from cgt_jax.io.results.reader import Results, read_results, warn_of_missing
 from cgt_jax.io.sheet import Sheet, evident_rounds, rounds_of
-from cgt_jax.tables import vocabulary
 from cgt_jax.tables.files import InputError, MissingResultsWarning, PathLike, error, some
 from cgt_jax.tables.output import Output
-from cgt_jax.tables.text import read_table
 
 
 def read_merged(
@@ -183,34 +180,3 @@ def with_rounds(table: Output, sheet: Sheet, pool_heading: str) -> Output:
     by_pool = dict(zip(sheet.pools, map(str, rounds.tolist()), strict=True))
     column = table.header.index(pool_heading)
     return table.with_column("round", [by_pool.get(str(row[column])) for row in table.rows])
-
-
-def stored_sheet(path: Path | None) -> Sheet | None:
-    """The sheet or pick list that is already in a file, if there is one."""
-    if path is None or not path.is_file():
-        return None
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            if path.suffix.lower() != ".gwl":
-                header, _ = read_table(path, role="design").split_header(roles.is_header)
-                if header is None or "probability" in map(vocabulary.word, header):
-                    return None
-            return read_design(path)
-    except InputError:
-        return None
-
-
-def check_kept(path: Path | None, kept: Sheet | None) -> None:
-    """Refuse to write over a sheet, unless the new record has all of its transfers."""
-    stored = stored_sheet(path)
-    if path and stored and (kept is None or not _transfers(stored) <= _transfers(kept)):
-        raise error(
-            path,
-            "this is a pooling sheet or a record of rounds, which writing here would overwrite; "
-            "name another file, or delete this one first",
-        )
-
-
-def _transfers(sheet: Sheet) -> set[tuple[str, str]]:
-    pools, samples = sheet.design.pairs()
-    return {(sheet.pools[t], sheet.samples[i]) for t, i in zip(pools, samples, strict=True)}

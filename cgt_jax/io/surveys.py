@@ -63,7 +63,7 @@ _HEADINGS: Headings = {
     "target": r"(test)?(target|virus|pathogen|agent|disease|analyte)(name|tested)?",
     "qc": r"qc(status|flag|result)?|quality(control|check)?",
     "task": r"task|content|(sample|pool|well)type",
-    "result": is_result,
+    "result": lambda x: is_result(x) or vocabulary.word(x).endswith("result"),
     "ct": vocabulary.is_ct,
     "pool": lambda x: (
         vocabulary.is_sample(x)
@@ -210,7 +210,7 @@ class _SurveyRows(NamedTuple):
 
 def read_survey(path: PathLike, request: Request, worksheet: str | None = None) -> Survey:
     """What it assumes is added to the request's notes."""
-    table = read_table(path, worksheet=worksheet)
+    table = outcomes.with_absence(read_table(path, worksheet=worksheet))
     roles = request.columns
     header, body = table.split_header(lambda row: is_given(row, roles) or _is_header(row))
     if header is None or not body.rows:
@@ -320,7 +320,9 @@ def _without_empty_pools(rows: _SurveyRows) -> _SurveyRows:
         or (not size and outcomes.of_word(result) == outcomes.MISSING)
         for size, result in zip(sizes, results, strict=True)
     ]
-    return rows.without(empty, "has no samples")
+    rows = rows.without(empty, "has no samples")
+    sizes = _only(rows.columns, rows.body, "size", "total").cells
+    return rows.without([vocabulary.word(x) in vocabulary.BLANK for x in sizes], "has no size")
 
 
 def _plain(result: str) -> str:

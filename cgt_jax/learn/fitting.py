@@ -26,7 +26,7 @@ from cgt_jax.decoders.default import Default
 from cgt_jax.decoders.likelihood import log_likelihood
 from cgt_jax.learn import em, newton
 from cgt_jax.learn.em import Likelihood, Rates
-from cgt_jax.learn.rates import LOADS, NOISE, OF_ASSAY, Fit, scalars, with_fitted
+from cgt_jax.learn.rates import LOADS, NOISE, OF_ASSAY, Fit, check_concrete, scalars, with_fitted
 from cgt_jax.models.base import Model, check_model, population_size, prior_of
 from cgt_jax.models.catalogue import build_model
 from cgt_jax.models.contact import ContactPrior
@@ -67,6 +67,7 @@ def fit_statuses(
         0.25
     """
     check_model(start)
+    check_concrete("fit_statuses", start, infected)
     infected = np.asarray(checks.binary("infected", infected))
     n = population_size(start)
     if infected.shape[-1:] != (n,) or not infected.size:
@@ -153,6 +154,7 @@ def fit_results(
     References:
         Dempster, Laird and Rubin, "Maximum likelihood from incomplete data via the EM algorithm".
     """
+    check_concrete("fit_results", design, results, start, noise, mask)
     if not traits_of(noise).by_strongest:
         require_error_rates(noise, "fit_results")
     evidence = check_inputs(design, results, start, noise, mask).evidence

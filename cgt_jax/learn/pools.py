@@ -11,7 +11,7 @@ from cgt_jax.assays.binary import Noise
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.types import Counts
-from cgt_jax.learn.rates import Fit
+from cgt_jax.learn.rates import Fit, check_concrete
 from cgt_jax.theory.protocols import error_rates
 
 Grid = Float[np.ndarray, "..."]
@@ -53,6 +53,7 @@ def fit_pools(
         pooled samples"; Hepworth and Biggerstaff, "Bias correction in estimating proportions by
         pooled testing".
     """
+    check_concrete("fit_pools", sizes, positive, pools, noise)
     data = _checked(sizes, positive, pools, noise)
     best = int(np.argmax(data.log_likelihood(_GRID)))
     # Where the score keeps its sign, the likelihood rises all the way to 0 or to 1.

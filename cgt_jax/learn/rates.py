@@ -12,7 +12,9 @@ from jax import Array
 from cgt_jax.assays.binary import NOISE_RATES, Noise
 from cgt_jax.assays.ct.assay import CtAssay
 from cgt_jax.assays.dispatch import map_settings
+from cgt_jax.base.batch import inside_jit
 from cgt_jax.base.errors import UsageError
+from cgt_jax.base.pytree import is_traced
 from cgt_jax.models.base import Model, Population
 from cgt_jax.models.catalogue import build_model
 
@@ -151,3 +153,11 @@ def constrain(free: T) -> T:
 
 def _log(x: Array) -> Array:
     return jnp.log(jnp.clip(x, _MARGIN, 1 / _MARGIN))
+
+
+def check_concrete(name: str, *inputs: object) -> None:
+    if is_traced(*inputs) or inside_jit():
+        raise UsageError(
+            f"{name} takes its steps in Python, so it cannot run inside jit, vmap or grad; call it "
+            "in a loop, or differentiate log_likelihood"
+        )

@@ -22,6 +22,8 @@ from cgt_jax.pooling.design import Design
 
 _SMALL_FAMILY = 12  # up to here, comparing all pairs beats sorting
 
+_MOST_PAIRS = 30_000_000
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Structure:
@@ -351,3 +353,12 @@ def member_tests(community: Community, block_rows: Any) -> np.ndarray:
     heights = np.zeros(rows.max() + 1, np.int64)
     np.maximum.at(heights, rows, community.sizes)
     return (np.cumsum(heights) - heights)[rows[community.labels]] + community.positions
+
+
+def check_pair_count(pairs: int) -> None:
+    """Before the pairs of people who share a group are listed."""
+    if pairs > _MOST_PAIRS:
+        raise UsageError(
+            f"these groups make {pairs:,} pairs of people, and the limit here is {_MOST_PAIRS:,}; "
+            "leave out the column of the largest groups"
+        )

@@ -17,8 +17,9 @@ from cgt_jax.base.errors import UsageError
 from cgt_jax.io.picks import PickList, wells_for_controls
 from cgt_jax.io.plates import SHAPES, Well
 from cgt_jax.models.base import Model, Population, population_size, prior_of
-from cgt_jax.plots.style import new_figure
+from cgt_jax.plots.style import UNDATED, new_figure, save
 from cgt_jax.pooling.design import Design, check_design
+from cgt_jax.tables.escaping import printable
 from cgt_jax.tables.files import PathLike, write_atomically
 
 if TYPE_CHECKING:
@@ -99,17 +100,17 @@ def plate_map(picks: PickList, path: PathLike) -> None:
         limits = ", ".join(f"{most} as {kind}" for kind, most in _MOST_PLATES.items())
         raise UsageError(f"a map can show {limits}; got {len(plates)} plates as {suffix!r}")
     if suffix == ".pdf":
-        with PdfPages(buffer) as pages:
+        with PdfPages(buffer, metadata=UNDATED["pdf"]) as pages:
             for plate in plates:
                 figure = Figure(_PAGE, layout="constrained")
                 _draw(figure.subplots(), *plate)
                 pages.savefig(figure)
+        write_atomically(path, buffer.getvalue())
     else:
         figure = Figure((_PAGE[0], _PAGE[1] * len(plates)), layout="constrained")
         for k, plate in enumerate(plates):
             _draw(figure.add_subplot(len(plates), 1, k + 1), *plate)
-        figure.savefig(buffer, format=suffix[1:], dpi=150)
-    write_atomically(path, buffer.getvalue())
+        save(figure, path)
 
 
 def _plates(picks: PickList) -> list[tuple[str, int, _Labels]]:
@@ -155,13 +156,15 @@ def _draw(axes: Axes, title: str, size: int, labels: _Labels) -> None:
         x, y = well.column, well.row
         axes.add_patch(Rectangle((x - 0.5, y - 0.5), 1, 1, color="0.93", linewidth=0))
         style = {"ha": "center", "va": "center", "parse_math": False}
-        lines = textwrap.wrap(name, max(10, -(-len(name) // 2)))
+        lines = textwrap.wrap(printable(name), max(10, -(-len(name) // 2)))
         font = min(points / 5, 1.3 * points / max(map(len, lines)))
         axes.text(x, y - 0.22, "\n".join(lines), style, weight="bold", size=font)
         width = max(11 if size <= 96 else 7, int((4 * len(detail)) ** 0.5) + 2)
-        axes.text(x, y + 0.2, textwrap.fill(detail, width), style, size=1.5 * points / width)
+        axes.text(
+            x, y + 0.2, textwrap.fill(printable(detail), width), style, size=1.5 * points / width
+        )
     axes.set(xlim=(-0.5, columns - 0.5), ylim=(rows - 0.5, -0.5), aspect="equal")
-    axes.set_title(title, parse_math=False)
+    axes.set_title(printable(title), parse_math=False)
     axes.set_xticks(range(columns), [str(k + 1) for k in range(columns)])
     axes.set_yticks(range(rows), [*string.ascii_uppercase[:rows]])
     axes.tick_params(length=0, labeltop=True, labelbottom=False)

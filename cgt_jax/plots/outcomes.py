@@ -11,7 +11,7 @@ import numpy as np
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.types import Rate, Statuses
-from cgt_jax.plots.style import new_figure
+from cgt_jax.plots.style import legend, new_figure
 from cgt_jax.screening.simulate import Outcome, total
 
 if TYPE_CHECKING:
@@ -98,7 +98,7 @@ def _square(ax: Any, x: str, y: str) -> Any:
 
 def _finish(ax: Any, label: str | None) -> Figure:
     if label:
-        ax.legend(frameon=False)
+        legend(ax, [(x, x.get_label()) for x in ax.lines if not x.get_label().startswith("_child")])
     return ax.figure
 
 
@@ -119,6 +119,7 @@ def screening(outcomes: Mapping[str, Outcome | Mapping[str, Outcome]]) -> Figure
     figure, (totals, daily) = new_figure(1, 2)
     settings = dict.fromkeys(setting for curve in curves.values() for setting in curve if setting)
     styles = dict(zip(settings, itertools.cycle(_STYLES), strict=False))
+    policies = []
     for k, (name, curve) in enumerate(curves.items()):
         colour = f"C{k % 10}"
         points = []
@@ -130,12 +131,14 @@ def screening(outcomes: Mapping[str, Outcome | Mapping[str, Outcome]]) -> Figure
             totals.plot(tests.mean, infections.mean, marker, color=colour, markersize=5)
             daily.plot(np.mean(outcome.infections, 0), color=colour, ls=line)
         x, x_margin, y, y_margin = np.transpose(sorted(points))
-        totals.errorbar(x, y, y_margin, x_margin, color=colour, label=name)
-    for setting, (marker, line) in styles.items():
-        daily.plot([], color="grey", ls=line, marker=marker, label=setting)
+        policies.append((totals.errorbar(x, y, y_margin, x_margin, color=colour), name))
     totals.set(xlabel="tests", ylabel="infections", ylim=(0, None))
     daily.set(xlabel="day", ylabel="new infections", ylim=(0, None))
-    totals.legend(fontsize="small", frameon=False, loc="lower left")  # which no policy reaches
+    legend(totals, policies, fontsize="small", loc="lower left")  # which no policy reaches
     if styles:
-        daily.legend(fontsize="small", frameon=False)
+        keys = [
+            (*daily.plot([], color="grey", ls=line, marker=marker), setting)
+            for setting, (marker, line) in styles.items()
+        ]
+        legend(daily, keys, fontsize="small")
     return figure

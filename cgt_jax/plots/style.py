@@ -3,14 +3,37 @@
 from __future__ import annotations
 
 import io
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cgt_jax.base.errors import UsageError
+from cgt_jax.tables.escaping import printable
 from cgt_jax.tables.files import PathLike, write_atomically
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.legend import Legend
+
+UNDATED = {
+    "pdf": {"CreationDate": None},
+    "svg": {"Date": None},
+}  # so the same figure is the same file
+
+
+def plain(text: object) -> str:
+    """Users' text, in which Matplotlib is to find no formula."""
+    return printable(str(text)).replace("$", r"\$")
+
+
+def legend(owner: Axes | Figure, entries: Sequence[tuple[Any, str]], **settings: Any) -> Legend:
+    """Of artists and their names. Matplotlib would leave out a name that starts with ``_``."""
+    handles = [handle for handle, _ in entries]
+    box = owner.legend(handles, [""] * len(entries), frameon=False, **settings)
+    for text, (_, name) in zip(box.get_texts(), entries, strict=True):
+        text.set(text=printable(name), parse_math=False)
+    return box
 
 
 def new_figure(rows: int = 1, columns: int = 1) -> tuple[Figure, list[Any]]:
@@ -36,7 +59,10 @@ def check_format(path: PathLike) -> str:
 
 def save(figure: Figure, path: PathLike) -> None:
     """Write a figure atomically, in the format that the file's ending names."""
+    from matplotlib import rc_context
+
     buffer = io.BytesIO()
     kind = check_format(path)
-    figure.savefig(buffer, format=kind, dpi=110)
+    with rc_context({"svg.hashsalt": "cgt"}):
+        figure.savefig(buffer, format=kind, dpi=150, metadata=UNDATED.get(kind))
     write_atomically(path, buffer.getvalue())

@@ -406,12 +406,16 @@ def from_slots(slots: Table, n_tests: int) -> Design:
     return Design(slots.astype(jnp.int32), nothing, nothing, n_tests)
 
 
-def with_room(slots: Table, n_tests: int, used: Array, valid: Array) -> Design:
+def with_room(slots: Table, n_tests: int, used: Array, valid: Array, *overflow: Array) -> Design:
     """``from_slots``, where only the first ``used`` pools exist. That number may be traced."""
-    nothing = np.zeros(0, np.int32)
+    pools: Table
+    members: Table
+    pools = members = np.zeros(0, np.int32)
+    if overflow:
+        pools, members = jnp.where(overflow[0] < used, overflow[0], n_tests), overflow[1]
     slots = jnp.where(slots < used, slots, n_tests).astype(jnp.int32)
     return Design(
-        slots, nothing, nothing, n_tests, valid, jnp.arange(n_tests, dtype=jnp.int32) < used
+        slots, pools, members, n_tests, valid, jnp.arange(n_tests, dtype=jnp.int32) < used
     )
 
 

@@ -6,12 +6,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
-from scipy import optimize, sparse
-from scipy.sparse.linalg import eigs
+from scipy import sparse
 
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError, UsageTypeError
@@ -20,6 +18,7 @@ from cgt_jax.base.types import Matrix, Rate, Setting, Table
 from cgt_jax.models.groups import Community, Groups, Structure
 from cgt_jax.screening.course import Course, LinearCourse, has_valid_settings, is_amount, one_number
 from cgt_jax.screening.sparse import SparseMatrix
+from cgt_jax.screening.transmission import Transmission
 
 Days: TypeAlias = str | Sequence[int]
 """Such as ``"mon-fri"`` or ``"mon,thu"``; or numbers, with 0 for Monday."""
@@ -49,66 +48,9 @@ def week_of(days: Days) -> Bool[np.ndarray, " 7"]:
     return np.isin(EVERY_DAY, checked_days(days))
 
 
-_COURSES = 2**16
-_QUANTILES = 256
-_WHOLE_COURSE = 1e4  # days
-_DENSE = 200  # people; up to here, all eigenvalues are found
-_MOST_SCALE = 1e12
-
 _HOUSEHOLD_WEIGHT = 10.0
 _CERTAIN_HAZARD = 1e6  # far above any resistance; a larger one could overflow as it adds up
 _A_HAZARD = "finite and not negative"
-
-
-@dataclass(frozen=True)
-class Transmission:
-    """Each pair's daily hazard, and how many infectious days a whole course has."""
-
-    hazards: sparse.csr_array
-    infectious_days: Float[np.ndarray, " quantiles"]
-
-    @classmethod
-    def of(cls, hazards: sparse.csr_array, course: Course) -> Transmission:
-        with jax.ensure_compile_time_eval():
-            drawn = course.draw(jax.random.key(0), _COURSES)
-            days = np.sort(
-                np.asarray(course.infectious_days(drawn, jnp.full(_COURSES, _WHOLE_COURSE)))
-            )
-        others = sparse.csr_array(hazards - sparse.diags_array(hazards.diagonal()))
-        others.eliminate_zeros()
-        return cls(others, days.reshape(_QUANTILES, -1).mean(1, dtype=float))
-
-    def chances(self, scale: float) -> sparse.csr_array:
-        """That j, over a whole course, infects i."""
-        distinct, places = np.unique(self.hazards.data, return_inverse=True)
-        total = sum(-np.expm1(-scale * distinct * days) for days in self.infectious_days)
-        chances = self.hazards.copy()
-        chances.data = np.asarray(total / self.infectious_days.size)[places]
-        return chances
-
-    def r0(self, scale: float) -> float:
-        """The leading eigenvalue of the ``chances``."""
-        chances = self.chances(scale)
-        people = chances.shape[0]
-        if not chances.data.any():
-            return 0.0
-        if people <= _DENSE:
-            return float(np.linalg.eigvals(chances.toarray()).real.max())
-        found = eigs(
-            chances, 1, which="LR", v0=np.ones(people), tol=1e-7, return_eigenvectors=False
-        )
-        return float(found[0].real)
-
-    def scale_for(self, r0: float) -> float:
-        if r0 == 0:
-            return 0.0
-        if (most := self.r0(_MOST_SCALE)) <= r0:
-            raise UsageError(
-                f"no hazards give an R0 of {r0:g} on these contacts: if every contact were "
-                f"infected, it would be {most:.3g}"
-            )
-        ends = -np.log(_MOST_SCALE), np.log(_MOST_SCALE)
-        return float(np.exp(optimize.brentq(lambda x: self.r0(np.exp(x)) - r0, *ends, xtol=1e-6)))
 
 
 @pytree
@@ -285,9 +227,7 @@ def transmission_of(epidemic: Epidemic) -> Transmission:
     first, *later = (factor.to_scipy() for factor in _factors(epidemic))
     if epidemic.days is not None:
         first = first.multiply(np.asarray(epidemic.days).mean(0)[:, None]).tocsr()
-    for factor in later:
-        first = factor @ first
-    return Transmission.of(first, epidemic.course)
+    return Transmission.of([first, *later], epidemic.course)
 
 
 def exposure(

@@ -1,37 +1,45 @@
 """What to test today, from a real programme's history. It keeps no state of its own."""
 
 import datetime
+import re
+import warnings
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
 from cgt_jax.adaptive.simulate import check_scalar_assay
 from cgt_jax.assays.base import Assay
 from cgt_jax.base import checks
 from cgt_jax.base.errors import UsageError
 from cgt_jax.io.history import History
+from cgt_jax.io.ids import Index
 from cgt_jax.io.sheet import Sheet
 from cgt_jax.pooling.design import Design
 from cgt_jax.screening.course import LinearCourse
-from cgt_jax.screening.epidemic import Epidemic
 from cgt_jax.screening.policy import Programme, check_people
+from cgt_jax.screening.positives import PositivePool, States, given_positives
 from cgt_jax.screening.targeted import (
     AgeBeliefs,
     Detection,
     Targeted,
     most_valuable,
-    newly_found,
+    pool_chances,
     within_pools,
 )
+from cgt_jax.tables.files import some
 
 PeopleFlags = Bool[np.ndarray, " people"]
 
 _LONGEST = 20 * 366  # days of history; a longer one has a mistyped year
+_STALE = 90  # days since the last result, likewise
 _UNFORESEEN = 1e-7  # the chance of each age for a positive whom the model takes to be immune
+_FEWEST = 100.0  # people; among fewer, one case would say too much of the rate of infection
+_REMINDERS = 7  # days on which a pool that is too old for retests is still named
 
 
 class Today(NamedTuple):
@@ -44,16 +52,16 @@ class Today(NamedTuple):
     isolated: PeopleFlags
     retests: PeopleFlags
     """Those who were in a positive pool, and have not been tested alone since."""
+    released_on: Shaped[np.ndarray, " people"]
+    """The first date on which each person in isolation is back; ``NaT`` for the others."""
 
 
-class _Day(NamedTuple):
-    """Each person's results of one date."""
-
-    settled: PeopleFlags  # by a result of their own, or by a negative pool
-    positive: PeopleFlags
-    alone: PeopleFlags  # tested, and in no larger pool
-    open_pools: Int[np.ndarray, " people"]  # a positive one that nothing explains; else -1
-    in_positive_pool: PeopleFlags
+class _Pool(NamedTuple):
+    day: int
+    number: int
+    members: Int[np.ndarray, " present"]  # without those who have left
+    size: int
+    positive: bool
 
 
 def today(
@@ -62,12 +70,17 @@ def today(
     date: datetime.date | str,
     assay: Assay | None = None,
     isolation: int = 14,
+    *,
+    absent: Collection[str] = (),
+    only_retests: bool = False,
 ) -> Today:
     """Today's pools, and each person's probability of being infected, from all results so far.
 
     The whole history is replayed through the policy's beliefs, so a corrected row corrects the
-    answer. People are chosen as the policy chooses them, but a household is never split to fill a
-    pool. Those in isolation are left out, and the members of a positive pool are tested alone.
+    answer. It starts in an epidemic that is under way, in which ``initial`` is the share infected.
+    People are chosen as the policy chooses them, but a household is never split to fill a pool.
+    Those in isolation are left out, and the members of a positive pool are tested alone. A positive
+    pool that its retests do not explain draws a warning.
 
     Args:
         policy: Its households, its budget of pools, and the epidemic that it believes in.
@@ -75,6 +88,8 @@ def today(
         date: Today. Results of this date count already.
         assay: How well the test finds an infection of each age, as for ``run``.
         isolation: The days for which a person stays away, from the date of their positive sample.
+        absent: The ids of those who are away today, and so in no pool.
+        only_retests: Leave today's pools out of the sheet.
 
     Returns:
         The advice.
@@ -94,39 +109,41 @@ def today(
     check_people("the policy's community", policy.community, n)
     days, now = _days(history, date)
     programme = Programme(n, assay, checks.integer("isolation", isolation), 0)
-    pooled, alone = (
-        Detection.of(policy.model.course, programme, size, policy.max_age)
-        for size in (min(policy.pool_size, n), 1)
-    )
-    beliefs = AgeBeliefs.first(policy.model, pooled)
-    contacts = replace(policy.model, course=LinearCourse())  # a course of yours need be no pytree
-    released_on, free_on, retest_until = np.zeros((3, n), np.int32)
-    order = np.argsort(days, kind="stable")
-    for day, entries in enumerate(
-        np.split(order, np.searchsorted(days[order], np.arange(1, now + 1)))
-    ):
-        results = _results(history, entries)
-        before = beliefs
-        beliefs = _observe(beliefs, results, alone)
-        if day < now:
-            beliefs = _next_day(contacts, before, beliefs, results.positive)
-        released_on[results.positive] = day + isolation
-        free_on[history.members[entries]] = day + 1
-        retest_until[results.settled] = 0
-        retest_until[results.in_positive_pool] = day + policy.max_age
+    pools = _pools(history, days)
+    index = Index(history.people, "sample")
+    if unknown := [name for name in absent if index.find(name) is None]:
+        raise UsageError(f"{some(unknown)} is given as absent, but is not among the people")
+    here = ~np.isin(np.arange(n), [index.find(name) for name in absent])
+    beliefs = _beliefs(policy, programme, pools, now)
 
+    released_on, free_on = np.zeros((2, n), np.int32)
+    for pool in pools:
+        free_on[pool.members] = pool.day + 1
+        if pool.positive and pool.size == 1:
+            released_on[pool.members] = pool.day + isolation
     isolated = released_on > now
-    retests = (retest_until > now) & ~isolated
-    present = ~isolated & ~retests & (free_on <= now)
-    # With spares, for households that do not fit.
-    slots = min(2 * policy.pools * policy.pool_size, n)
-    beliefs = beliefs._replace(free_on=jnp.asarray(free_on))
-    line = np.asarray(most_valuable(policy, beliefs, jnp.int32(now), jnp.asarray(present), slots))
-    pools = _pack(policy, line[line >= 0], present) + [
-        [k] for k in np.flatnonzero(retests).tolist()
-    ]
-    probabilities = np.clip(np.asarray(beliefs.infected, float), 0, 1)
-    return Today(_sheet(pools, history), probabilities, isolated, retests)
+    first_date = np.datetime64(date, "D") - now
+    retests = _retests(policy, history, pools, now, first_date) & ~isolated
+    present = here & ~isolated & ~retests & (free_on <= now)
+    chosen = []
+    if not only_retests:
+        # With spares, for households that do not fit.
+        slots = min(2 * policy.pools * policy.pool_size, n)
+        beliefs = beliefs._replace(free_on=jnp.asarray(free_on))
+        line = np.asarray(
+            most_valuable(policy, beliefs, jnp.int32(now), jnp.asarray(present), slots)
+        )
+        chosen = _pack(policy, line[line >= 0], present)
+    chosen += [[k] for k in np.flatnonzero(retests & here).tolist()]
+    used = [name for day, name in history.labels if day == first_date + now]
+    last = max((int(x) for name in used for x in re.findall(r"\d{1,9}", name)), default=0)
+    return Today(
+        _sheet(chosen, history, last + 1),
+        np.clip(np.asarray(beliefs.infected, float), 0, 1),
+        isolated,
+        retests,
+        np.where(isolated, first_date + released_on, np.datetime64("NaT", "D")),
+    )
 
 
 def _days(history: History, date: datetime.date | str) -> tuple[Int[np.ndarray, " entries"], int]:
@@ -143,48 +160,137 @@ def _days(history: History, date: datetime.date | str) -> tuple[Int[np.ndarray, 
     days = (dates - dates.min()).astype(int)
     if days[-1] > _LONGEST:
         raise UsageError(f"the history starts on {dates.min()}, over 20 years ago; is that a typo?")
+    if days.size > 1 and days[-1] - days[:-1].max() > _STALE:
+        warnings.warn(f"the last result is of {dates[:-1].max()}, long before {now}", stacklevel=3)
     return days[:-1], int(days[-1])
 
 
-def _results(history: History, entries: Int[np.ndarray, " some"]) -> _Day:
-    members = history.members[entries]
-    positive = history.positive[entries]
-    _, pools, sizes = np.unique(history.pools[entries], return_inverse=True, return_counts=True)
-    single = sizes[pools] == 1
-
-    def anyone(flags: Bool[np.ndarray, " some"]) -> PeopleFlags:
-        return np.bincount(members[flags], minlength=len(history.people)) > 0
-
-    cases = anyone(single & positive)
-    settled = anyone(single | ~positive)
-    waiting = ~settled[members]
-    explained = np.bincount(pools, cases[members], sizes.size) > 0
-    unexplained = waiting & ~explained[pools]
-    # A pool is named by its first such member. Someone who is in several counts for one of them.
-    names = np.full(sizes.size, cases.size)
-    np.minimum.at(names, pools[unexplained], members[unexplained])
-    open_pools = np.full(cases.size, -1, np.int32)
-    np.maximum.at(open_pools, members[unexplained], names[pools[unexplained]])
-    return _Day(settled, cases, anyone(single) & ~anyone(~single), open_pools, anyone(waiting))
+def _pools(history: History, days: Int[np.ndarray, " entries"]) -> list[_Pool]:
+    """In order of their days."""
+    order = np.lexsort((history.members, history.pools, days))
+    starts = np.flatnonzero(np.diff(days[order]) | np.diff(history.pools[order])) + 1
+    return [
+        _Pool(
+            int(days[x[0]]),
+            int(history.pools[x[0]]),
+            members[members >= 0],
+            x.size,
+            bool(history.positive[x[0]]),
+        )
+        for x in np.split(order, starts)
+        if (members := history.members[x]).max(initial=-1) >= 0
+    ]
 
 
-@jax.jit
-def _observe(beliefs: AgeBeliefs, results: _Day, alone: Detection) -> AgeBeliefs:
-    pooled = beliefs.detection
-    surprising = results.positive | (results.open_pools >= 0)
-    beliefs = beliefs._replace(ages=beliefs.ages + jnp.where(surprising, _UNFORESEEN, 0.0)[None])
-    if_infected = jnp.where(results.alone[None], alone.positive[:, None], pooled.positive[:, None])
-    if_healthy = jnp.where(results.alone, alone.false_positive, pooled.false_positive)
-    settled, positive = jnp.asarray(results.settled), jnp.asarray(results.positive)
-    beliefs = beliefs.given(settled, positive, if_infected, if_healthy)
-    return beliefs.given_pools(jnp.asarray(results.open_pools), pooled).valued()
+def _beliefs(policy: Targeted, programme: Programme, pools: list[_Pool], now: int) -> AgeBeliefs:
+    """The policy's, after all results. The states are susceptible, each age, and recovered.
+
+    A negative pool, or a test of one person, bears on each member alone, and is weighed on its day.
+    The other pools are weighed together at the end, so that later retests bear on them too. For
+    that, ages are followed twice as far as the policy follows them.
+    """
+    model, n, window = policy.model, programme.people, policy.max_age
+    detection = Detection.of(model.course, programme, min(policy.pool_size, n), 2 * window)
+    ages = detection.value.size
+    sizes = sorted({1, *(pool.size for pool in pools)})
+    by_size = np.asarray(
+        pool_chances(model.course, programme.assay, jnp.array(sizes, float), ages), float
+    )
+    false_positive = by_size[0, 0]
+    shows = dict(
+        zip(
+            sizes,
+            np.pad((by_size - by_size[:, :1]) / (1 - by_size[:, :1]), ((0, 0), (0, 1))),
+            strict=True,
+        )
+    )
+
+    # Infections have come at a steady rate, which gives the stated share that is infected.
+    initial = np.broadcast_to(np.asarray(model.initial, float), n)
+    duration = max(float(detection.infected[:window].sum()), 1.0)
+    daily = np.minimum(initial / duration, 1 / window)
+    beliefs = AgeBeliefs.first(model, detection)._replace(rate=jnp.asarray(daily.mean(), float))
+    states = np.zeros((ages + 2, n))
+    states[0], states[1 : window + 1] = 1 - window * daily, daily
+
+    def open_pools(day: int) -> list[PositivePool]:
+        return [
+            PositivePool(
+                x.members,
+                np.append(np.zeros(day - x.day), shows[x.size])[: ages + 2],
+                1 - (1 - false_positive) * (1 - initial.mean()) ** (x.size - x.members.size),
+            )
+            for x in tied
+            if day - x.day < window
+        ]
+
+    contacts = replace(model, course=LinearCourse())  # a course of yours need be no pytree
+    tied: list[_Pool] = []
+    waiting = pools[::-1]
+    for day in range(now + 1):
+        before, cases = states[0].copy(), []
+        while waiting and waiting[-1].day == day:
+            pool = waiting.pop()
+            silent = (1 - false_positive) * (1 - shows[pool.size][:, None])
+            if pool.positive:
+                states[1:-1, pool.members] += _UNFORESEEN
+            if pool.positive and pool.size > 1:
+                tied.append(pool)
+            else:
+                states[:, pool.members] *= 1 - silent if pool.positive else silent
+                cases += pool.members.tolist() * pool.positive
+        states /= states.sum(0)
+        if day < now:
+            found = np.zeros(n)
+            if cases:
+                after = given_positives(states, open_pools(day), np.array(cases))[0]
+                found[cases] = np.maximum(before - after, 0)[cases]
+            beliefs = _next_day(
+                _holding(beliefs, states), contacts, found, max(before.sum(), _FEWEST)
+            )
+            states[0], states[1:-1] = beliefs.susceptible, beliefs.ages
+            states[-1] = np.maximum(1 - states[:-1].sum(0), 0)
+    return _holding(beliefs, given_positives(states, open_pools(now))).valued()
 
 
-@jax.jit
-def _next_day(
-    model: Epidemic, before: AgeBeliefs, after: AgeBeliefs, positive: Array
-) -> AgeBeliefs:
-    return after.next_day(model, newly_found(before, after, positive), before.susceptible.sum())
+_next_day = jax.jit(AgeBeliefs.next_day)
+
+
+def _holding(beliefs: AgeBeliefs, states: States) -> AgeBeliefs:
+    return beliefs._replace(
+        susceptible=jnp.asarray(states[0], float), ages=jnp.asarray(states[1:-1], float)
+    )
+
+
+def _retests(
+    policy: Targeted, history: History, pools: Sequence[_Pool], now: int, first_date: np.datetime64
+) -> PeopleFlags:
+    """The members of recent positive pools whom no later result has settled."""
+    alone_on, case_on, cleared_on = np.full((3, len(history.people)), -_LONGEST)
+    for pool in pools:
+        if pool.size == 1:
+            alone_on[pool.members] = pool.day
+        if pool.size == 1 or not pool.positive:
+            (case_on if pool.positive else cleared_on)[pool.members] = pool.day
+    retests = np.zeros(len(history.people), bool)
+    unexplained = []
+    for day, number, members, size, positive in pools:
+        if size == 1 or not positive or now - day >= policy.max_age + _REMINDERS:
+            continue
+        explained = (case_on[members] > day - policy.max_age).any()
+        suspects = members[np.maximum(alone_on[members], cleared_on[members]) < day]
+        if not suspects.size and not explained:  # that day's results disagree, so one is false
+            suspects = members[(alone_on[members] < day) & (cleared_on[members] == day)]
+        if suspects.size and now - day < policy.max_age:
+            retests[suspects] = True
+        elif not explained:
+            name = history.labels[number][1] if history.labels else number
+            unexplained.append(f"{name} of {first_date + day}")
+    if unexplained:
+        warnings.warn(
+            f"no positive retest explains the positive pool {some(unexplained)}", stacklevel=3
+        )
+    return retests
 
 
 def _pack(
@@ -202,10 +308,10 @@ def _pack(
     return [pool for pool in pools if pool]
 
 
-def _sheet(pools: list[list[int]], history: History) -> Sheet | None:
+def _sheet(pools: list[list[int]], history: History, first_pool: int) -> Sheet | None:
     people = sorted(person for pool in pools for person in pool)
     if not people:
         return None
     places = {person: k for k, person in enumerate(people)}
     design = Design.from_pools([[places[person] for person in pool] for pool in pools], len(people))
-    return Sheet.of(design, [history.people[person] for person in people])
+    return Sheet.of(design, [history.people[person] for person in people], first_pool)

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from cgt_jax.adaptive.classic import Dorfman
+from cgt_jax.adaptive.classic import Dorfman, Individual
+from cgt_jax.assays.base import Assay
 from cgt_jax.base import batch, checks, rows
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.pytree import ADDED, STATIC, assign, pytree
@@ -45,7 +46,7 @@ _EXPOSED_DAYS = 3  # for which a case is taken to have been infectious before it
 _SMOOTHING = 0.2  # the weight of a day's new cases in the rate of infection
 _LEAST_RATE = 1e-5
 _LEAST_CHANCE = 1e-9  # of either result, so that no result is impossible
-_SIMULATED_CASES = 128  # of each age
+_SIMULATED_CASES, _SIMULATED_POOLS = 128, 1024  # of each age
 
 _HOUSEHOLD_HAZARD = 0.5
 _NEGLIGIBLE = 1e-3
@@ -91,6 +92,29 @@ class Detection(NamedTuple):
         return cls(
             (found * prevented).mean(1), positive, false_positive, infected, jnp.zeros(delay)
         )
+
+
+def pool_chances(
+    course: Course, assay: Assay | None, sizes: Float[Array, " sizes"], ages: int
+) -> Float[Array, "sizes states"]:
+    """That a pool of each size is itself positive: with no case, and with one of each age."""
+    course_key, testing_key = jax.random.split(jax.random.key(0))
+    drawn = course.draw(course_key, _SIMULATED_POOLS)
+    midday = (jnp.arange(ages, dtype=float) + 0.5)[:, None] * jnp.ones((1, _SIMULATED_POOLS))
+    loads = jax.vmap(lambda age: course.load(drawn, age))(midday)
+    filled = jnp.ones(2 * loads.size, bool)
+
+    def chances(size: Array) -> Array:
+        diluted = jnp.stack([jnp.zeros_like(loads), loads / size])
+        calls = run_tests(testing_key, Individual(), diluted.ravel(), filled, assay).calls
+        without, with_case = calls.reshape(diluted.shape).astype(float)
+        false_positive = jnp.maximum(without.mean(), _LEAST_CHANCE)
+        found = jnp.where((loads > 0).any(1), with_case.mean(1), 0.0)
+        return jnp.append(
+            false_positive, jnp.clip(found, false_positive, 1 - 0.5 / _SIMULATED_POOLS)
+        )
+
+    return lax.map(chances, sizes)
 
 
 class AgeBeliefs(NamedTuple):
@@ -143,18 +167,6 @@ class AgeBeliefs(NamedTuple):
         ages = self.ages * likelihood(if_infected, tested[None], positive[None])
         return self._replace(susceptible=susceptible, ages=ages / evidence[None])
 
-    def given_pools(self, pools: Int[Array, " people"], pooled: Detection) -> AgeBeliefs:
-        """After positive pools whose members have no results of their own. -1 stands for no pool.
-
-        A pool is positive through a member, or else through the others, who are independent.
-        """
-        inside = pools >= 0
-        shows = pooled.positive[:, None]
-        hazards = -jnp.log1p(-jnp.minimum(by_age(shows, self.ages), 1 - 1e-6))
-        totals = jnp.zeros(pools.size).at[pools].add(jnp.where(inside, hazards, 0.0))
-        others = jnp.maximum(-jnp.expm1(hazards - totals[pools]), pooled.false_positive)
-        return self.given(inside, inside, others[None] + shows * (1 - others[None]), others)
-
     def next_day(self, model: Epidemic, found: PerPerson, were_susceptible: Array) -> AgeBeliefs:
         """``found`` is how far each person's own positive result has made them a case.
 
@@ -179,10 +191,6 @@ class AgeBeliefs(NamedTuple):
 
     def valued(self) -> AgeBeliefs:
         return self._replace(values=by_age(self.detection.value[:, None], self.ages))
-
-
-def newly_found(before: AgeBeliefs, after: AgeBeliefs, positive: Flags) -> PerPerson:
-    return jnp.where(positive, jnp.maximum(before.susceptible - after.susceptible, 0.0), 0.0)
 
 
 def by_age(weights: ByAge, ages: Float[Array, "ages people"]) -> PerPerson:
@@ -272,7 +280,7 @@ class Targeted:
         """See ``Policy``."""
         detection = state.detection
         after = state.given(tested, positive, detection.positive[:, None], detection.false_positive)
-        found = newly_found(state, after, positive)
+        found = jnp.where(positive, jnp.maximum(state.susceptible - after.susceptible, 0.0), 0.0)
         return after.next_day(self.model, found, state.susceptible.sum())
 
 

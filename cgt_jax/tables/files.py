@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-import csv
+import contextlib
+import contextvars
+import filecmp
 import gzip
 import io
+import itertools
 import math
 import os
 import re
 import secrets
+import shutil
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import charset_normalizer
@@ -20,6 +24,7 @@ import numpy as np
 from jaxtyping import Int, UInt64
 
 from cgt_jax.base.errors import UsageError
+from cgt_jax.tables.escaping import protect
 
 MAX_FILE_BYTES = 256 * 2**20  # also for what a compressed file expands to
 MAX_CELLS = 50_000_000
@@ -28,7 +33,9 @@ MAX_SAMPLES = 5_000_000  # and pools
 PathLike = str | os.PathLike[str]
 
 _ENCODINGS = ["utf_16", "utf_8", "cp1252"]  # the first needs a byte-order mark
-_FORMULA = re.compile(r"'*[=+\-@]")
+_QUOTED = re.compile('[",;\t\n]')
+
+_on_keeping = contextvars.ContextVar[Callable[[str], None] | None]("on_keeping", default=None)
 
 
 class InputError(UsageError):
@@ -120,22 +127,15 @@ def open_zip(path: Path, data: bytes) -> zipfile.ZipFile:
     return archive
 
 
-def protect(text: str) -> str:
-    """Put an apostrophe before what a spreadsheet would take for a formula."""
-    return f"'{text}" if _FORMULA.match(text) else text
-
-
-def unprotect(text: str) -> str:
-    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
-
-
 def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """A CSV table. Strings are protected; ``None`` is an empty cell."""
-    buffer = io.StringIO()
-    writer = csv.writer(buffer, lineterminator="\n")
-    writer.writerow([protect(name) for name in header])
-    writer.writerows([protect(x) if isinstance(x, str) else x for x in row] for row in rows)
-    return buffer.getvalue()
+
+    def cell(value: object) -> str:
+        text = protect(value) if isinstance(value, str) else "" if value is None else str(value)
+        # The library would quote for its own separator alone.
+        return '"' + text.replace('"', '""') + '"' if _QUOTED.search(text) else text
+
+    return "".join(",".join(map(cell, row)) + "\n" for row in itertools.chain([header], rows))
 
 
 def check_output(
@@ -165,6 +165,24 @@ def check_outputs(
             check_output(path, (*inputs, *outputs[:k]), xlsx)
 
 
+@contextlib.contextmanager
+def keeping_copies(tell: Callable[[str], None] | None) -> Iterator[None]:
+    """Keep each file that is replaced by other content, and ``tell`` of it; unless ``None``."""
+    token = _on_keeping.set(tell)
+    try:
+        yield
+    finally:
+        _on_keeping.reset(token)
+
+
+def _keep(old: Path) -> Path:
+    """Copy a file to the first free name such as ``sheet.1.csv``."""
+    names = (old.with_name(f"{old.stem}.{k}{old.suffix}") for k in itertools.count(1))
+    copy = next(name for name in names if not os.path.lexists(name))
+    copy.touch(0o600, exist_ok=False)
+    return Path(shutil.copy2(old, copy))
+
+
 def write_atomically(path: PathLike, content: str | bytes) -> None:
     """Replace ``path`` in one step, so that a failure leaves the old file as it was."""
     check_output(path, xlsx=isinstance(content, bytes))
@@ -181,6 +199,9 @@ def write_atomically(path: PathLike, content: str | bytes) -> None:
             os.fsync(file.fileno())
         if target.exists():
             draft.chmod(target.stat().st_mode)
+            tell = _on_keeping.get()
+            if tell and target.stat().st_size and not filecmp.cmp(draft, target, shallow=False):
+                tell(f"kept the earlier {path} as {_keep(target).name}")
         draft.replace(target)
     except OSError as problem:
         raise error(Path(path), f"cannot be written: {problem.strerror}") from problem

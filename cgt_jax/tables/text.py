@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cgt_jax.tables import files, workbook
+from cgt_jax.tables.escaping import unprotect
 from cgt_jax.tables.files import (
     MAX_CELLS,
     InputError,
@@ -21,12 +22,12 @@ from cgt_jax.tables.files import (
     decode_text,
     error,
     read_bytes,
-    unprotect,
 )
 from cgt_jax.tables.vocabulary import SPACED, TERMS, word
 
 Row = tuple[str, ...]
 
+_ZIP = b"PK\x03\x04"
 _HEAD = 200  # lines that decide the separator, and among which a header is looked for
 _SECTION = re.compile(r"\[([A-Za-z][\w ]*)\]")
 _LITERAL = re.compile(r"(?:%[^\n]*\n|\s)*(?:\w+\s*=\s*)?\[([\d\s,;.eE+\[\]]*)\][\s;]*")
@@ -113,16 +114,30 @@ def read_table(
     data = read_bytes(path) if data is None else data
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise error(path, "this is an old .xls or a locked workbook; save it as .xlsx or CSV")
-    numbered: Iterable[tuple[int, list[str]]]
-    if data.startswith(b"PK\x03\x04"):
-        grid = workbook.cells(path, data, role, worksheet)
-        keep = _wanted_lines(["".join(row) for row in grid])
-        numbered = ((line + 1, grid[line]) for line in keep)
-    elif worksheet is not None:
+    if data.startswith(_ZIP):
+        return _of_grid(path, workbook.cells(path, data, role, worksheet))
+    if worksheet is not None:
         raise error(path, f"this is no workbook, so it has no worksheet {worksheet!r}")
-    else:
-        files.check_cells(path, data)
-        numbered = _split(path, decode_text(path, data))
+    files.check_cells(path, data)
+    return _table(path, _split(path, decode_text(path, data)))
+
+
+def read_tables(path: PathLike, worksheet: str | None = None) -> list[Table]:
+    """``read_table``, for every visible tab of a workbook unless one is named."""
+    path = Path(path)
+    data = read_bytes(path)
+    tabs = workbook.visible(path, data) if worksheet is None and data.startswith(_ZIP) else {}
+    if len(tabs) < 2:
+        return [read_table(path, data, worksheet=worksheet)]
+    return [_of_grid(Path(f"{path} [{name}]"), grid) for name, grid in tabs.items()]
+
+
+def _of_grid(path: Path, grid: list[list[str]]) -> Table:
+    keep = _wanted_lines(["".join(row) for row in grid])
+    return _table(path, ((line + 1, grid[line]) for line in keep))
+
+
+def _table(path: Path, numbered: Iterable[tuple[int, list[str]]]) -> Table:
     rows = []
     lines = []
     count = 0
@@ -155,7 +170,7 @@ def _clean(cell: str) -> str:
     if not cell.isascii():
         cell = unicodedata.normalize("NFC", cell).translate(_PLAIN)
     cell = cell.strip()
-    return sys.intern(unprotect(cell) if cell[:1] == "'" else cell)  # ids repeat in a pair list
+    return sys.intern(unprotect(cell))  # ids repeat in a pair list
 
 
 def _wanted_lines(lines: list[str]) -> list[int]:

@@ -124,7 +124,7 @@ POSITIVE = frozenset(
 )
 NEGATIVE = frozenset(
     {"0", "-", "negative", "neg", "false", "notdetected", "undetected", "nd", "no", "nonreactive"}
-    | {"n", "absence", "absent"}
+    | {"n", "absence"}
 )
 NO_CT = frozenset({"undetermined", "undet", "noct", "nocq", "noamp", "noamplification"})
 BLANK = frozenset({"", "nan", "na", "null", "none", "--", "---"})
@@ -132,7 +132,10 @@ PASSED = frozenset(
     {"pass", "passed", "ok", "okay", "valid", "good", "accepted", "approved", "success"}
     | {"complete", "completed", "done", "final", "released", "normal"}
 )
-INVALID = frozenset(
+NOT_SAMPLED = frozenset(
+    {"absent", "rejected", "qns", "insufficient", "nosample", "refused", "cancelled", "canceled"}
+)
+INVALID = NOT_SAMPLED | frozenset(
     {"invalid", "inconclusive", "indeterminate", "equivocal", "error", "fail", "failed", "?"}
     | {
         "missing",
@@ -190,6 +193,23 @@ def pool_rank(cell: str) -> int:
 
 def is_sample(cell: str) -> bool:
     return re.fullmatch(rf"(?:{_SAMPLE}){_ID}|id|barcode", word(cell)) is not None
+
+
+def is_person(cell: str) -> bool:
+    """A heading over people's ids in a school, a workplace or a study."""
+    kinds = "student|pupil|employee|staff|resident|badge|accession|lab|study"
+    return (
+        re.fullmatch(rf"(?:{kinds})(?:id|number|no|nr|code)|mrn|student|pupil|employee", word(cell))
+        is not None
+    )
+
+
+def speaks_of(text: str) -> str | None:
+    """``"pool"`` or ``"sample"`` if a heading or a title says whose ids stand below it."""
+    for kind, pattern in ("pool", "pool"), ("sample", f"{_SAMPLE}|student|pupil"), ("pool", _POOL):
+        if re.search(rf"(?i)(?<![a-z])(?:positive)?(?:{pattern}){_ID}(?![a-z])", text):
+            return kind
+    return None
 
 
 def is_family(cell: str) -> bool:

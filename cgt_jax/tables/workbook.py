@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import io
 import itertools
 import re
@@ -12,12 +13,16 @@ from typing import TYPE_CHECKING
 
 from cgt_jax.base.errors import UsageError
 from cgt_jax.tables import vocabulary
-from cgt_jax.tables.files import InputError, check_shape, error, open_zip, some, warn
+from cgt_jax.tables.escaping import protect, unprotect
+from cgt_jax.tables.files import InputError, check_bytes, check_shape, error, open_zip, some, warn
 
 if TYPE_CHECKING:
     from python_calamine import CalamineSheet
 
-_CELL = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Za-z]+)(\d+)["']""")
+_CELL = re.compile(rb"""<(?:\w+:)?c(?=[\s>])(?:[^>]*?\br=["']([A-Za-z]+)(\d+)["'])?[^>]*(?<!/)>""")
+_STRING = re.compile(rb"(?s)<(?:\w+:)?si>(.*?)</(?:\w+:)?si>")
+_SHARED = re.compile(rb"""\bt=["']s["'][^>]*>\s*<(?:\w+:)?v>(\d{1,9})<""")
+_SPARE_CELLS, _SPARSEST = 2_000_000, 20  # a grid may have so many more cells, or times as many
 _ERROR = re.compile(rb"""(<(?:\w+:)?c\s[^>]*?\bt=)["']e["']""")
 _ROW = re.compile(rb"""<(?:\w+:)?row\s[^>]*?\br=["'](\d+)["'][^>]*[^/]>""")
 _FORMULA = re.compile(
@@ -32,23 +37,33 @@ _ROLES = {"results": "results", "result": "results", "roster": "roster", "househ
 _ROLES |= dict.fromkeys(("design", "pools", "pooling", "matrix"), "design")
 
 
-def cells(path: Path, data: bytes, role: str, worksheet: str | None) -> list[list[str]]:
-    """The rows of ``worksheet``, or of the visible sheet named for its ``role``, or the first."""
+def _sheets(path: Path, data: bytes) -> tuple[dict[str, list[list[str]]], set[str]]:
+    """Those that hold anything, and the names of the hidden ones."""
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
     try:
         _check_extent(path, data)
         workbook = CalamineWorkbook.from_filelike(io.BytesIO(_errors_as_text(path, data)))
-        sheets = {
-            name: rows
-            for name in workbook.sheet_names
-            if (rows := _rows(workbook.get_sheet_by_name(name)))
-        }
+        sheets = {name: _rows(workbook.get_sheet_by_name(name)) for name in workbook.sheet_names}
         hidden = {x.name for x in workbook.sheets_metadata if x.visible != SheetVisibleEnum.Visible}
-    except InputError:
+    except (InputError, KeyboardInterrupt):
         raise
-    except Exception as problem:  # the zip, zlib and workbook readers each have their own errors
+    except BaseException as problem:  # each reader has its own errors, and a Rust panic is none
         raise error(path, f"this is not a readable .xlsx workbook ({problem})") from problem
+    return {
+        name: rows for name, rows in sheets.items() if any("".join(x).strip() for x in rows)
+    }, hidden
+
+
+def visible(path: Path, data: bytes) -> dict[str, list[list[str]]]:
+    """The rows of each visible sheet of results, by its name."""
+    sheets, hidden = _sheets(path, data)
+    return {x: _checked_formulas(path, sheets[x], "results") for x in sheets if x not in hidden}
+
+
+def cells(path: Path, data: bytes, role: str, worksheet: str | None) -> list[list[str]]:
+    """The rows of ``worksheet``, or of the visible sheet named for its ``role``, or the first."""
+    sheets, hidden = _sheets(path, data)
     flag = "--worksheet" if role == "results" else f"--{role}-worksheet"
     if worksheet is not None:
         named = [name for name in sheets if name.strip().casefold() == worksheet.strip().casefold()]
@@ -110,6 +125,8 @@ def from_table(
 
     buffer = io.BytesIO()
     with Workbook(buffer, {"in_memory": True}) as workbook:
+        # With a fixed date, the same table gives the same file.
+        workbook.set_properties({"created": datetime.datetime(2000, 1, 1)})
         sheet = workbook.add_worksheet()
         text = workbook.add_format({"num_format": "@"})
         sheet.freeze_panes(1, 0)
@@ -118,7 +135,9 @@ def from_table(
                 raise UsageError(f"a workbook holds only {k:,} rows; name a .csv file instead")
             for column, cell in enumerate(row):
                 if isinstance(cell, str):
-                    sheet.write_string(k, column, cell, text)
+                    sheet.write_string(
+                        k, column, cell if unprotect(cell) == cell else protect(cell), text
+                    )
                 elif cell is not None:
                     sheet.write_number(k, column, cell)
         for column, heading in enumerate(header):
@@ -134,16 +153,31 @@ def _check_extent(path: Path, data: bytes) -> None:
     # Bio-Rad's software writes backslashes, and its own letter case.
     if "xl/workbook.xml" not in [x.replace("\\", "/").lower() for x in archive.namelist()]:
         raise error(path, "this archive is not an .xlsx workbook; save it as .xlsx or CSV")
-    for name in archive.namelist():
-        xml = archive.read(name)
-        height = max((int(match[1]) for match in _ROW.finditer(xml)), default=0)
-        letters = set()
-        for match in _CELL.finditer(xml):
-            letters.add(match[1].upper())
-            height = max(height, int(match[2]))
-        last = max(letters, key=lambda column: (len(column), column), default=b"")[:8]
+    parts = [archive.read(name) for name in archive.namelist()]
+    grid = filled = 0
+    for xml in parts:
+        places = _CELL.findall(xml)
+        rows = (
+            [row for _, row in places if row]
+            if all(row for _, row in places)
+            else _ROW.findall(xml)
+        )
+        height = max((int(row[:9]) for row in rows), default=0)
+        last = max((x.upper() for x, _ in places), key=lambda x: (len(x), x), default=b"")[:8]
         width = sum((letter - 64) * 26**k for k, letter in enumerate(reversed(last)))
         check_shape(path, (height, width), height * width)
+        grid, filled = grid + height * max(width, 1), filled + len(places)
+        if grid > _SPARE_CELLS + _SPARSEST * filled:
+            raise error(
+                path,
+                f"a sheet with {len(places):,} filled cells reaches to column {last.decode()} and "
+                "row "
+                f"{height:,}, past the limit of {_SPARE_CELLS:,} empty cells; clear the far-off "
+                "ones",
+            )
+    # A text that is stored once may stand in any number of cells.
+    lengths = dict(enumerate(len(x) for xml in parts for x in _STRING.findall(xml)))
+    check_bytes(path, sum(lengths.get(int(k), 0) for xml in parts for k in _SHARED.findall(xml)))
 
 
 def _errors_as_text(path: Path, data: bytes) -> bytes:

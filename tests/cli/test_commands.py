@@ -44,7 +44,16 @@ def test_from_sizes_to_a_sheet_to_calls(files, cgt_command, tmp_path):
 
 def test_several_group_columns_an_invalid_pool_and_retests(files, cgt_command):
     status, out, err = cgt_command(
-        *files, "--roster", "roster.csv", *RATES, "--q", 0.1, "--background", 0.01
+        *files,
+        "--roster",
+        "roster.csv",
+        *RATES,
+        "--q",
+        0.1,
+        "--background",
+        0.01,
+        "--sensitivity",
+        1,
     )
     rows = {row["sample"]: row for row in table(out)}
     assert status == 0 and "pool 3 is missing or invalid" in err and "retest: d" in err
@@ -117,12 +126,6 @@ def test_a_failed_control_in_any_file_counts(files, tmp_path):
     np.testing.assert_array_equal(results.ct, [np.nan, np.nan, 25])
 
 
-def test_calls_do_not_overwrite_a_sheet(files, cgt_command, tmp_path):
-    (tmp_path / "next.csv").write_text(sheet := "pool,sample\n1,a\n")
-    status, _, err = cgt_command(*files, "--out", "next.csv")
-    assert status == 2 and "pooling sheet" in err and (tmp_path / "next.csv").read_text() == sheet
-
-
-def test_a_perfect_test_is_not_assumed_in_silence(files, cgt_command):
-    assert "warning: no --sensitivity" in cgt_command(*files)[2]
+def test_a_test_is_assumed_to_miss_cases(files, cgt_command):
+    assert "sensitivity 0.95 and" in cgt_command(*files)[2]
     assert "no --sensitivity" not in cgt_command(*files, "--sensitivity", 1)[2]

@@ -47,7 +47,9 @@ def test_the_table_and_the_figure_are_those_of_the_library(
 
     groups = cgt.io.read_roster(roster).community
     rates = {"class": 0.2 / 7, "household": 0.4}
-    epidemic = cgt.screening.Epidemic.from_groups(groups, rates, initial=0.2, outside=0.01)
+    epidemic = cgt.screening.Epidemic.from_groups(
+        groups, rates, initial=0.2, outside=0.01, course=cgt.screening.PeakedCourse()
+    )
     homes = cgt.Community.from_labels(groups.labels[1])
     rota = cgt.screening.Rota(2, cgt.adaptive.Dorfman(4, community=homes))
     assay = cgt.CtAssay(noise=0.04, limit=37, failure=0.0)
@@ -168,7 +170,7 @@ def test_a_sheet_and_calls_from_contacts_alone(cgt_command, tmp_path, monkeypatc
     (tmp_path / "design.csv").write_text("pool,sample\n1,a\n2,b\n")
     (tmp_path / "results.csv").write_text("pool,result\n1,1\n2,0\n")
     files = "--design", "design.csv", "--results", "results.csv", "--out", "calls.csv"
-    assert cgt_command("decode", *network, *files)[0] == 0
+    assert cgt_command("decode", *network, *files, "--sensitivity", 1)[0] == 0
     calls = rows_of(tmp_path / "calls.csv")
     assert [row["status"] for row in calls] == ["positive", "negative", "not tested", "not tested"]
     assert float(calls[2]["probability"]) > 0.99 and float(calls[3]["probability"]) < 0.01

@@ -75,8 +75,8 @@ def test_a_sample_that_is_positive_alone_is_never_negative(decode):
     write("results.csv", "pool,result", "A,0", "B,0", "C,0", "R,1")
     _, _, err = decode("design.csv", "results.csv", "--doubt", 0.5)
     row = table("calls.csv")[0]
-    assert [*row][:4] == ["sample", "probability", "call", "retest"]
-    assert (row["call"], row["status"], row["own_result"]) == ("negative", "pending", "positive")
+    assert [*row][:4] == ["sample", "status", "probability", "call"]
+    assert (row["call"], row["status"], row["own_result"]) == ("pending", "pending", "positive")
     assert "1 pending (positive alone: S1)" in err
 
 
@@ -140,21 +140,14 @@ def test_each_round_may_be_a_plates_full_export(decode, more, plate, well):
 
 
 @pytest.mark.parametrize("record", ["rounds.csv", "rounds.xlsx"])
-def test_a_record_of_rounds_is_never_written_over(decode, cgt_command, record):
+def test_a_record_of_rounds_is_never_lost(decode, record):
     for _ in range(2):  # the same record again loses nothing
         assert decode("first.csv", "list1.csv", "--next-round", record)[0] == 0
     kept = Path(record).read_bytes()
     write("other.csv", "positive pools", "2")
-    refused = [
-        decode("first.csv", "list1.csv", out=record),
-        decode("first.csv", "other.csv", "--next-round", record),
-        decode("first.csv", "other.csv", "--next-round", "new.csv", "--pick-list", record),
-        cgt_command(
-            "design", *PEOPLE, "--encoder", "households", "--max-pool-size", 3, "--out", record
-        ),
-    ]
-    assert all(status == 2 and "would overwrite" in err for status, _, err in refused)
-    assert Path(record).read_bytes() == kept and not Path("new.csv").exists()
+    assert not [*Path().glob("rounds.1.*")]
+    assert "kept the earlier" in decode("first.csv", "other.csv", "--next-round", record)[2]
+    assert Path(record.replace(".", ".1.")).read_bytes() == kept != Path(record).read_bytes()
 
 
 def test_later_rounds_keep_the_labware_and_the_height(decode):

@@ -111,7 +111,7 @@ def test_a_workbook_keeps_ids_as_text(cgt_command):
     assert "spreadsheet" not in cgt_command(*DECODE, "--out", "calls.xlsx")[2]
     rows = list(openpyxl.load_workbook("calls.xlsx").active.iter_rows(min_row=2))
     assert {(row[0].value, row[0].data_type) for row in rows} == {(x, "s") for x in ids}
-    assert {row[0].value for row in rows if row[1].value > 0.5} == {"00123"}
+    assert {row[0].value for row in rows if row[2].value > 0.5} == {"00123"}
 
 
 def test_an_internal_error_is_not_blamed_on_the_user(cgt_command, monkeypatch):

@@ -36,7 +36,7 @@ def test_a_grid_compiles_one_decoder_and_counts_as_the_plain_calls_do(compilatio
         "damping": [0.2, 0.5],
     }
     rows = sweep(SPEC | {"noise": {"false_negative": 0.1}, "strategy": strategy})
-    assert sum("local" in name for name in compilations()) == 1 + 3 + 1
+    assert sum("local" in name for name in compilations()) == 3
     model, noise = (
         cgt.ProbabilisticModel(cgt.Community.from_sizes([3] * 7), 0.2, 0.7),
         cgt.Noise(0.1),
@@ -66,7 +66,7 @@ def test_programs_are_released_once_others_take_their_place(monkeypatch):
     monkeypatch.setattr(compiled, "_recent_executable", keep_three(lambda _, make: make()))
     monkeypatch.setattr(jax.stages.Lowered, "compile", spy)
     for tests in range(5, 10):
-        sweep(COMP | {"strategy": COMP["strategy"] | {"tests": tests}})
+        sweep(COMP | {"population": {"families": tests, "size": 1}})
     gc.collect()
     assert len(made) >= 7 and sum(ref() is not None for ref in made) == 3
 

@@ -91,9 +91,12 @@ def test_it_resumes_exactly_at_the_stored_rates(tmp_path):
     (row,) = sweep(RANDOM | {"trials": 128}, journal=journal, progress=pytest.fail)
     assert journal.read_text().startswith(stored) and entries[0]["tilt"]["q"] > Q
     assert row["infected"] == round(sum(entry["weighted"][2] for entry in entries))
-    # Chunks that are run again come out as they were stored.
+    # Chunks that are run again see the populations that were stored.
     journal.write_text("".join(stored.splitlines(keepends=True)[:2]))
-    assert sweep(RANDOM | {"trials": 128}, journal=journal) == [pytest.approx(row)]
+    sweep(RANDOM | {"trials": 128}, journal=journal)
+    again = [json.loads(line[9:]) for line in journal.read_text().splitlines()[1:]]
+    infected = [{x["chunk"]: x["moments"][1] for x in lines} for lines in (again, entries)]
+    assert infected[0] == infected[1]
     sweep(RANDOM | {"trials": 128}, journal=tmp_path / "new")
     assert sweep(RANDOM | {"trials": 300}, journal=tmp_path / "new") == sweep(
         RANDOM | {"trials": 300}

@@ -40,7 +40,15 @@ PACKED = gzip.compress(LOG.encode(), mtime=0)  # a time would make the ids of te
         ("1 2 {}\n2 10 {}\n", [1, 1]),
         ("1 2 {'weight': 7, 'kind': 'home'}\n2 10 {'weight': 30}\n", [7, 30]),
         ("# Nodes: 3\n# FromNodeId\tToNodeId\n1\t2\n2\t10\n", [1, 1]),
-        ("from,to,minutes\n1,2,15\n1,2,15\n2,1,15\n2,10,15\n", [45, 15]),
+        ("from,to,length\n1,2,15\n1,2,15\n2,10,15\n", [30, 15]),
+        ("from,to,minutes\n1,2,30\n2,1,30\n2,10,30\n", [30, 30]),
+        ("id1,id2,start,end\n1,2,08:00,08:05\n2,10,09:00,12:00\n", [5, 180]),
+        ("% sym positive\n1 2 1 1804000000\n1 2 1 1804000600\n2 10 1 1804000100\n", [2, 1]),
+        ("1\t2\t03-03-2027\n2\t10\t04-03-2027\n1\t2\t05-03-2027\n", [2, 1]),
+        (
+            "onset,terminus,tail,head,duration,edge.id\n3,4,1,2,1,1\n8,10,1,2,2,1\n5,6,2,10,1,2",
+            [3, 1],
+        ),
         ("from,to,minutes\n1,2,15\n2,1,15\n2,10,5\n10,2,5\n", [15, 5]),
         ("date,i,j,minutes\n2021-03-01,1,2,30\n2021-03-02,1,2,20\n2021-03-01,2,10,5\n", [50, 5]),
     ],
@@ -88,10 +96,16 @@ def test_bad_lists_are_named(read, content, message):
 def test_nobody_is_invented(read):
     with pytest.warns(InputWarning, match="the total on line 4"):
         assert read("time,i,j\n20,1,2\n40,2,3\nTotal,3,5\n").people == ["1", "2", "3"]
-    for second, message in (("1.0", "may be one"), ("ANN", "may be one"), ("#N/A", "missing id")):
+    for second, message in (
+        ("1.0", "may be one"),
+        ("ANN", "may be one"),
+        ("#N/A", "missing id"),
+        ("NA", "missing id"),
+        ("Ann.", "may be one"),
+    ):
         with pytest.raises(InputError, match=message):
             read(f"i,j\n1,Ann\n2,{second}\n")
-    assert len(read("i,j\n7,007\nNA,7\n").people) == 3
+    assert len(read("i,j\n7,007\nBo,7\n").people) == 3
     assert len(read("i,j\nann,Ann\n", ["Ann", "ann"]).pairs) == 1
     with pytest.raises(InputError, match="looks like a list"):
         read("name,contacts\nAnn,Bob;Cy\nBob,Ann\nCy,Ann\n")
@@ -108,6 +122,7 @@ def test_nobody_is_invented(read):
             [40, 20],
             "'hh' was not used",
         ),
+        ("from,to,minutes\n1,2,30\n2,1,15\n2,10,15\n", [45, 15], "of different lengths"),
         ("p1,p2,beta\n1,2,1.0\n2,10,0.5\n", [1, 1], "'beta' was not used"),
         ("t,i,j,distance\n1,1,2,3\n2,1,2,9\n2,2,10,1\n", [2, 1], "whatever its distance"),
     ],
@@ -127,7 +142,7 @@ def test_roles_distances_and_matrices(read):
     ]
     near = read("t,i,j,distance\n1,1,3,15\n1,2,4,9\n2,2,4,9\n", max_distance=10)
     assert (len(near.people), near.pairs.tolist(), near.weights.tolist()) == (4, [[1, 3]], [2])
-    matrix = read("%%MatrixMarket matrix coordinate pattern symmetric\n% x\n4 4 2\n2 1\n3 1\n")
+    matrix = read("%MatrixMarket matrix coordinate pattern symmetric\n% x\n4 4 2\n2 1\n3 1\n")
     assert (len(matrix.people), matrix.pairs.tolist()) == (4, [[0, 1], [0, 2]])
 
 
@@ -140,3 +155,16 @@ def test_a_hazard_for_each_minute_means_the_same_in_every_file(read):
 def test_a_row_at_the_greatest_distance_counts(tmp_path):
     (tmp_path / "log.csv").write_text("t,i,j,distance\n1,a,b,2\n2,a,b,1\n3,a,b,2.5\n")
     assert read_contacts(tmp_path / "log.csv", max_distance=2).weights.tolist() == [2]
+
+
+def test_a_code_for_nobody_is_named_and_can_be_left_out(read):
+    text = "id,contactId\n" + "".join(f"{k},99\n{k},{k + 1}\n" for k in range(4100, 4112))
+    with pytest.warns(InputWarning, match="--contacts-ignore 99"):
+        read(text)
+    with pytest.warns(InputWarning, match="marks nobody"):
+        assert len(read(text, ignore=["99"]).pairs) == 12
+
+
+@pytest.mark.parametrize(("heading", "hour"), [("minutes", 60), ("seconds", 3600), ("weight", 1)])
+def test_an_ordinary_contact_does_not_depend_on_the_other_rows(read, heading, hour):
+    assert read(f"i,j,{heading}\n1,2,10\n3,4,2000\n").ordinary == hour

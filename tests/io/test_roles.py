@@ -100,7 +100,7 @@ SECTIONS = " /  / ".join(
             table("Pool,Result,QC", "neg,Failed IC", "neg,Pass", "pos,Rejected", "neg,"),
             {},
             "?-??",
-            "'Rejected'",
+            "'Failed IC'",
         ),
         (
             table("Pool,Result,QC", "neg,Fine", "neg,Pass", "pos,fine", "neg,OK"),

@@ -109,7 +109,9 @@ def test_a_row_for_each_enrolment(cgt_command):
 
     PAIRS.write("design.csv")
     files = "--design", "design.csv", "--results", write("0", "0", "1", name="results.csv")
-    _, out, _ = cgt_command("decode", *files, "--roster", path, "--q", 0.1, "--p", 0.5)
+    _, out, _ = cgt_command(
+        "decode", *files, "--roster", path, "--q", 0.1, "--p", 0.5, "--sensitivity", 1
+    )
     header, first, *_ = (line.split(",") for line in out.split())
     cells = dict(zip(header, first, strict=True))
     assert (cells["class"], cells["class_2"]) == ("maths", "music")

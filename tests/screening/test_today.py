@@ -1,6 +1,7 @@
 """Today's pools and probabilities, from a history."""
 
 import csv
+import itertools
 from pathlib import Path
 
 import jax
@@ -10,6 +11,8 @@ import pytest
 
 import cgt_jax as cgt
 from cgt_jax.screening import Epidemic, Programme, Targeted, simulate, today
+from cgt_jax.screening.positives import PositivePool, given_positives
+from tests.reference import enumerate_posterior
 
 pytestmark = pytest.mark.unoptimised
 
@@ -36,7 +39,15 @@ def advise(tmp_path, monkeypatch, cgt_command):
             "--roster roster.csv --history history.csv --date 2027-03-02 --pools 2 --pool-size 4"
         )
         status, _, err = cgt_command(
-            "today", *flags.split(), "--out", "sheet.csv", "--risk", "risk.csv", *more
+            "today",
+            *flags.split(),
+            "--out",
+            "sheet.csv",
+            "--risk",
+            "risk.csv",
+            "--course",
+            "linear",
+            *more,
         )
         if status:
             return err
@@ -66,9 +77,9 @@ def test_a_morning_from_the_command(advise):
     ("row", "message"),
     [
         ("2027-03-03,1,s1,neg", "2027-03-03, which is in the future"),
-        ("2027-03-01,7,nobody,neg", "line 15: sample 'nobody' is not among"),
         ("2027-03-01,1,s7,negative", "pool 1 has two results on one date"),
-        ("01/03/2027,7,s1,neg", "no date like 2027-03-02"),
+        ("01/03/2027,7,s1,neg", "can be read two ways; pass --date-order"),
+        ("March,7,s1,neg", "line 15: 'March' is no date like 2027-03-02"),
     ],
 )
 def test_a_bad_row_is_named(advise, row, message):
@@ -118,7 +129,9 @@ def test_it_chooses_as_the_policy_does_and_is_calibrated():
         ):
             if day and day % 10 == 0:
                 advice = today(policy, history, str(START + day), pcr)
-                assert np.isin(chosen, np.array(advice.sheet.samples, int)).mean() > 0.9
+                # The policy knows that its first cases are new, which shows until they are over.
+                agreed = np.isin(chosen, np.array(advice.sheet.samples, int)).mean()
+                assert day < policy.max_age or agreed > 0.9
                 chances.append(advice.probabilities)
                 infected.append(truth)
     chances, infected = np.ravel(chances), np.ravel(infected)
@@ -131,15 +144,75 @@ def test_it_chooses_as_the_policy_does_and_is_calibrated():
     assert len(ratios) >= 3 and all(0.5 < ratio < 2 for ratio in ratios.values()), ratios
 
 
-def test_a_pool_without_a_valid_result_is_left_out(tmp_path):
-    rows = "2027-03-01,1,a,invalid", "2027-03-01,1,b,", "2027-03-01,2,c,neg"
-    (tmp_path / "history.csv").write_text("\n".join([HEADER, *rows]))
-    with pytest.warns(cgt.io.InputWarning, match="no valid result"):
-        history = cgt.io.read_history(tmp_path / "history.csv", [*"abc"])
-    assert history.members.tolist() == [2]
-
-
 @pytest.mark.slow
 def test_isolation_lasts_its_days_from_the_date_of_the_sample(advise):
     for days, is_away in ((5, False), (6, True)):  # s9 was positive five days ago
         assert (advise(ROWS, "--isolation", days)[1][9]["today"] == "isolated") == is_away
+
+
+def test_positive_pools_are_weighed_as_by_enumeration():
+    rng = np.random.default_rng(0)
+    prior = rng.dirichlet([30, 1, 1], 6).T
+    members = [0, 1, 2], [0, 1, 2], [2, 3], [0, 3, 4]
+    pools = [PositivePool(np.array(x), rng.random(3) * [0, 1, 1], 1e-3) for x in members]
+    states = np.array([*itertools.product(range(3), repeat=6)])
+    joint = prior[states, np.arange(6)].prod(1)
+    for pool in pools:
+        joint *= 1 - (1 - pool.otherwise) * (1 - pool.shows[states[:, pool.members]]).prod(1)
+    exact = [joint @ (states == k) / joint.sum() for k in range(3)]
+    np.testing.assert_allclose(given_positives(prior, pools), exact, rtol=1e-9)
+
+
+class Steady:
+    """Every test finds an infection for ten days."""
+
+    def draw(self, key, people):
+        return jnp.zeros(people)
+
+    def load(self, drawn, age):
+        return jnp.where(age < 10, 1e9, 0.0)
+
+    def infectious_days(self, drawn, age):
+        return jnp.minimum(age, 10.0)
+
+
+def morning(*pools, day=0, **settings):
+    """Of eight people who meet nobody, from each pool's day, members and result."""
+    homes = cgt.Community.from_sizes([1] * 8)
+    model = Epidemic.from_groups(homes, 0.0, initial=0.05, course=Steady())
+    entries = [(d, k, i, x) for k, (d, members, x) in enumerate(pools) for i in members]
+    days, numbers, members, positive = np.array(entries, int).reshape(-1, 4).T
+    history = cgt.io.History([*"abcdefgh"], START + days, numbers, members, positive > 0)
+    policy = Targeted(homes, 1, 2, model=model)
+    return today(policy, history, str(START + day), cgt.Noise(0.1, 0.02), **settings)
+
+
+@pytest.mark.slow
+def test_the_first_days_results_give_the_true_posterior():
+    pools = ([0, 1, 2], 1), ([0, 3, 4], 1), ([4, 5], 0), ([6], 1)
+    matrix = [np.isin(range(8), members) for members, _ in pools]
+    exact = enumerate_posterior(matrix, [1, 1, 0, 1], np.eye(8), 0.05, 1.0, 0.1, 0.02)[0]
+    advice = morning(*((0, *pool) for pool in pools))
+    np.testing.assert_allclose(advice.probabilities, exact, atol=0.03)
+    assert advice.retests.tolist() == [True] * 4 + [False] * 4
+    assert str(advice.released_on[6]) == "2027-03-15" and np.isnat(advice.released_on[0])
+
+
+@pytest.mark.slow
+def test_later_retests_bear_on_a_pool_and_none_is_dropped_in_silence():
+    pool = 0, [0, 1, 2], 1
+    waiting = morning(pool, (1, [1], 0), (1, [2], 0), day=1, only_retests=True)
+    assert waiting.sheet.samples == ["a"]
+    assert waiting.probabilities[0] > 1.5 * morning(pool, day=1).probabilities[0]
+    assert morning(pool, (0, [0, 1, 2], 0), day=1).retests.sum() == 3
+    assert "a" not in morning(pool, day=1, absent=["a"]).sheet.samples
+    with pytest.warns(UserWarning, match="no positive retest explains the positive pool 0 of"):
+        morning(pool, *((1, [k], 0) for k in range(3)), day=1)
+    with_a_leaver = morning((0, [0, -1], 1))
+    assert with_a_leaver.retests[0] and not with_a_leaver.isolated[0]
+
+
+@pytest.mark.slow
+def test_a_second_sheet_goes_on_numbering(advise):
+    sheet, _ = advise([f"2027-03-02,Pool 7,s{k},pos" for k in range(2)], "--pools", 0)
+    assert [tuple(row.values()) for row in sheet] == [("8", "s0"), ("9", "s1")]

@@ -249,7 +249,7 @@ def _absent_rows(columns: list[Column], pool: Column, sample: Column) -> frozens
     complete = 1 < pools < pools * len(set(sample.cells)) == len(pool.cells)
     for column in with_role(columns, UNKNOWN):
         if complete or re.fullmatch("value|included?|in(pool)?|pooled|present", column.word):
-            values = set(map(outcomes.of_word, column.cells))
+            values = {outcomes.of_word(x.casefold().replace("absent", "0")) for x in column.cells}
             # A column that is the same throughout each pool holds the pools' results.
             if _varies(column, pool) and values == {outcomes.POSITIVE, outcomes.NEGATIVE}:
                 column.role = "present"

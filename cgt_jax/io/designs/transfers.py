@@ -9,6 +9,7 @@ from cgt_jax.io import outcomes, plates
 from cgt_jax.io.ids import is_well, on_plate
 from cgt_jax.io.roles import IGNORED, UNKNOWN, Column, with_role
 from cgt_jax.tables import vocabulary
+from cgt_jax.tables.escaping import unprotect
 from cgt_jax.tables.files import decode_text, error, some, warn
 from cgt_jax.tables.text import Row, Table
 
@@ -202,7 +203,7 @@ def worklist(path: Path, data: bytes, numbering: str | None) -> tuple[Table, lis
                 path, f"of a worklist's transfers, only A and D are read; got B;{name}", line
             )
         elif named := re.fullmatch(r"C;(.+) into pool (.+?)\s*", text):
-            ids = named[1], named[2]
+            ids = unprotect(named[1]), unprotect(named[2])
         elif kind in ("A", "D"):
             if len(fields) < 6 or not fields[3].isdecimal() or vocabulary.number(fields[5]) is None:
                 raise error(path, "this record lacks a well's number or a volume", line)

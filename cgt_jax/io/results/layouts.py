@@ -23,8 +23,8 @@ _NAME_IT = "name the right one with --column HEADING=ct or --column HEADING=resu
 
 LISTED = "the results were read as a list of the positive pools, so all others are negative"
 
-_NEGATIVES = re.compile(r"negatives|negative(pools?|tests?)(ids?|numbers?)?")
-_POSITIVES = re.compile(r"positives|positive(pools?|tests?)(ids?|numbers?)?")
+_NEGATIVES = re.compile(r"negatives|negative(pools?|tests?|samples?|people)(ids?|numbers?)?")
+_POSITIVES = re.compile(r"positives|positive(pools?|tests?|samples?|people)(ids?|numbers?)?")
 
 
 def _read_columns(header: Row, body: Table, request: Request) -> FileReadings:
@@ -101,7 +101,8 @@ class _Columns:
         ct = any(x.role == "ct" for x in values)
         has_ids = bool(self.of("pool"))
         by_well = self._pools_are_wells()
-        return FileReadings(self.body.path, found, ct, has_ids, controls, unused, by_well)
+        heading = next(("pool" if x.given else x.heading for x in self.of("pool")), None)
+        return FileReadings(self.body.path, found, ct, has_ids, controls, unused, by_well, heading)
 
     def _split_by_target(self, found: list[Reading]) -> tuple[list[Reading], ...]:
         """The readings of the chosen targets, of internal controls, and of all others."""
@@ -425,7 +426,7 @@ def _bare(table: Table, request: Request) -> FileReadings:
         raise table.error("the table is square, so runs cannot be told from pools; add headings")
     else:
         header = tuple(numbered(table.width))
-    return _read_columns(header, table, request)
+    return _read_columns(header, table, request)._replace(heading=None)
 
 
 def _wide(pools: Row | None, body: Table, labelled: bool) -> FileReadings:

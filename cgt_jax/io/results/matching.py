@@ -2,15 +2,16 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 from jaxtyping import Bool
 
 from cgt_jax.io import outcomes
-from cgt_jax.io.ids import Index, is_well, plate_key
+from cgt_jax.io.ids import Index, is_well, plate_key, pool_key
 from cgt_jax.io.plates import ASK_NUMBERING, are_numbers
+from cgt_jax.io.results.layouts import LISTED
 from cgt_jax.io.results.request import FileReadings, Reading, Request
 from cgt_jax.io.results.wells import kind_of, kind_of_well
 from cgt_jax.io.sheet import Sheet, rounds_of
@@ -35,16 +36,71 @@ def in_order(readings: FileReadings, index: Index) -> list[int]:
     return places
 
 
+def by_sample(
+    readings: FileReadings, sheet: Sheet, request: Request, of_round: int | None
+) -> dict[str, int]:
+    """The pool of each id that names a sample which was tested alone."""
+    index, samples = request.index, Index(sheet.samples, "sample")
+    names = [*dict.fromkeys(x.pool for x in readings.values if x.pool)]
+    kinds = {vocabulary.speaks_of(readings.heading or ""), *map(vocabulary.kind_of_label, names)}
+    if readings.by_well or vocabulary.speaks_of(readings.heading or "") == "pool":
+        return {}
+    if "pool" in kinds:  # then only an id as the design writes it is a sample's
+        names = [x for x in names if x in sheet.samples and vocabulary.kind_of_label(x) != "pool"]
+    pools, members = sheet.design.pairs()
+    single = np.bincount(pools)[pools] == 1
+    if of_round is not None and (its_own := single & (rounds_of(sheet)[pools] == of_round)).any():
+        single = its_own
+    alone = defaultdict(list)
+    for pool, member in zip(pools[single].tolist(), members[single].tolist(), strict=True):
+        alone[member].append(pool)
+    own = {x: alone[k] for x in names if (k := samples.find(x)) in alone}
+    as_pools = {
+        x: place for x in names if (place := index.find(x)) is not None and own.get(x) != [place]
+    }
+    if "sample" in kinds:
+        # An instrument calls every well a sample. Before any retest, its wells are the pools.
+        export = not alone and any(x.well or x.target or readings.ct for x in readings.values)
+        numbers = {pool_key(x[0]) for name in sheet.samples if (x := re.search(r"\d+$", name))}
+        unclear = [x for x in as_pools if x not in own and not export and pool_key(x) in numbers]
+        unclear += [x for x in names if x not in own and LISTED in request.notes and x.isdecimal()]
+    else:
+        unclear = [x for x in as_pools if x in own] if len(own) == len(names) else []
+        own = {x: places for x, places in own.items() if x not in as_pools}
+    if unclear:
+        raise error(
+            readings.path,
+            f"{some(unclear)} may be a pool or a sample; for pools, write the heading 'pool' or "
+            "'Positive pools', or pass --column HEADING=pool. Under 'sample' or 'Positive "
+            "samples', "
+            "only samples that were tested alone have a result",
+        )
+    if twice := [x for x, places in own.items() if len(places) > 1]:
+        raise error(
+            readings.path,
+            f"sample {some(twice)} was tested alone more than once; give results by pool",
+        )
+    if any(index.find(x) != places[0] for x, places in own.items()):
+        request.note(f"{readings.path} names samples that were tested alone, and not their pools")
+    return {x: places[0] for x, places in own.items()}
+
+
 def by_id(
-    readings: FileReadings, request: Request
+    readings: FileReadings, request: Request, of_samples: Mapping[str, int]
 ) -> tuple[FileReadings, list[int], list[Reading]]:
     """The readings of the design's pools, the place of each, and the control wells."""
     index = request.index
     path = readings.path
     _check_numbered_wells(readings, index)
-    found = [index.locate(x.pool, x.plate, readings.by_well) for x in readings.values]
+    found = [
+        of_samples.get(x.pool, index.locate(x.pool, x.plate, readings.by_well))
+        for x in readings.values
+    ]
     # Instruments call unused wells "Sample 3", which is not pool 3 where others say "Pool".
     default = [_is_default_name(x.pool) and x.pool not in index.names for x in readings.values]
+    default = [
+        flag and x.pool not in of_samples for flag, x in zip(default, readings.values, strict=True)
+    ]
     if all(is_default or place is None for place, is_default in zip(found, default, strict=True)):
         default = [False] * len(found)
     has_empty_wells = any(x.name for x in readings.values) or _has_every_well(readings)

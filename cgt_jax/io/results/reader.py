@@ -9,7 +9,7 @@ import numpy as np
 
 from cgt_jax.base import checks
 from cgt_jax.io.ids import Index
-from cgt_jax.io.outcomes import MISSING, NEGATIVE, POSITIVE
+from cgt_jax.io.outcomes import MISSING, NEGATIVE, POSITIVE, with_absence
 from cgt_jax.io.results import matching, wells
 from cgt_jax.io.results.layouts import LISTED, find_readings, from_array
 from cgt_jax.io.results.request import FileReadings, Reading, Request
@@ -123,7 +123,11 @@ def read_results(
         dense = array.toarray() if hasattr(array, "toarray") else array
         readings = from_array(path, dense, request)
     else:
-        readings = find_readings(read_table(path, data, worksheet=worksheet), request)
+        table = with_absence(read_table(path, data, worksheet=worksheet))
+        readings = find_readings(table, request)
+        if readings.heading is None:
+            titles = (x for row in table.rows[:3] for x in row)
+            readings = readings._replace(heading=" ".join(titles))
     if use_ct and not readings.ct:
         raise error(path, "--use-ct needs Ct values; name their column with --column HEADING=ct")
     return _results(readings, sheet, request, of_round)
@@ -144,7 +148,9 @@ def _results(
         matching.check_slots(readings, sheet)
         readings = _on_its_plate(readings, matching.plate_of(sheet, of_round), request)
         whole_plate = matching.is_whole_plate(readings, request)
-        readings, places, control_wells = matching.by_id(readings, request)
+        readings, places, control_wells = matching.by_id(
+            readings, request, matching.by_sample(readings, sheet, request, of_round)
+        )
         if not places and not listed:
             raise error(
                 path,

@@ -124,6 +124,8 @@ class FileReadings(NamedTuple):
     """Those of the other targets."""
     by_well: bool = False
     """Whether the ids are those of wells."""
+    heading: str | None = None
+    """What stands over the ids, if they have a column."""
 
     @property
     def table(self) -> Table:
