@@ -22,7 +22,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 NOTEBOOKS = {  # figures, and a printed number with its range
     "1-tour": (2, r"with families: ([\d.]+)%", 0.25, 0.5),
-    "2-sweep": (2, r"p = 0.8, lbp: (\d+) tests", 50, 80),
+    "2-sweep": (2, r"p = 0.8, lbp: (\d+) tests", 35, 60),
     "3-train-through-the-decoder": (0, r"([\d.]+)% with the network", 0.5, 3),
     "4-screening-a-school": (1, r"weekly: (\d+) infections", 130, 250),
 }

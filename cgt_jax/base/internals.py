@@ -176,7 +176,11 @@ CPU_KERNEL_OPTIONS = {
 """512-bit vectors, and one thread a call."""
 CPU_SWEEP_OPTIONS = CPU_KERNEL_OPTIONS | {"xla_llvm_disable_expensive_passes": True}
 """Those passes take a tenth of the time to compile, and gain nothing."""
-BRIEF_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0}
+PLAIN_OPTIONS: dict[str, Any] = (
+    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+)
+"""For programs that do little work: these emitters compile in half the time."""
+BRIEF_OPTIONS = PLAIN_OPTIONS | {"xla_backend_optimization_level": 0}
 
 
 def scatter_with(

@@ -121,6 +121,24 @@ def log1m(x: Array) -> Array:
 log1m.defjvps(lambda tangent, _, x: tangent * (1 / (x - 1)))
 
 
+@jax.custom_jvp
+def softplus(x: Array) -> Array:
+    """log(1 + exp(x)), for x up to 80."""
+
+    def by_series(odds: Array) -> Array:
+        small = at_most(odds, 0.25)
+        series = small + small * small * _polynomial(_LOG_SERIES, small)
+        return jnp.where(odds < 0.25, series, log(1 + odds))
+
+    if x.dtype != jnp.float32:
+        return jnp.log1p(jnp.exp(x))
+    # For a GPU, XLA would store the series' values, and not work them out inside a gather.
+    return lax.platform_dependent(jnp.exp(x), cpu=by_series, default=jnp.log1p)
+
+
+softplus.defjvps(lambda tangent, value, x: tangent * jnp.exp(x - value))
+
+
 def chance_of(hazard: Array) -> Array:
     """1 - exp(-hazard), for a hazard of 0 or more. In float32 it is faster than ``expm1``."""
     if hazard.dtype != jnp.float32:

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from operator import itemgetter
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -156,3 +157,13 @@ class _Constant:
             )
         except TypeError:
             return False
+
+
+def stacked(trees: Sequence[T]) -> T:
+    """One tree, whose leaves have a new first axis."""
+    stack: T = jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+    return stack
+
+
+def unstacked(stack: T, count: int) -> list[T]:
+    return [jax.tree.map(itemgetter(k), stack) for k in range(count)]

@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -62,6 +62,20 @@ def reduce(stack: Array) -> Array:
     return stack.any(0) if stack.dtype == bool else stack.sum(0, dtype=stack.dtype)
 
 
+@jax.custom_jvp
+def sum_once(stack: Array) -> Array:
+    """``reduce``, of values that are dear to work out.
+
+    A GPU adds them in the launch that makes them. A CPU would make them again for each reader.
+    """
+    return lax.platform_dependent(
+        stack, cpu=lambda x: lax.optimization_barrier(x.sum(0)), default=reduce
+    )
+
+
+sum_once.defjvps(lambda tangent, *_: tangent.sum(0))
+
+
 # Sums over segments, such as the edges of each pool, that are deterministic on any device.
 #
 # A scatter-add is the direct way, and a CPU runs it in order. A GPU runs it with atomic additions,
@@ -69,7 +83,18 @@ def reduce(stack: Array) -> Array:
 # number of items and on a bound on a segment's length, and not on which item is in which segment. A
 # traced design therefore needs no atomics either.
 
-_MAX_FAN_IN = 16
+_MAX_FAN_IN = 32
+
+
+class _Level(NamedTuple):
+    """A table of gathers. Worked out in a loop, ``real`` would be a launch of its own."""
+
+    items: Int[Array, "*table"]  # all in range
+    real: Bool[Array, "*table"]
+
+    def gather(self, values: Array, fill: float = 0) -> Array:
+        real = self.real.reshape(self.real.shape + (1,) * (values.ndim - 1))
+        return jnp.where(real, gather(values, self.items), jnp.asarray(fill, values.dtype))
 
 
 @pytree
@@ -78,8 +103,9 @@ class Segments:
     """An assignment of items to ``count`` segments. An id of ``count`` stands for none."""
 
     ids: Int[Array, "*items"]
-    levels: tuple[Int[Array, "fan_in sums"], ...]  # each level's sums of the level below
+    levels: tuple[_Level, ...]  # each level's sums of the level below
     count: int = field(metadata=STATIC)
+    owners: _Level | None = None  # ``ids`` in that form, where there are levels
 
     @classmethod
     def of(cls, ids: Int[Array, "*items"], count: int, longest: int, platform: str) -> Segments:
@@ -96,9 +122,12 @@ class Segments:
         for level in range(depth):
             last = level == depth - 1
             table, lengths = _level(lengths, size, fan_in, last)
-            levels.append(table if level else order.at[table].get(mode="fill", fill_value=size))
+            items = jnp.minimum(table, size - 1)
+            levels.append(_Level(items if level else gather(order, items), table < size))
             size = table.shape[1]
-        return cls(ids, tuple(levels), count)
+        owners = _Level(jnp.minimum(ids, count - 1), ids < count)
+        tree, owners = lax.optimization_barrier((tuple(levels), owners))
+        return cls(ids, tree, count, owners)
 
     @classmethod
     def each_alone(cls, count: int) -> Segments:
@@ -107,7 +136,7 @@ class Segments:
 
     @property
     def used(self) -> Bool[Array, "*items"]:
-        return self.ids < self.count
+        return self.owners.real if self.owners else self.ids < self.count
 
     def sum(self, values: Float[Array, "*rest_and_items"]) -> Float[Array, "*rest count"]:
         """Add up the values of each segment's items."""
@@ -117,8 +146,8 @@ class Segments:
         if not self.levels:
             zeros = jnp.zeros(self.count, values.dtype)
             return zeros.at[self.ids.ravel()].add(values, mode="drop", wrap_negative_indices=False)
-        for table in self.levels:
-            values = _take(values, table).sum(0)
+        for level in self.levels:
+            values = reduce(level.gather(values))
         return values
 
     def sum_rows(self, values: Float[Array, "items lanes"]) -> Float[Array, "count lanes"]:
@@ -143,8 +172,7 @@ class Segments:
             table = jnp.full((self.count + 1, values.shape[-1]), most, values.dtype)
             return table.at[self.ids].min(values, mode="promise_in_bounds")
         for level in self.levels:
-            values = gather(with_dummy(values, most), jnp.minimum(level, len(values)))
-            values = values.min(0, initial=most)
+            values = level.gather(values, most).min(0, initial=most)
         return with_dummy(values, most)
 
     def max(self, values: Float[Array, "*items"]) -> Float[Array, " count"]:
@@ -153,13 +181,15 @@ class Segments:
         if not self.levels:
             zeros = jnp.zeros(self.count, values.dtype)
             return zeros.at[self.ids.ravel()].max(values, mode="drop", wrap_negative_indices=False)
-        for table in self.levels:
-            values = _take(values, table).max(0, initial=0)
+        for level in self.levels:
+            values = level.gather(values).max(0, initial=0)
         return values
 
     def spread(self, values: Float[Array, "*rest count"]) -> Float[Array, "*rest_and_items"]:
         """Give each item the value of its segment, or 0 if it has none."""
-        return jax.vmap(self.spread)(values) if values.ndim > 1 else _take(values, self.ids)
+        if values.ndim > 1:
+            return jax.vmap(self.spread)(values)
+        return self.owners.gather(values) if self.owners and self.count else _take(values, self.ids)
 
 
 def _take(values: Array, index: Array) -> Array:

@@ -150,7 +150,7 @@ class LBP(BeliefPropagation):
         self, schedule: Schedule, design: Design, prior: Prior
     ) -> tuple[Propagation, Shared]:
         if self.schedule == "flooding":
-            schedule = schedule._replace(blocks=1, flooding=True)
+            schedule = schedule._replace(blocks=1, flooding=True, longest=None)
         if prior.own_messages:
             schedule = schedule._replace(kernel="portable", explaining=False)
             return _OnNetwork(schedule), Shared(design)

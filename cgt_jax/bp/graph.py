@@ -6,13 +6,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from cgt_jax.base import rows
 from cgt_jax.base.numerics import opaque
+from cgt_jax.base.pytree import is_traced
 from cgt_jax.base.rows import Segments
 from cgt_jax.bp.settings import Schedule
-from cgt_jax.models.groups import extent_of, tables_of
+from cgt_jax.models.groups import TracedCommunity, extent_of, tables_of
 from cgt_jax.models.prior import Prior
 from cgt_jax.pooling.design import Design, overflow_of, overflow_size, slots_of
 
@@ -52,6 +54,16 @@ class MemberLayout(NamedTuple):
         return rows.gather(rows.with_dummy(values, 0), self.members)
 
 
+def longest_pool(design: Design, prior: Prior, blocks: int) -> int | None:
+    """The most members that one block has in a pool, rounded up; ``None`` if that is traced."""
+    if is_traced(design) or isinstance(prior.community, TracedCommunity):
+        return None
+    n, slots = design.n_members, np.asarray(slots_of(design), np.int64)
+    positions = np.arange(n) if prior.community is None else np.argsort(prior.community.order)
+    cells = slots * blocks + positions[None] // -(-n // min(blocks, n))
+    return -(-int(np.bincount(cells[slots < design.n_tests]).max(initial=1)) // 8) * 8
+
+
 class Overflow(NamedTuple):
     """The edges of members that are in more pools than the design's table holds."""
 
@@ -87,7 +99,9 @@ class LBPGraph(NamedTuple):
             )
         return cls(
             layout,
-            tuple(Segments.of(ids, tests, size, platform) for ids in layout.slots),
+            tuple(
+                Segments.of(ids, tests, schedule.longest or size, platform) for ids in layout.slots
+            ),
             tuple(Segments.of(ids, prior.n_families, largest, platform) for ids in layout.labels),
             overflow,
             unroll=platform != "cpu" or schedule.differentiated,

@@ -33,6 +33,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from cgt_jax.assays.evidence import EdgeRule, Edges, Evidence, Pools
+from cgt_jax.base import rows
 from cgt_jax.base.numerics import (
     LOG_ZERO,
     MAX_BELIEF,
@@ -40,7 +41,12 @@ from cgt_jax.base.numerics import (
     MAX_ODDS,
     MAX_PRODUCT,
     MAX_RATIO,
+    at_least,
+    at_most,
+    chance_of,
     floored_log,
+    log,
+    softplus,
 )
 from cgt_jax.base.rows import Segments
 from cgt_jax.bp.graph import LBPGraph, Totals, Turn
@@ -79,7 +85,7 @@ class YesOrNoRule(NamedTuple):
 
     def weights(self, edges: Segments, to_pools: Edges) -> Edges:
         """Member to pool: -log s_0, where s_0 is the probability that the member is healthy."""
-        return jnp.log1p(jnp.exp(jnp.minimum(to_pools, math.log(MAX_ODDS))))
+        return softplus(at_most(to_pools, math.log(MAX_ODDS)))
 
     def messages(self, edges: Segments, totals: Pools, weights: Edges) -> Edges:
         """Pool to member: log(mu_1 / mu_0). With c the product of s_0 over its other members,
@@ -88,9 +94,9 @@ class YesOrNoRule(NamedTuple):
         """
         total, ratio = edges.spread(totals), edges.spread(self.ratios)
         # The subtraction cancels if this member dominates its pool, so bound what is left.
-        others = jnp.maximum(total - weights, total * jnp.finfo(total.dtype).eps)
-        healthy = jnp.maximum(ratio * jnp.exp(-others) - jnp.expm1(-others), 1 / MAX_RATIO)
-        return jnp.where(edges.used, jnp.where(ratio > 0, -jnp.log(healthy), LOG_ZERO), 0.0)
+        others = at_least(total - weights, total * jnp.finfo(total.dtype).eps)
+        healthy = at_least(ratio * jnp.exp(-others) + chance_of(others), 1 / MAX_RATIO)
+        return jnp.where(edges.used, jnp.where(ratio > 0, -log(healthy), LOG_ZERO), 0.0)
 
 
 def factor_to_families(
@@ -265,17 +271,19 @@ def take_turn(
     number, pools, families, totals = turn
     rates = given.p, given.background
 
-    # Pools to members. The barrier has XLA sum them only once.
+    # Pools to members.
     in_pools = pool_totals(totals, overflow)
     heard = _hear(factors.rule, pools, in_pools, old.states[..., None, :], old.edges)
     heard = how.links.limited(heard, old.edges.from_pools)
-    from_pools = jax.lax.optimization_barrier(_summed(heard, given.from_overflow))
+    from_pools = _summed(heard, given.from_overflow)
     from_pools, levels = over_levels(factors.rule, from_pools)
 
     # Members to families. Flooding updates all factors at once, so each reads the last pass.
     read = from_pools if given.last_evidence is None else given.last_evidence
     before = families_to_factor(families, factors.family_logits, totals, old.to_families)
     to_families = factor_to_families(read, before, *rates)
+    # The barrier has one launch store both, where the later ones would sum the messages again.
+    from_pools, to_families = jax.lax.optimization_barrier((from_pools, to_families))
     in_families = families.sum(to_families)
 
     # Families to members.
@@ -323,7 +331,8 @@ def pool_totals(totals: Sequence[Totals], overflow: EdgeState | None) -> Pools:
 
 def family_totals(blocks: Sequence[Totals | BlockState]) -> Families:
     """The sum of the members' messages into each family."""
-    return sum((block.families for block in blocks[1:]), blocks[0].families)
+    parts = [block.families for block in blocks if block.families is not None]
+    return sum(parts[1:], parts[0])
 
 
 # Beyond the paper: members who are in more pools than the design's table holds, whose further edges
@@ -372,7 +381,7 @@ def pool_edges(graph: LBPGraph, state: LBPState) -> list[tuple[Segments, Edges, 
 
 
 def _summed(from_pools: Edges, from_overflow: Members | None) -> Members:
-    total = from_pools.sum(-2)
+    total = rows.sum_once(jnp.moveaxis(from_pools, -2, 0))
     return total if from_overflow is None else total + from_overflow
 
 

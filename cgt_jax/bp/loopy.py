@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from operator import itemgetter
 from typing import NamedTuple, TypeVar, cast
 
 import jax
@@ -13,6 +12,7 @@ from jaxtyping import Float, PyTree
 
 from cgt_jax.assays.evidence import Evidence, FamilyRule
 from cgt_jax.base.numerics import MAX_ODDS, TINY, log_overlap, logit, safe_log
+from cgt_jax.base.pytree import stacked, unstacked
 from cgt_jax.base.rows import Segments
 from cgt_jax.bp import lbp
 from cgt_jax.bp.graph import LBPGraph, MemberLayout, Totals, Turn
@@ -75,7 +75,9 @@ class Loopy(NamedTuple):
 
     def only_beliefs(self, state: LBPState) -> LBPState:
         blocks = [block._replace(edges=None, to_families=None) for block in state.blocks]  # type: ignore[arg-type]
-        return state._replace(blocks=tuple(blocks), overflow=None)
+        first, *others = (block._replace(families=None) for block in blocks)  # type: ignore[arg-type]
+        first = first._replace(families=lbp.family_totals(blocks))  # all that is read of them
+        return state._replace(blocks=(first, *others), overflow=None)
 
     def marginals(self, factors: LBPFactors, state: LBPState) -> Marginals:
         members, families = lbp.marginals(self.graph, factors, state)
@@ -218,7 +220,6 @@ def level_means(graph: LBPGraph, state: LBPState, values: Float[Array, " levels"
     return (jnp.exp(levels) * values[:, None]).sum(0)[graph.layout.positions]
 
 
-T = TypeVar("T")
 Fixed = TypeVar("Fixed")
 Block = TypeVar("Block")
 
@@ -239,7 +240,7 @@ def take_turns(
     edges = list(zip(graph.pools, graph.families, strict=True))
     if graph.unroll or count == 1:
         new = list(blocks)
-        for k, own in enumerate(_unstacked(given, count)):
+        for k, own in enumerate(unstacked(given, count)):
             turn = Turn(jnp.int32(k), *edges[k], [totals_of(block) for block in new])
             new[k] = renew(turn, own, new[k])
         return tuple(new)
@@ -248,7 +249,7 @@ def take_turns(
         totals: Totals, inputs: tuple[Array, tuple[Segments, Segments], Fixed, Block]
     ) -> tuple[Totals, Block]:
         number, own_edges, own, old = inputs
-        block = renew(Turn(number, *own_edges, _unstacked(totals, count)), own, old)
+        block = renew(Turn(number, *own_edges, unstacked(totals, count)), own, old)
         totals = jax.tree.map(
             lambda every, part: lax.dynamic_update_index_in_dim(every, part, number, 0),
             totals,
@@ -256,16 +257,7 @@ def take_turns(
         )
         return totals, block
 
-    stack = _stacked(blocks)
+    stack = stacked(blocks)
     numbers = jnp.arange(count, dtype=jnp.int32)
-    _, stack = lax.scan(one_turn, totals_of(stack), (numbers, _stacked(edges), given, stack))
-    return tuple(_unstacked(stack, count))
-
-
-def _stacked(trees: Sequence[T]) -> T:
-    stack: T = jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
-    return stack
-
-
-def _unstacked(stack: T, count: int) -> list[T]:
-    return [jax.tree.map(itemgetter(k), stack) for k in range(count)]
+    _, stack = lax.scan(one_turn, totals_of(stack), (numbers, stacked(edges), given, stack))
+    return tuple(unstacked(stack, count))

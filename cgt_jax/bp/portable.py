@@ -164,8 +164,14 @@ def _converge(
         def one_pass(count: Array, state: State) -> State:
             return step(algorithm, factors, controls, state, count)
 
-        count = loop.passes + stride
-        state, before = with_last_start(one_pass, algorithm.watched, loop.state, loop.passes, count)
+        if algorithm.schedule.in_pairs:
+            count, state = loop.passes + 2, one_pass(loop.passes, loop.state)
+            state, before = one_pass(count - 1, state), algorithm.watched(state)
+        else:
+            count = loop.passes + stride
+            state, before = with_last_start(
+                one_pass, algorithm.watched, loop.state, loop.passes, count
+            )
         limits = Tolerances.after(algorithm.schedule, controls, count)
         converged = limits.met_by_logits(before, algorithm.watched(state)) & (count > 1)
         done = controls.finished(converged, count) & (loop.answers.iterations == 0)

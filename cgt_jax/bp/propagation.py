@@ -18,6 +18,7 @@ from cgt_jax.base.primitive import BatchFunction, Pullback, Record
 from cgt_jax.base.pytree import OPTIONAL, STATIC, assign, is_traced
 from cgt_jax.bp import gradients, portable, response
 from cgt_jax.bp.consistency import possible
+from cgt_jax.bp.graph import longest_pool
 from cgt_jax.bp.inputs import BuiltInDecoder, Inputs, require
 from cgt_jax.bp.portable import (
     Algorithm,
@@ -134,6 +135,12 @@ def prepare(
         to_fixed_point=gradients.reaches_fixed_point(decoder.iterations, decoder.tolerance),
         explaining=decoder._coarse and inputs.evidence.takes_one_explanation(),  # noqa: SLF001
     )
+    # A CPU gains nothing from these, and outside ``jit`` would compile again when they change.
+    if batch.inside_jit() or batch.host_platform() != "cpu":
+        even = not is_traced(decoder.iterations) and int(decoder.iterations) % 2 == 0
+        schedule = schedule._replace(
+            in_pairs=even, longest=longest_pool(design, inputs.prior, decoder.blocks)
+        )
     propagation, shared = decoder._propagation(schedule, design, inputs.prior)  # noqa: SLF001
     data = decoder.iterations, decoder.tolerance, decoder.damp_after, decoder.damping
     return propagation, shared, inputs._replace(controls=Controls.of(*data, design.n_members))

@@ -35,6 +35,8 @@ from cgt_jax.base.numerics import (
     MAX_PRODUCT,
     at_least,
     at_most,
+    chance_of,
+    softplus,
 )
 from cgt_jax.base.primitive import Pullback
 from cgt_jax.base.pytree import as_function_of
@@ -82,12 +84,12 @@ class Noisy(NamedTuple):
         """From ``weights_of`` the messages, and their totals. An r below ``least`` is constant."""
         total = rows.gather(totals, edges.ids)
         ratio = rows.gather(ratios, edges.ids)
-        lost = jnp.expm1(-at_least(total - weights, 0.0))
+        lost = -chance_of(at_least(total - weights, 0.0))
         clean = 1 + lost
         reply = ratio * clean - lost
         floor = _ROUNDING * float(jnp.finfo(total.dtype).eps) * total * clean + 2 * least
         slopes = jnp.where(at_most(reply - floor, ratio) > 0, clean / at_least(reply, least), 0.0)
-        return cls(edges, slopes, jnp.expm1(-weights) * (1 - ratio))
+        return cls(edges, slopes, chance_of(weights) * (ratio - 1))
 
     def adjoints(self, terms: Rows, totals: Rows) -> Rows:
         """Those of the messages to the factors."""
@@ -96,7 +98,7 @@ class Noisy(NamedTuple):
 
 def weights_of(logits: Rows) -> Rows:
     """-log P(the edge does not hit its factor)."""
-    return jnp.log1p(jnp.exp(at_most(logits, math.log(MAX_ODDS))))
+    return softplus(at_most(logits, math.log(MAX_ODDS)))
 
 
 class NodeSlopes(NamedTuple):

@@ -17,6 +17,7 @@ from cgt_jax.models.prior import Prior
 NEVER = np.iinfo(np.int32).max
 
 _QUICK_PASSES = 5
+_ADJOINT_SLACK = 5  # adjoints are linear, so they have no plateau to cross
 _LOOSEST_TOLERANCE = 0.005  # of adjoints
 _TIGHTEST_TOLERANCE = 100  # times the precision
 
@@ -85,7 +86,7 @@ class Controls(NamedTuple):
         Where messages converged slowly, so do the adjoints, and a small change hides a large error.
         """
         strictness = jnp.clip((_QUICK_PASSES / passes.astype(float)) ** 2, 0.05, 1.0)
-        tolerance = strictness * jnp.minimum(self.tolerance[0], _LOOSEST_TOLERANCE)
+        tolerance = strictness * jnp.minimum(_ADJOINT_SLACK * self.tolerance[0], _LOOSEST_TOLERANCE)
         return jnp.maximum(tolerance, _TIGHTEST_TOLERANCE * float(jnp.finfo(tolerance.dtype).eps))
 
 
@@ -123,6 +124,10 @@ class Schedule(NamedTuple):
     slowing: bool = False  # see ``Controls.weight``
     differentiated: bool = False
     """Whether JAX takes the derivative of these very passes."""
+    in_pairs: bool = False
+    """Whether ``iterations`` is known to be even. An accelerator then waits once in two passes."""
+    longest: int | None = None
+    """At least the members of one block in any pool, if known. An accelerator sums them at once."""
 
     @property
     def capacity(self) -> int:
@@ -136,7 +141,7 @@ class Schedule(NamedTuple):
         lanes = batch.tile_width(populations, lane_bytes, jnp.result_type(float).itemsize, platform)
         if isinstance(populations, int):
             lanes = min(populations, self.lanes or (1 if one_lane else lanes))
-        return self._replace(lanes=lanes)
+        return self._replace(lanes=lanes, in_pairs=self.in_pairs and platform != "cpu")
 
     def first_reversed(
         self,

@@ -62,7 +62,7 @@ class Room(NamedTuple):
             if is_traced(value) and bound is None:
                 raise UsageError(f"{name} is traced, so it needs the bound max_{name}")
         whole = not is_traced(tests) or jnp.issubdtype(jnp.asarray(tests).dtype, jnp.integer)
-        if not whole or any(is_traced(x) and np.ndim(x) for x in (tests, weight)):
+        if not whole or any(getattr(x, "ndim", 0) for x in (tests, weight)):
             raise UsageError(
                 "tests must be one integer, and weight one number; use jax.vmap for several"
             )
@@ -342,8 +342,9 @@ def bernoulli(
     if density in (0, 1):
         pools = jnp.arange(tests) if density else jnp.array([tests])
         return from_slots(jnp.broadcast_to(pools[:, None], (pools.size, n)), tests)
-    room = BernoulliRoom.of(n, tests, density)
-    return Design(*bernoulli_tables(key, n, np.int32(tests), hazard_of(density), room), tests)
+    shape = BernoulliRoom.of(n, tests, density)
+    slots, pools, members = bernoulli_tables(key, n, np.int32(tests), hazard_of(density), shape)
+    return Design(slots, pools, members, tests)
 
 
 def _bernoulli_within(

@@ -45,6 +45,7 @@ from cgt_jax.pooling.design import (
     hits,
     overflow_size,
     padded,
+    slots_of,
     used_pools,
     with_room,
 )
@@ -109,7 +110,7 @@ class Fixed:
 
 
 class Bounds(NamedTuple):
-    """The shape to which a random design is padded."""
+    """The shape to which a design is padded."""
 
     tests: int
     weight: int
@@ -129,6 +130,11 @@ class Bounded:
     @classmethod
     def within(cls, strategy: NonAdaptive, bounds: Bounds) -> NonAdaptive:
         settings, tests = dict(strategy.settings), strategy.tests
+        if isinstance(strategy.encoder, Fixed):
+            slots = slots_of(strategy.encoder.design)
+            slots = np.pad(slots, ((0, bounds.weight - len(slots)), (0, 0)), constant_values=tests)
+            design = with_room(slots, bounds.tests, np.int32(tests), np.bool_(True))
+            return replace(strategy, encoder=Fixed(design), tests=bounds.tests)
         size = np.asarray(settings.get("weight", min(DEFAULT_WEIGHT, tests)), np.float32)
         if bounds.bernoulli:
             size = hazard_of(settings.get("density", DEFAULT_WEIGHT / tests))
@@ -290,7 +296,7 @@ def _test(
         results = corrupt(drawn.keys.noise, hit, tilted, count)
         run = jnp.ones((), bool) if used is None else used[:, None]
         statistics = YesOrNoResults(results.T, run, Noise()).statistics(hit.T.astype(float))
-    elif isinstance(strategy.encoder, Bounded) and isinstance(noise, Noise):
+    elif isinstance(strategy.encoder, Bounded | Fixed) and isinstance(noise, Noise):
         results = corrupt(drawn.keys.noise, hits(design, drawn.infected), noise, count)
     else:
         results = measure(drawn.keys.noise, design, drawn.infected, noise)

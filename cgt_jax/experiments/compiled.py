@@ -9,7 +9,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from pathlib import Path
 
 import jax
@@ -97,18 +97,18 @@ class Trace:
     def calls_back(self) -> bool:
         return self._key is None and internals.calls_back(self._traced)
 
-    def executable(self, size: int, together: bool, brief: bool) -> jax.stages.Compiled:
+    def executable(
+        self, size: int, together: bool, options: Mapping[str, object]
+    ) -> jax.stages.Compiled:
         """``lower``, compiled for the local devices."""
         # A program that calls back is bound to its Python, so no other trace may share it.
         same = self if self.calls_back else self._key or self.digest
 
         def make() -> jax.stages.Compiled:
             with jax.enable_x64(self._x64):
-                return self.lower(jax.local_devices(), size, together).compile(
-                    dict(internals.BRIEF_OPTIONS) if brief else None
-                )
+                return self.lower(jax.local_devices(), size, together).compile(dict(options))
 
-        return _recent_executable((same, size, together, brief), make)
+        return _recent_executable((same, size, together, *options.items()), make)
 
     def lower(self, devices: Sequence[jax.Device], size: int, together: bool) -> jax.stages.Lowered:
         """A launch of ``size`` chunks on each device: side by side, or in a loop.

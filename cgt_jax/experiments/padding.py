@@ -1,4 +1,4 @@
-"""How far the random designs of a sweep are padded, so that its cells share their programs.
+"""How far the designs of a sweep are padded, so that its cells share their programs.
 
 Padding changes no count: a design's draws, and a ``Noise``'s, do not depend on their bounds. So it
 may depend on the other cells, and on the number of trials.
@@ -21,10 +21,12 @@ from cgt_jax.experiments.cell import (
     RANDOM_ENCODERS,
     Bounds,
     Cell,
+    Fixed,
     NonAdaptive,
     padded_tests,
     rounded_up,
 )
+from cgt_jax.pooling.design import overflow_size, slots_of
 
 _COMPILATION = 3e8  # entries of a design times trials, that take as long as to compile a decoder
 _USUAL_WEIGHTS = 8
@@ -57,7 +59,7 @@ def bounds_of(cells: Sequence[Cell], trials: int) -> list[Bounds | None]:
 
 def _own_bounds(cell: Cell) -> Bounds | None:
     strategy = cell.strategy
-    if not isinstance(strategy, NonAdaptive) or strategy.encoder not in RANDOM_ENCODERS:
+    if not isinstance(strategy, NonAdaptive):
         return None
     settings = dict(strategy.settings)
     if has_users_code((cell.model, cell.noise, strategy)) or not is_traceable(strategy.decoder):
@@ -67,6 +69,10 @@ def _own_bounds(cell: Cell) -> Bounds | None:
     ]
     if any(np.size(x) > 1 for name, x in rates if not name.startswith("_")):
         return None  # rates for each pool fix the shapes
+    if isinstance(fixed := strategy.encoder, Fixed) and not overflow_size(fixed.design):
+        return Bounds(padded_tests(cell.members, strategy.tests), len(slots_of(fixed.design)))
+    if strategy.encoder not in RANDOM_ENCODERS:
+        return None
     n, tests, weight = checked_sizes(strategy.prior, strategy.tests, settings.get("weight"))
     if settings.get("max_tests", tests) < tests or settings.get("max_weight", weight) < weight:
         return None  # which the encoder refuses

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from cgt_jax.assays.dispatch import traits_of
-from cgt_jax.base import batch
+from cgt_jax.base import batch, internals
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.numerics import uses_x64
 from cgt_jax.base.pytree import combine, partition
@@ -190,9 +190,13 @@ class Program:
         """For each step, what gives its launch for so many chunks."""
         launch = self._launch(chunks)
         traces = [trace for trace, _ in self._steps]
-        brief = [False] * (len(traces) - 1) + [self.cell.brief]  # other cells share the first steps
+        last = (
+            internals.BRIEF_OPTIONS if self.cell.brief else {}
+        )  # other cells share the first steps
+        options = [internals.PLAIN_OPTIONS] * (len(traces) - 1) + [last]
         return [
-            functools.partial(x.executable, *launch, y) for x, y in zip(traces, brief, strict=False)
+            functools.partial(x.executable, *launch, y)
+            for x, y in zip(traces, options, strict=False)
         ]
 
     def _launch(self, chunks: int) -> tuple[int, bool]:

@@ -106,7 +106,7 @@ def _solve(
 ) -> dict[int, _Solution]:
     """All cells' searches go in step. A number that is clearly off is left after a few chunks."""
     target = Target(*solve.target)
-    searches = {k: _search(*solve.between, target) for k in cells}
+    searches = {k: _search(solve.between[0], solve.between[1], target) for k in cells}
     asked = {k: next(search) for k, search in searches.items()}
     solutions = {}
     while asked:
@@ -142,13 +142,9 @@ def _search(low: int, high: int, target: Target) -> Generator[int, Finished, _So
                 value = search.send(verdicts[value][k])
         except StopIteration as end:
             ends.append(end.value if end.value <= high else None)
-    value, possibly, surely = ends
+    fewest, possibly, surely = ends
     # Chance can make the rate rise with the tests, and so put the three out of order.
-    return (
-        _Solution(value, possibly, surely and max(surely, value or 0))
-        if value
-        else _Solution(None, possibly, None)
-    )
+    return _Solution(fewest, possibly, fewest and surely and max(surely, fewest))
 
 
 def _warn_of_weak_intervals(rows: Sequence[Row]) -> None:

@@ -289,7 +289,7 @@ def read_contacts(
     ordinary = next((x for pattern, x in _ORDINARY.items() if re.fullmatch(pattern, unit)), 60.0)
     degrees = np.bincount(unique.ravel())
     if (
-        _CODE.fullmatch(hub := people[degrees.argmax()])
+        _CODE.fullmatch(hub := people[int(degrees.argmax())])
         and degrees.max() > 2 * np.median(degrees) + 2
     ):
         warn(

@@ -218,7 +218,7 @@ def _cells(columns: list[Column], *roles: str) -> list[str]:
 
 def _filled(columns: list[Column], role: str) -> list[str]:
     """People write a date or a pool once, for the rows below it too."""
-    return [*itertools.accumulate(_cells(columns, role), lambda above, cell: cell or above)]
+    return list(itertools.accumulate(_cells(columns, role), lambda above, cell: cell or above))
 
 
 def _entries(

@@ -92,6 +92,10 @@ def curves(
     metrics = [y, "error_ratio"][: 1 + has_ratios]
     drawing, grid = new_figure(len(metrics), len(panels)) if ax is None else (ax.figure, [ax])
     for k, (metric, title) in enumerate(itertools.product(metrics, panels)):
+        if k % len(panels):
+            grid[k].sharey(grid[k - 1])
+        if k >= len(panels):
+            grid[k].sharex(grid[k - len(panels)])
         _draw(grid[k], panels[title], x, metric, styles)
         if (k < len(panels) and log) or metric == "error_ratio":
             _log_scale(grid[k], metric)
@@ -100,10 +104,7 @@ def curves(
         if panel and k < len(panels):
             grid[k].set_title(plain(_part(panel, title)))
         if k % len(panels):
-            grid[k].sharey(grid[k - 1])
             grid[k].set_ylabel("")
-        if k >= len(panels):
-            grid[k].sharex(grid[k - len(panels)])
     if len(entries := styles.entries()) > 1:
         box = legend(
             grid[len(panels) - 1],
@@ -144,10 +145,11 @@ class _Styles(NamedTuple):
     def entries(self) -> list[tuple[Line2D, str]]:
         from matplotlib.lines import Line2D
 
+        grey: dict[str, Any] = {"color": "0.3"}
         two = len(self.lines) > 1
-        plain_marker = {"marker": ""} if two else {}
+        plain_marker: dict[str, Any] = {"marker": ""} if two else {}
         colours = [(self.style(k, 0) | plain_marker, x) for k, x in enumerate(self.colours) if x]
-        lines = [(self.style(0, k) | {"color": "0.3"}, x) for k, x in enumerate(self.lines) if two]
+        lines = [(self.style(0, k) | grey, x) for k, x in enumerate(self.lines) if two]
         return [(Line2D([], [], **style), name) for style, name in colours + lines]
 
 
@@ -195,7 +197,7 @@ def _name(row: Row, keys: Sequence[str]) -> str:
 
 
 def _follows(rows: Sequence[Row], key: str, x: str) -> bool:
-    """Whether a key is no axis of its own: it is zipped with ``x``, or its default depends on it."""
+    """Whether a key is no axis of its own: it is zipped with ``x``, or has a default from it."""
     pairs = {(row.get(x), row[key]) for row in rows if isinstance(row[key], int | float)}
     return len(pairs) == len({at for at, _ in pairs}) == len({value for _, value in pairs}) > 1
 

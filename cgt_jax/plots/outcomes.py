@@ -137,7 +137,7 @@ def screening(outcomes: Mapping[str, Outcome | Mapping[str, Outcome]]) -> Figure
     legend(totals, policies, fontsize="small", loc="lower left")  # which no policy reaches
     if styles:
         keys = [
-            (*daily.plot([], color="grey", ls=line, marker=marker), setting)
+            (daily.plot([], color="grey", ls=line, marker=marker)[0], setting)
             for setting, (marker, line) in styles.items()
         ]
         legend(daily, keys, fontsize="small")

@@ -406,7 +406,7 @@ def from_slots(slots: Table, n_tests: int) -> Design:
     return Design(slots.astype(jnp.int32), nothing, nothing, n_tests)
 
 
-def with_room(slots: Table, n_tests: int, used: Array, valid: Array, *overflow: Array) -> Design:
+def with_room(slots: Table, n_tests: int, used: ArrayLike, valid: Any, *overflow: Array) -> Design:
     """``from_slots``, where only the first ``used`` pools exist. That number may be traced."""
     pools: Table
     members: Table

@@ -111,9 +111,10 @@ def today(
     programme = Programme(n, assay, checks.integer("isolation", isolation), 0)
     pools = _pools(history, days)
     index = Index(history.people, "sample")
-    if unknown := [name for name in absent if index.find(name) is None]:
+    places = {name: index.find(name) for name in absent}
+    if unknown := [name for name, place in places.items() if place is None]:
         raise UsageError(f"{some(unknown)} is given as absent, but is not among the people")
-    here = ~np.isin(np.arange(n), [index.find(name) for name in absent])
+    here = ~np.isin(np.arange(n), np.array([*places.values()]))
     beliefs = _beliefs(policy, programme, pools, now)
 
     released_on, free_on = np.zeros((2, n), np.int32)

@@ -56,7 +56,7 @@ def _weigh(states: States, pools: Sequence[PositivePool]) -> None:
     sets = np.arange(2 ** len(pools))
     # For each member: the sets that it may set off, and the chance of each in each state.
     reach: dict[int, tuple[Int[np.ndarray, " ways"], Float[np.ndarray, "ways states"]]] = {}
-    so_far = np.ones(1)
+    so_far: Float[np.ndarray, " sets"] = np.ones(1)
     for bit, pool in enumerate(pools):
         so_far = np.concatenate([so_far * (1 - pool.otherwise), so_far * pool.otherwise])
         for member in pool.members.tolist():

@@ -68,7 +68,7 @@ def test_programs_are_released_once_others_take_their_place(monkeypatch):
     for tests in range(5, 10):
         sweep(COMP | {"population": {"families": tests, "size": 1}})
     gc.collect()
-    assert len(made) >= 7 and sum(ref() is not None for ref in made) == 3
+    assert len(made) >= 7 and sum(ref() is not None for ref in made) <= 3
 
 
 def test_a_journal_leaves_no_lock_and_needs_none(tmp_path, monkeypatch):

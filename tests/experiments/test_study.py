@@ -61,7 +61,7 @@ def test_pairing_narrows_the_interval():
     unpaired = np.hypot(
         *(np.log(x["error_rate_high"] / x["error_rate_low"]) for x in (lbp, likeliest))
     )
-    assert unpaired > 1.5 * np.log(likeliest["error_ratio_high"] / likeliest["error_ratio_low"])
+    assert unpaired > 2.5 * np.log(likeliest["error_ratio_high"] / likeliest["error_ratio_low"])
 
 
 def test_solve_finds_the_tests_of_a_closed_form_and_resumes(tmp_path):
@@ -139,10 +139,12 @@ def test_padding_changes_no_count_and_later_sweeps_compile_nothing(
         return sweep(SPEC | {"noise": {"false_negative": 0.1}, "strategy": strategy})[0]
 
     run(21)
-    compiled, padded = len(compilations()), run(27)
-    assert len(compilations()) == compiled
+    assert compilations()
+    padded = run(27)
+    assert not compilations()
     monkeypatch.setattr(padding, "_own_bounds", lambda cell: None)
-    assert run(27) == pytest.approx(padded, rel=1e-3)
+    scores = {name: pytest.approx(padded[name], rel=1e-3) for name in ("brier", "log_loss")}
+    assert run(27) == padded | scores
 
 
 def test_a_long_sweep_is_hardly_padded():
@@ -152,12 +154,15 @@ def test_a_long_sweep_is_hardly_padded():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:some cells used a single")
 def test_scores_are_those_of_the_posterior():
     (row,) = sweep(SPEC | {"trials": 32, "strategy": RANDOM | {"tests": 21, "decoder": "lbp"}})
     keys, model = Keys.of(0, 0), cgt.IndependentModel(60, 0.05)
     infected = model.sample(keys.model, 32)
     design = cgt.encoders.doubly_regular(keys.strategy, model, 21, 3)
-    posterior = cgt.decode(design, cgt.hits(design, infected), model, decoder=cgt.LBP())
+    posterior = cgt.decode(
+        design, cgt.measure(keys.noise, design, infected), model, decoder=cgt.LBP()
+    )
     right = np.where(infected, posterior.members, 1 - np.asarray(posterior.members, float))
     assert row["brier"] == pytest.approx(np.mean((1 - right) ** 2), rel=1e-3)
     assert row["log_loss"] == pytest.approx(-np.log(right).mean(), rel=1e-3)

@@ -22,6 +22,7 @@ from cgt_jax.base.numerics import (
     logit,
     safe_log,
 )
+from cgt_jax.base.pytree import stacked, unstacked
 from cgt_jax.base.rows import Segments
 from cgt_jax.bp.consistency import cleared_members
 from cgt_jax.bp.family import messages
@@ -191,6 +192,9 @@ class FamilyState(NamedTuple):
     block_totals: BlockTotals
 
 
+_Own = tuple[FamilyBlock, BlockRates, FamilyMessages]
+
+
 def family_rates(layout: FamilyLayout, prior: Prior) -> tuple[Array, Array]:
     """q (blocks, families, lanes) and p (blocks, size, lanes), for a tile of a prior.
 
@@ -285,13 +289,8 @@ class Conditioned(NamedTuple):
         """The loop is outside the map over lanes, which would otherwise move them to the front."""
         lanes = state.block_totals.pools.shape[-1]
 
-        def take_turn(number: Array, state: FamilyState) -> FamilyState:
-            block, rates, old = jax.tree.map(
-                lambda x: lax.dynamic_index_in_dim(
-                    x, number, 0, False, allow_negative_indices=False
-                ),
-                (self.blocks, factors.rates, state.messages),
-            )
+        def renew(own: _Own, block_totals: BlockTotals) -> FamilyState:
+            block, rates, old = own
 
             def one(
                 factors: FamilyFactors,
@@ -304,15 +303,27 @@ class Conditioned(NamedTuple):
                 pool_totals = factors.rule.join(block_totals.pools)
                 return _with_totals(block, *turn.next(old, pool_totals, damping, self.nested))
 
-            new = over_lanes(
-                one, lanes, factors._replace(rates=rates), old, state.block_totals, damping
+            return over_lanes(one, lanes, factors._replace(rates=rates), old, block_totals, damping)
+
+        # A block's totals are replaced whole, so that rounding does not build up.
+        every, count = (self.blocks, factors.rates, state.messages), len(self.layout.members)
+        if self.unroll:
+            parts = unstacked(state, count)
+            for k, own in enumerate(unstacked(every, count)):
+                parts[k] = renew(own, stacked([part.block_totals for part in parts]))
+            return stacked(parts)
+
+        def take_turn(k: Array, state: FamilyState) -> FamilyState:
+            own = jax.tree.map(
+                lambda x: lax.dynamic_index_in_dim(x, k, 0, False, allow_negative_indices=False),
+                (*every[:2], state.messages),
             )
-            # A block's totals are replaced whole, so that rounding does not build up.
+            new = renew(own, state.block_totals)
             return jax.tree.map(
-                lambda every, x: lax.dynamic_update_index_in_dim(every, x, number, 0), state, new
+                lambda x, y: lax.dynamic_update_index_in_dim(x, y, k, 0), state, new
             )
 
-        return lax.fori_loop(0, len(self.layout.members), take_turn, state, unroll=self.unroll)
+        return lax.fori_loop(0, count, take_turn, state)
 
     def watched(self, state: FamilyState) -> Watched:
         members = state.messages.members
