@@ -33,7 +33,7 @@ bench: $(VENV)/test
 	$(BIN)/python -m benchmarks
 
 bench-quick: $(VENV)/minimal
-	$(BIN)/python -m benchmarks quick
+	$(BIN)/python -m benchmarks device --short
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -21,6 +21,7 @@ from benchmarks.hlo import Program
 from benchmarks.sweep import noisy_sweep
 from benchmarks.timing import in_new_process, print_table, race
 from cgt_jax.base import batch
+from cgt_jax.bp.graph import longest_pool
 from cgt_jax.bp.inputs import Inputs, check_inputs
 from cgt_jax.bp.propagation import prepare
 from cgt_jax.decoders.catalogue import DECODERS
@@ -135,20 +136,17 @@ def _counts(decoder_name: str, name: str) -> list[list[str]]:
     )
 
     def compiled(decoder: cgt.LBP | cgt.FamilyBP) -> Program:
-        function = functools.partial(cgt.decode, decoder=decoder)
-        inputs = work.design, work.results, work.model, work.noise
-        if kind is cgt.FamilyBP:  # whose tables are shorter for a design that is not traced
-            return Program(
-                compile_for(device, functools.partial(function, inputs[0]), *inputs[1:]).as_text()
-            )
-        return Program(compile_for(device, function, *inputs).as_text())
+        function = functools.partial(cgt.decode, work.design, decoder=decoder)
+        return Program(
+            compile_for(device, function, work.results, work.model, work.noise).as_text()
+        )
 
     def passes(count: int) -> Program:
         """One tile in a loop of known length, which the decoder's own is not."""
         evidence = check_inputs(work.design, work.results, work.model, work.noise, None).evidence
-        propagation, shared, inputs = prepare(
-            kind(), work.design, Inputs(evidence, prior_of(work.model))
-        )
+        prior = prior_of(work.model)
+        propagation, shared, inputs = prepare(kind(), work.design, Inputs(evidence, prior))
+        propagation = propagation.changed(longest=longest_pool(work.design, prior, kind().blocks))
 
         def run(shared: Any, flat: Inputs) -> Any:
             algorithm, tile = (
@@ -171,10 +169,16 @@ def _counts(decoder_name: str, name: str) -> list[list[str]]:
     launches = (sum(n for _, n, _ in long) - sum(n for _, n, _ in short)) / 12
     traffic = (sum(n * x for _, n, x in long) - sum(n * x for _, n, x in short)) / 12
     edges = POPULATIONS * int(work.design.pool_sizes.sum())
-    scatters = [*compiled(kind()).scatters()]
+    whole = compiled(kind())
+    scatters = [*whole.scatters()]
+    body, waits = whole.heaviest_loop()  # two passes and their test of convergence
+    as_run = [*whole.launches(body)]
     return [
         ["bytes for one edge in one pass", f"{traffic / edges:.1f}"],
         ["launches in one pass", f"{launches:.0f}"],
+        ["bytes as it runs, with its test", f"{sum(n * x for _, n, x in as_run) / edges / 2:.1f}"],
+        ["launches as it runs", f"{sum(n for _, n, _ in as_run) / 2:.0f}"],
+        ["waits of the host in two passes", str(waits)],
         ["scatters of floats", str(sum(x.shape.startswith("f") for x, _ in scatters))],
         [
             "scatters with a custom combiner",

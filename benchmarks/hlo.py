@@ -81,6 +81,28 @@ class Program:
                     + sum(instructions[x].bytes for x in one.operands if x in instructions),
                 )
 
+    def heaviest_loop(self) -> tuple[str, int]:
+        """The body of the loop of unknown length that moves most, and the host's waits in it."""
+        bodies = [
+            x.called("body")
+            for instructions in self.computations.values()
+            for x in instructions.values()
+            if x.operation == "while" and "known_trip_count" not in x.attributes
+        ]
+        body = max(bodies, key=lambda name: sum(n * x for _, n, x in self.launches(name)))
+        return body, 1 + self._waits(body)
+
+    def _waits(self, name: str) -> int:
+        """The least: one for each branch, and two for each loop of unknown length."""
+        waits = 0
+        for one in self.computations[name].values():
+            waits += one.operation == "conditional"
+            if one.operation == "while":
+                known = re.search(r'known_trip_count":\{"n":"(\d+)', one.attributes)
+                inner = self._waits(one.called("body"))
+                waits += int(known[1]) * inner if known else 2 + inner
+        return waits
+
     def scatters(self) -> Iterator[tuple[Instruction, list[str]]]:
         """Each scatter, with the operations of its combiner."""
         for instructions in self.computations.values():

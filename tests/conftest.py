@@ -9,6 +9,8 @@ from hypothesis import Phase, settings
 from cgt_jax.cli.app import run
 from tests import signatures
 
+# Else each worker, and each process that a test starts, would take three quarters of a GPU.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 # Only profiles show the source line of each operation, and finding it slows every compilation.

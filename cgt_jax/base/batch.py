@@ -104,7 +104,7 @@ def tile_width(
     """Lanes in a tile whose working set is ``lane_bytes`` a population.
 
     On a CPU a tile aims for the cache but keeps rows long enough to vectorise. On an accelerator
-    it takes up to a quarter of the memory. A small batch is never padded, and one of symbolic size
+    it takes up to a quarter of the free memory. A small batch is never padded, and one of symbolic size
     is a single tile. ``platform`` is the one compiled for; by default, that of this host.
     """
     if not isinstance(populations, int):
@@ -120,7 +120,8 @@ def tile_width(
 def most_lanes(lane_bytes: int, platform: str) -> int:
     """How many populations of ``lane_bytes`` each a tile may hold in memory; at least one."""
     stats = jax.local_devices()[0].memory_stats() or {}
-    memory = _CPU_BYTES if platform == "cpu" else stats.get("bytes_limit", _ACCELERATOR_BYTES)
+    free = stats.get("bytes_limit", _ACCELERATOR_BYTES) - stats.get("bytes_in_use", 0)
+    memory = _CPU_BYTES if platform == "cpu" else free
     return max(1, memory // 4 // lane_bytes)
 
 

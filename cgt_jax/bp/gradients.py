@@ -100,15 +100,16 @@ def implicit(
         _, through_marginals = jax.vjp(marginals, factors, state)
         direct, seeds = through_marginals(portable.in_lanes(of_marginals, lanes))
 
-        def add_term(_: Array, last: tuple[State, State]) -> AdjointStep:
-            term = through_pass(last[0])[1]
-            total = _add(last[1], term)
-            return AdjointStep((term, total), total, _size(term), _size(total))
+        # The factors' part is summed term by term, so that the pass is reversed in one place.
+        def add_term(_: Array, last: tuple[State, State, Factors]) -> AdjointStep:
+            of_factors, term = through_pass(last[0])
+            total, gradient = _add(last[1:], (term, of_factors))
+            return AdjointStep((term, total, gradient), gradient, _size(term), _size(total))
 
         most = 2 * passes + SETTLING_PASSES
         tolerance = controls.adjoint_tolerance(passes)
-        adjoints = solve_adjoints(add_term, 1, (seeds, seeds), seeds, tolerance, most)
-        return to_leaves(_add(direct, through_pass(adjoints)[0]))[0]
+        start = seeds, seeds, direct
+        return to_leaves(solve_adjoints(add_term, 1, start, direct, tolerance, most))[0]
 
     return portable.map_sorted(tile, iterations, lanes)
 

@@ -104,7 +104,7 @@ class LBPGraph(NamedTuple):
             ),
             tuple(Segments.of(ids, prior.n_families, largest, platform) for ids in layout.labels),
             overflow,
-            unroll=platform != "cpu" or schedule.differentiated,
+            unroll=platform != "cpu" or (schedule.differentiated and not schedule.to_fixed_point),
         )
 
 

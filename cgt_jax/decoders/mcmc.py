@@ -303,7 +303,8 @@ class _Sample(primitive.BatchFunction):
             found = sampler.run(key, settings.sweeps, settings.tolerance)
             members, families = (
                 jnp.log(x + _FLOOR) - jnp.log(1 - x + _FLOOR)
-                for x in (found.members, found.families)
+                # A GPU's division is approximate, so a frequency may be just above 1.
+                for x in (jnp.clip(found.members, 0, 1), jnp.clip(found.families, 0, 1))
             )
             agreed = found.standard_errors.max() <= settings.tolerance
             converged = agreed & (found.possible.all() | ~found.possible.any())

@@ -24,6 +24,7 @@ from jaxtyping import Array, Float
 from cgt_jax.assays.ct.levels import Levels
 from cgt_jax.assays.ct.response import Response
 from cgt_jax.base.numerics import MAX_ODDS, MAX_RATIO
+from cgt_jax.base.pytree import stacked
 from cgt_jax.base.rows import Segments
 
 LevelEdges = Float[Array, "levels *edges"]
@@ -105,10 +106,14 @@ class AddedLoads(NamedTuple):
         healthy = base + clean * response.if_clean
         log_load = jnp.log(load)
         infected = base[None] + clean[None] * wide.shape(log_load, variance)
-        for share, mean, spread in components:
-            healthy += share * response.shape(*_log_moments(mean, spread, 0.0))
+
+        def of_component(share: Array, mean: Array, spread: Array) -> tuple[Array, Array]:
             moments = _log_moments(load + mean[None], spread[None], load * load * variance)
-            infected += share[None] * wide.shape(*moments)
+            without = response.shape(*_log_moments(mean, spread, 0.0))
+            return share[None] * wide.shape(*moments), share * without
+
+        with_member, without = jax.vmap(of_component)(*stacked(components))
+        infected, healthy = infected + with_member.sum(0), healthy + without.sum(0)
 
         def likelihood(of: Response, shape: Array) -> Array:
             return jnp.maximum(of.floor + of.scale * shape, 1 / MAX_RATIO)
