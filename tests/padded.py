@@ -53,8 +53,8 @@ def _on_the_plate(function, matrix, results, model, noise, decoder, mask):
         "results": padded(results, tests, POOLS, kind),
         "mask": padded(mask, tests, POOLS, bool),
     }
-    if isinstance(noise, cgt.Noise | None):
-        data["errors"] = [padded(x, tests, POOLS) for x in jax.tree.leaves(noise or cgt.Noise())]
+    if isinstance(noise, cgt.Noise | cgt.CountAssay | cgt.ThresholdAssay | None):
+        data["assay"] = jax.tree.map(lambda x: padded(x, tests, POOLS), noise or cgt.Noise())
         noise = None
     labels = None
     if isinstance(model, cgt.ProbabilisticModel):
@@ -87,5 +87,5 @@ def _run(function, static_decoder, decoder, matrix, labels, model, noise, data):
     elif model is None:
         model = cgt.IndependentModel(MEMBERS, *data["rates"])
     inputs = cgt.Design.from_matrix(matrix), data["results"], model
-    noise = noise or cgt.Noise(*data["errors"])
+    noise = noise or data["assay"]
     return function(*inputs, noise, decoder or static_decoder, mask=data["mask"])

@@ -18,6 +18,8 @@ T = TypeVar("T")
 Edges = Float[Array, "*edges"]
 Pools = Float[Array, " pools"]
 
+ANY_COUNT = 1e9
+
 
 class EdgeRule(Protocol):
     """LBP's factor P(Y_t | U in pool t), which sees its members through their total weight.
@@ -114,6 +116,57 @@ class FamilyRule(EdgeRule, Protocol):
         """log P(reading), if the members are as their messages say."""
 
 
+_BROKEN = 1e4  # the cost of each case beyond the counts that a reading allows
+
+
+class CountResponse(NamedTuple):
+    """The likelihood of a reading, by its pool's count c. For counts from ``least`` to ``most``,
+
+        log L(c) = log_factor + log_step [c >= threshold] - precision (c - centre)^2 / 2.
+
+    Each array is (pools, lanes), or broadcasts to that.
+    """
+
+    least: Array
+    most: Array
+    log_factor: Array
+    log_step: Array
+    threshold: Array
+    precision: Array
+    centre: Array
+
+    def log_likelihood(self, cases: Array, broken: Array | float = _BROKEN) -> Array:
+        """Each case too many or too few costs ``broken``."""
+        beyond = jnp.maximum(self.least - cases, 0) + jnp.maximum(cases - self.most, 0)
+        step = jnp.where(cases >= self.threshold, self.log_step, 0.0)
+        misfit = self.precision * (cases - self.centre) ** 2 / 2
+        return self.log_factor + step - misfit - broken * beyond
+
+    def allows(self, cases: Array, slack: float = 0.0) -> Array:
+        return (cases >= self.least - slack) & (cases <= self.most + slack)
+
+    def tilt_step(self, tilts: Array, mean: Array, variance: Array) -> Array:
+        """Newton's step to the tilt that equals the slope of log L, at a count that is allowed."""
+        step = (self.precision * (self.centre - mean) - tilts) / (1 + self.precision * variance)
+        return jnp.clip(step, (self.least - mean) / variance, (self.most - mean) / variance)
+
+    def merged(self, copies: Segments) -> "CountResponse":
+        """At the first of some ``copies``, the product of them all; and a dummy last pool."""
+        own = CountResponse(*jnp.broadcast_arrays(*self))
+        precision = copies.sum_tile(own.precision)
+        centre = copies.sum_tile(own.precision * own.centre) / jnp.maximum(precision, 1e-12)
+        misfits = own.precision * (own.centre - centre[copies.ids]) ** 2 / 2
+        return CountResponse(
+            -copies.least_tile(-own.least, 0.0),
+            copies.least_tile(own.most, ANY_COUNT),
+            copies.sum_tile(own.log_factor - misfits),
+            copies.sum_tile(own.log_step),
+            copies.least_tile(own.threshold, ANY_COUNT),
+            precision,
+            centre,
+        )
+
+
 class Change(NamedTuple):
     """A move of a few members in each lane of the sampler, as their pools see it."""
 
@@ -179,7 +232,7 @@ class Traits(NamedTuple):
     sharp: bool = False
     """Whether its rule may give messages of any size, so that LBP must limit their growth."""
     counts_cases: bool = False
-    """Whether its rule is a ``CountRule``, which must be ``centred`` before each pass."""
+    """Whether its evidence has a ``CountResponse``, in place of an ``EdgeRule``."""
     reports_ct: bool = False
     states: int = 1
     """Of an infected member in LBP's messages, to which their memory is proportional."""
@@ -262,6 +315,10 @@ class Evidence(abc.ABC):
     def edge_rule(self, coarse: bool) -> EdgeRule | None:
         """For a tile; ``None`` for that of a yes-or-no test. A ``coarse`` one may be less exact."""
         return None
+
+    def count_response(self) -> CountResponse:
+        """For a tile, if ``traits.counts_cases``. A test that was not run allows any count."""
+        raise NotImplementedError
 
     def explaining_rule(self, copies: Segments | None = None) -> ExplainingRule:
         """For a tile, if ``traits.by_strongest``. Any ``copies`` of a pool count as one."""

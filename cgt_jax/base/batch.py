@@ -104,8 +104,8 @@ def tile_width(
     """Lanes in a tile whose working set is ``lane_bytes`` a population.
 
     On a CPU a tile aims for the cache but keeps rows long enough to vectorise. On an accelerator
-    it takes up to a quarter of the free memory. A small batch is never padded, and one of symbolic size
-    is a single tile. ``platform`` is the one compiled for; by default, that of this host.
+    it takes up to a quarter of what is free. A small batch is never padded, and one of symbolic
+    size is one tile. ``platform`` is the one compiled for; by default, that of this host.
     """
     if not isinstance(populations, int):
         return populations

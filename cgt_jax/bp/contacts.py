@@ -25,14 +25,15 @@ from cgt_jax.base.numerics import LOG_NEVER, MAX_RATIO, floored_log, patterns, s
 from cgt_jax.base.rows import Segments
 from cgt_jax.bp import lbp
 from cgt_jax.bp.consistency import cleared_members
+from cgt_jax.bp.counting.passes import Counting
 from cgt_jax.bp.family.messages import YesOrNoSubsetRule
-from cgt_jax.bp.family.sharing import first_copies
 from cgt_jax.bp.inputs import Inputs
 from cgt_jax.bp.loopy import Loopy
-from cgt_jax.bp.portable import Marginals, as_tile, over_lanes
+from cgt_jax.bp.portable import Factors, Marginals, State, as_tile, over_lanes
 from cgt_jax.bp.settings import Schedule, Watched, damped
 from cgt_jax.models.cascade import Cascade, ContactRates, Sent
 from cgt_jax.models.contact import ContactPrior, places_in
+from cgt_jax.pooling.copies import first_copies
 from cgt_jax.pooling.design import Design, edge_list
 
 _SUREST = 15.0  # prior log-odds; float32 holds no chance nearer to 1
@@ -40,19 +41,19 @@ _RULED_OUT = -80.0
 
 
 class ContactFactors(NamedTuple):
-    pools: lbp.LBPFactors
+    pools: Factors
     rates: ContactRates
 
 
 class ContactState(NamedTuple):
-    pools: lbp.LBPState
+    pools: State
     sent: Sent
 
 
 class AlongContacts(NamedTuple):
     """An ``Algorithm``."""
 
-    pools: Loopy
+    pools: Loopy | Counting
     cascade: Cascade
     lane_bytes: int
 
@@ -76,20 +77,15 @@ class AlongContacts(NamedTuple):
         edges, totals = self.cascade.hear(factors.rates, state.sent)
         infected, healthy = self.cascade.sides(factors.rates, totals)
         priors = jnp.clip(infected - healthy, _RULED_OUT, _SUREST)
-        background = self.pools.graph.layout.arrange(jax.nn.sigmoid(priors))
-        given = factors.pools._replace(background=background)
+        given: Factors = self.pools.with_background(factors.pools, jax.nn.sigmoid(priors))
         pools = self.pools.step(given, state.pools, count, damping)
         log_ratios = over_lanes(self._log_ratios, priors.shape[1], given, pools)
         new = self.cascade.send(factors.rates, edges, totals, log_ratios)
         sent = jax.tree.map(lambda x, y: damped(x, y, damping[None]), new, state.sent)
         return ContactState(pools, sent)
 
-    def _log_ratios(self, factors: lbp.LBPFactors, state: lbp.LBPState) -> Float[Array, " members"]:
-        """What the pools say of each member, in the members' own order."""
-        graph = self.pools.graph
-        sums = lbp.from_all_pools(graph, state)
-        ratios = jnp.concatenate([lbp.over_levels(factors.rule, x)[0] for x in sums])
-        return jnp.clip(ratios, _RULED_OUT, -_RULED_OUT / 2)[graph.layout.positions]
+    def _log_ratios(self, factors: Factors, state: State) -> Float[Array, " members"]:
+        return jnp.clip(self.pools.log_ratios(factors, state), _RULED_OUT, -_RULED_OUT / 2)
 
     def watched(self, state: ContactState) -> Watched:
         """News passes through people whom tests have settled, so their messages count too."""

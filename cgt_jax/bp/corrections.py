@@ -48,12 +48,14 @@ from cgt_jax.base.rows import Segments
 from cgt_jax.base.types import Table
 from cgt_jax.bp import doubts, lbp
 from cgt_jax.bp.consistency import cleared_members
+from cgt_jax.bp.family import sharing
 from cgt_jax.bp.inputs import Inputs, launch
 from cgt_jax.bp.lbp import Families, Members
 from cgt_jax.bp.portable import over_lanes
 from cgt_jax.models.combinatorial import CountedPrior, member_counts
 from cgt_jax.models.contact import ContactPrior
 from cgt_jax.models.groups import member_table
+from cgt_jax.models.network import Network
 from cgt_jax.models.prior import Prior
 from cgt_jax.pooling.design import Design, edge_list
 from cgt_jax.pooling.posterior import Posterior
@@ -132,16 +134,24 @@ def _doubted(design: Design, inputs: Inputs, first: Posterior) -> Posterior:
     converged = first.converged
     if isinstance(prior, ContactPrior):
         if traits.hit_or_clean and prior.small_parts is not None:
-            groups = jnp.asarray(prior.network.parts)[None]
+            groups = jnp.asarray(cast("Network", prior.network).parts)[None]
         else:
-            converged &= ~doubts.in_close_groups(prior)
+            converged &= ~doubts.in_close_groups(*prior.detached())
+    if traits.counts_cases and prior.overlapping:  # only disjoint families are one step of a pool
+        converged &= ~sharing.needs_conditioning(design, prior.community)
     enumerated = prior.factorised and may_apply(prior, traits)
-    if prior.n_members <= _MOST_MEMBERS and not enumerated:
+    # The passes for counts share the cases out among twins of one family, or of none.
+    shared_out = traits.counts_cases and prior.factorised and prior.community is None
+    if prior.n_members <= _MOST_MEMBERS and not (enumerated or shared_out):
         crowded = _crowded(design)
         if isinstance(prior, CountedPrior) and not traits.hit_or_clean:
             converged &= ~crowded  # the counts' step alone takes rivals to be independent
         elif is_traced(crowded) or crowded:
-            if prior.factorised and prior.community is not None:
+            if (
+                prior.factorised
+                and prior.community
+                and not (traits.counts_cases and prior.overlapping)
+            ):
                 groups = jnp.where(prior.labels < prior.n_families, prior.labels, -1)
             logits = lax.stop_gradient(first.member_logits)
             converged &= ~(

@@ -17,15 +17,17 @@ from cgt_jax.base.errors import UsageError
 from cgt_jax.base.primitive import BatchFunction
 from cgt_jax.base.pytree import STATIC, pytree
 from cgt_jax.bp import linearised, loopy
-from cgt_jax.bp.consistency import explained
+from cgt_jax.bp.consistency import explained, fits_counts
 from cgt_jax.bp.contacts import AlongContacts, ByParts
+from cgt_jax.bp.counting import passes as counting
+from cgt_jax.bp.counting.recursion import Sizes
 from cgt_jax.bp.cpu import kernel, lanes, pools, reverse
 from cgt_jax.bp.cpu.kernel import OverlappingLayer, cut
 from cgt_jax.bp.cpu.lanes import TileState
 from cgt_jax.bp.explaining import Explaining
 from cgt_jax.bp.graph import LBPGraph
 from cgt_jax.bp.inputs import Inputs, launch
-from cgt_jax.bp.links import CentredLinks, GradualLinks, TileLinks
+from cgt_jax.bp.links import GradualLinks, TileLinks
 from cgt_jax.bp.portable import Algorithm, Answers, Marginals, Probabilities
 from cgt_jax.bp.propagation import (
     LONG_ROW,
@@ -147,19 +149,23 @@ class LBP(BeliefPropagation):
         return "the paper's schedule" if self.schedule == "flooding" else "LBP(kernel='cpu')"
 
     def _propagation(
-        self, schedule: Schedule, design: Design, prior: Prior
+        self, schedule: Schedule, design: Design, inputs: Inputs
     ) -> tuple[Propagation, Shared]:
+        prior = inputs.prior
+        sizes = Sizes.of(design, prior) if inputs.evidence.traits.counts_cases else None
         if self.schedule == "flooding":
             schedule = schedule._replace(blocks=1, flooding=True, longest=None)
         if prior.own_messages:
             schedule = schedule._replace(kernel="portable", explaining=False)
-            return _OnNetwork(schedule), Shared(design)
-        return _EitherKernel(schedule), Shared(design)
+            return _OnNetwork(schedule, sizes), Shared(design)
+        return _EitherKernel(schedule, sizes), Shared(design)
 
 
 @dataclass(frozen=True)
 class _EitherKernel(Propagation):
     """The CPU kernel where it applies. It has a gradient of its own, and no other derivative."""
+
+    sizes: Sizes | None = None  # for counts and thresholds
 
     name = "lbp"
 
@@ -167,12 +173,14 @@ class _EitherKernel(Propagation):
         return launch(function, shared, inputs, self.schedule.blocks)
 
     def algorithm(self, platform: str, shared: Shared, flat: Inputs) -> Algorithm:
+        if self.sizes is not None:
+            size = counting.lane_bytes(shared.design, self.sizes, self.schedule.blocks)
+            schedule = self.schedule.for_batch(platform, batch.count(flat), size, one_lane=False)
+            return counting.Counting.of(schedule, self.sizes, shared.design, flat.prior, platform)
         schedule = self._resolve(platform, shared.design, flat)
         graph = LBPGraph.of(shared.design, flat.prior, schedule, platform)
         size = loopy.lane_bytes(shared.design, flat.evidence)
-        traits = flat.evidence.traits
-        gradual = CentredLinks() if traits.counts_cases else GradualLinks()
-        links = gradual if traits.sharp else TileLinks()
+        links = GradualLinks() if flat.evidence.traits.sharp else TileLinks()
         return loopy.Loopy(schedule, graph, size, flat.prior.overlapping, links)
 
     def explaining(self, platform: str, shared: Shared, flat: Inputs) -> Explaining:
@@ -186,6 +194,8 @@ class _EitherKernel(Propagation):
         self, platform: str, design: Design, flat: Inputs, values: Marginals
     ) -> Array:
         """A pool's message is bounded, so the healthy members of a large family can outweigh it."""
+        if flat.evidence.traits.counts_cases:
+            return fits_counts(platform, design, flat.evidence, values.member_logits)
         if not (flat.evidence.traits.hit_or_clean and flat.prior.n_families):
             return super().within_bounds(platform, design, flat, values)
         return explained(platform, design, flat.evidence, values.member_logits)
@@ -263,7 +273,7 @@ class _OnNetwork(_EitherKernel):
             return ByParts.of(self.schedule, shared.design, parts, platform, batch.count(flat))
         pools = cast("loopy.Loopy", super().algorithm(platform, shared, flat))
         size = pools.lane_bytes + self._contact_bytes(flat)
-        one_lane = platform == "cpu" and flat.evidence.traits.cost > 1
+        one_lane = platform == "cpu" and flat.evidence.traits.cost > 1 and self.sizes is None
         schedule = self.schedule.for_batch(platform, batch.count(flat), size, one_lane)
         return AlongContacts(pools._replace(schedule=schedule), prior.cascade(platform), size)
 
@@ -274,7 +284,7 @@ class _OnNetwork(_EitherKernel):
     def _contact_bytes(flat: Inputs) -> int:
         """For four copies of the messages."""
         prior = cast("ContactPrior", flat.prior)
-        floats = 4 * (2 * prior.generations + 2) * prior.network.receivers.size
+        floats = 4 * (2 * prior.generations + 2) * prior.n_edges
         return floats * jnp.result_type(float).itemsize
 
 

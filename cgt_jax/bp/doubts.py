@@ -4,10 +4,10 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from cgt_jax.bp.family.sharing import first_copies
 from cgt_jax.models.contact import ContactPrior
+from cgt_jax.pooling.copies import first_copies
 from cgt_jax.pooling.design import Design, edge_list
 
 _LIKELY = 0.3
@@ -48,6 +48,6 @@ def has_rival(
 
 
 @jax.jit
-def in_close_groups(prior: ContactPrior) -> Bool[Array, ""]:
+def in_close_groups(prior: ContactPrior, tables: PyTree) -> Bool[Array, ""]:
     """Whether messages on pairs would count many infections again, round triangles of contacts."""
-    return prior.triangles() > _TRIANGLES
+    return prior.attached(tables).triangles() > _TRIANGLES

@@ -22,8 +22,8 @@ from cgt_jax.base.pytree import is_traced, library_of
 from cgt_jax.base.types import Readings
 from cgt_jax.bp.settings import Controls
 from cgt_jax.models.base import Model, check_model, population_size, prior_of
-from cgt_jax.models.groups import Tables, TracedCommunity
-from cgt_jax.models.prior import Prior, attach, detach
+from cgt_jax.models.groups import TracedCommunity
+from cgt_jax.models.prior import Prior
 from cgt_jax.pooling.design import Design, check_axis, check_design, is_valid, used_pools
 
 
@@ -69,8 +69,7 @@ def check_inputs(
         raise UsageError("SoftResults already allow for test errors, so noise must be None")
     valid = is_valid(design)
     flags = [jnp.asarray(valid)] if is_traced(valid) or not valid else []
-    if isinstance(community := prior_of(model).community, TracedCommunity):
-        flags.append(community.tables.valid)
+    flags += prior_of(model).validity
     model = checks.screen(checks.rates(model), checks.is_rate, 0.5, flags)
     assay = check_assay(noise, design.n_tests, flags)
     values = results.log_likelihood_ratios if isinstance(results, SoftResults) else results
@@ -100,14 +99,14 @@ def _where_run(run: ArrayLike, values: Array, harmless: float) -> Array:
     return xp.where(used, values + xp.zeros_like(used, values.dtype), harmless)
 
 
-_Both = tuple[PyTree, Tables]
+_Both = tuple[PyTree, PyTree]
 
 
 def launch(
     function: BatchFunction, shared: PyTree, inputs: Inputs, blocks: int | None = None
 ) -> PyTree:
-    """``primitive.apply``, for a function that reads no more of a community than its ``Tables``."""
-    prior, tables = detach(inputs.prior, blocks)
+    """``primitive.apply``, for a function that reads only the tables of a community or network."""
+    prior, tables = inputs.prior.detached(blocks)
     if tables is None:
         return primitive.apply(function, shared, inputs)
     return primitive.apply(_Attached(function), (shared, tables), inputs._replace(prior=prior))
@@ -141,7 +140,7 @@ class _Attached(Wrapper):
 
 def _whole(shared: _Both, flat: Inputs) -> tuple[PyTree, Inputs]:
     functions_shared, tables = shared
-    return functions_shared, flat._replace(prior=attach(flat.prior, tables))
+    return functions_shared, flat._replace(prior=flat.prior.attached(tables))
 
 
 class BuiltInDecoder:

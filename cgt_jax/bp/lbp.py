@@ -268,7 +268,7 @@ def take_turn(
     damping: Float[Array, ""],
 ) -> BlockState:
     """Renew every message of one block's members."""
-    number, pools, families, totals = turn
+    _, pools, families, totals = turn
     rates = given.p, given.background
 
     # Pools to members.
@@ -293,7 +293,6 @@ def take_turn(
         totals = turn.totals_with(in_families)
         after = families_to_factor(families, factors.family_logits, totals, to_families)
     beliefs = jnp.minimum(from_pools, math.log(MAX_PRODUCT)) + factor_to_members(after, *rates)
-    beliefs = how.links.steadied(how.graph, number, beliefs, old.beliefs)
     beliefs = jnp.clip(beliefs, -math.log(MAX_PRODUCT), math.log(MAX_BELIEF))
     beliefs = damped(beliefs, old.beliefs, damping)
 
@@ -415,8 +414,4 @@ class Links:
 
     def limited(self, new: Edges, old: Edges) -> Edges:
         """The pools' messages as their members take them."""
-        return new
-
-    def steadied(self, graph: LBPGraph, k: Int[Array, ""], new: Members, old: Members) -> Members:
-        """The beliefs of block ``k``, before any damping."""
         return new

@@ -19,12 +19,10 @@ from cgt_jax.bp.graph import LBPGraph, MemberLayout, Totals, Turn
 from cgt_jax.bp.inputs import Inputs
 from cgt_jax.bp.lbp import LBPFactors, LBPState, Members
 from cgt_jax.bp.links import TileLinks
-from cgt_jax.bp.portable import Marginals, Probabilities, as_tile, over_lanes
+from cgt_jax.bp.portable import Marginals, Probabilities, over_lanes
 from cgt_jax.bp.settings import Schedule, Watched
 from cgt_jax.models.prior import Prior
 from cgt_jax.pooling.design import Design, entry_count
-
-_COUNT_WEIGHTS = 28  # on each edge, under a ``CountRule``
 
 
 class Loopy(NamedTuple):
@@ -48,7 +46,6 @@ class Loopy(NamedTuple):
         """``lbp.one_pass`` in every lane. Its turns are a loop, unless the graph unrolls them."""
         how = lbp.Pass(self.graph, self.links, self.schedule.flooding, count)
         lanes = state.blocks[0].beliefs.shape[-1]
-        factors, state = self.links.prepared(self.graph, factors, state)
         if self.graph.unroll:
             return over_lanes(partial(lbp.one_pass, how), lanes, factors, state, damping)
 
@@ -86,6 +83,15 @@ class Loopy(NamedTuple):
             return Marginals(members, families, cts)
         return Marginals(members, families)
 
+    def with_background(self, factors: LBPFactors, rates: Array) -> LBPFactors:
+        return factors._replace(background=self.graph.layout.arrange(rates))
+
+    def log_ratios(self, factors: LBPFactors, state: LBPState) -> Members:
+        """What the pools say of each member of one population, in the members' own order."""
+        sums = lbp.from_all_pools(self.graph, state)
+        ratios = jnp.concatenate([lbp.over_levels(factors.rule, x)[0] for x in sums])
+        return ratios[self.graph.layout.positions]
+
     def residuals(self, factors: LBPFactors, state: LBPState) -> Array:
         return jnp.concatenate([edges.from_pools.ravel() for edges in state.edges()])
 
@@ -114,7 +120,6 @@ class Loopy(NamedTuple):
     def log_likelihood(
         self, factors: LBPFactors, state: LBPState, evidence: Evidence, hold_messages: bool
     ) -> Array:
-        factors, state = as_tile(partial(self.links.prepared, self.graph), factors, state)
         return log_likelihood(self.graph, factors, state, evidence, hold_messages)
 
 
@@ -133,7 +138,6 @@ def lane_bytes(design: Design, evidence: Evidence, blocks: int = 4) -> int:
     edges = entry_count(design)
     floats = 2 * edges + 3 * design.n_members + (blocks + 5) * design.n_tests
     copies = 2 * evidence.traits.states - 1  # with levels, the weights are stored too
-    copies += _COUNT_WEIGHTS * evidence.traits.counts_cases
     return copies * floats * jnp.result_type(float).itemsize
 
 

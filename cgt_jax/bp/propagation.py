@@ -31,7 +31,6 @@ from cgt_jax.bp.portable import (
 )
 from cgt_jax.bp.settings import NEVER, Controls, KernelName, Schedule, is_damping
 from cgt_jax.models.base import Model
-from cgt_jax.models.prior import Prior
 from cgt_jax.pooling.design import Design
 from cgt_jax.pooling.posterior import DecoderName, Posterior, posterior_shapes
 
@@ -95,7 +94,7 @@ class BeliefPropagation(BuiltInDecoder, abc.ABC):
 
     @abc.abstractmethod
     def _propagation(
-        self, schedule: Schedule, design: Design, prior: Prior
+        self, schedule: Schedule, design: Design, inputs: Inputs
     ) -> tuple[Propagation, Shared]:
         """The function to run, given the settings that both decoders have."""
 
@@ -141,7 +140,7 @@ def prepare(
         schedule = schedule._replace(
             in_pairs=even, longest=longest_pool(design, inputs.prior, decoder.blocks)
         )
-    propagation, shared = decoder._propagation(schedule, design, inputs.prior)  # noqa: SLF001
+    propagation, shared = decoder._propagation(schedule, design, inputs)  # noqa: SLF001
     data = decoder.iterations, decoder.tolerance, decoder.damp_after, decoder.damping
     return propagation, shared, inputs._replace(controls=Controls.of(*data, design.n_members))
 

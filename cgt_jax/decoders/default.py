@@ -73,7 +73,7 @@ class Default(BuiltInDecoder):
         if not is_concrete(design, prior.community):
             raise UsageError("this needs a concrete design, so cannot run under jit, vmap or grad")
         decoders = self.candidates(prior, traits)
-        if not needs_family_bp(design, prior):
+        if not needs_family_bp(design, prior) or _allows_for_relatives(prior, traits):
             return decoders[0]
         if isinstance(decoder := decoders[-1], LBP):
             warnings.warn(
@@ -100,6 +100,11 @@ class Corrected(BuiltInDecoder):
         first = self.decoder(design, evidence, model)
         by_lbp = np.bool_(isinstance(self.decoder, LBP))
         return corrections.corrected(design, Inputs.of(evidence, model), first, by_lbp)
+
+
+def _allows_for_relatives(prior: Prior, traits: Traits) -> bool:
+    """Whether LBP itself takes relatives in one pool together, and merges copies of a pool."""
+    return traits.counts_cases and not prior.overlapping
 
 
 def needs_family_bp(design: Design, prior: Prior) -> bool:

@@ -43,7 +43,7 @@ class Exact(BuiltInDecoder):
         return launch(_Enumerate(), design, inputs)
 
     def _unsupported(self, traits: Traits, prior: Prior) -> str | None:
-        if not traits.hit_or_clean:
+        if not (traits.hit_or_clean or traits.counts_cases):
             return traits.name
         if (bits := prior.enumerated_bits) > self.MAX_MEMBERS:
             return (
@@ -63,7 +63,8 @@ class _Enumerate(primitive.BatchFunction):
 
     def run(self, platform: str, design: Design, flat: Inputs) -> Posterior:
         hidden = flat.prior.enumerated_bits - design.n_members
-        lane_bytes = 4 * design.n_members << min(design.n_members, _CHUNK_BITS) + hidden
+        rows = design.n_members + design.n_tests * flat.evidence.traits.counts_cases
+        lane_bytes = 4 * rows << min(design.n_members, _CHUNK_BITS) + hidden
         width = batch.tile_width(batch.count(flat), lane_bytes, 4, platform)
         members, families, possible = batch.map_tiles(
             lambda tile: _sum(design, tile.evidence, tile.prior), flat, width
@@ -77,17 +78,14 @@ def _sum(design: Design, evidence: Evidence, prior: Prior) -> tuple[Array, Array
     n = design.n_members
     families = prior.n_families
     size = 2 ** min(n, _CHUNK_BITS)
-    if_clean, if_hit = evidence.likelihoods()
-    log_clean, log_hit = safe_log(if_clean, _UNEXPLAINED), safe_log(if_hit)
 
     def add(index: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
         best, yes, no, possible = sums
         infected = patterns(index * size + jnp.arange(size), n)
-        hit = into_pools(design, infected).astype(float)
         log_prior, family_logits = prior.score(infected)
-        weight = log_prior + product(hit.T, log_hit) + product(1 - hit.T, log_clean)
-        unexplained = product(1 - hit.T, (if_clean == 0).astype(float))
-        possible |= ((weight > IMPOSSIBLE / 2) & (unexplained == 0)).any(0)
+        log_likelihood, explained = _score(design, evidence, infected)
+        weight = log_prior + log_likelihood
+        possible |= ((weight > IMPOSSIBLE / 2) & explained).any(0)
         top = lax.stop_gradient(jnp.maximum(best, weight.max(0)))
         weight = jnp.exp(weight - top[None])
         rescale = jnp.exp(best - top)[None]
@@ -103,9 +101,21 @@ def _sum(design: Design, evidence: Evidence, prior: Prior) -> tuple[Array, Array
             possible,
         )
 
-    lanes = if_hit.shape[1]
+    lanes = evidence.likelihoods()[1].shape[1]
     zeros = jnp.zeros((n + families, lanes))
     start = jnp.full(lanes, -1e30), zeros, zeros, jnp.zeros(lanes, bool)
     _, yes, no, possible = lax.fori_loop(0, 2**n // size, add, start)
     logits = jnp.log(yes + 1e-30) - jnp.log(no + 1e-30)
     return logits[:n], logits[n:], possible
+
+
+def _score(design: Design, evidence: Evidence, infected: Array) -> tuple[Array, Array]:
+    """For patterns by lanes: the log-likelihood, and whether all readings are explained."""
+    if evidence.traits.counts_cases:
+        cases = into_pools(design, infected.astype(float))[..., None]
+        response = jax.tree.map(lambda x: x[:, None], evidence.count_response())
+        return response.log_likelihood(cases, -_UNEXPLAINED).sum(0), response.allows(cases).all(0)
+    if_clean, if_hit = evidence.likelihoods()
+    hit = into_pools(design, infected).astype(float).T
+    logs = product(hit, safe_log(if_hit)) + product(1 - hit, safe_log(if_clean, _UNEXPLAINED))
+    return logs, product(1 - hit, (if_clean == 0).astype(float)) == 0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from cgt_jax.assays.evidence import Evidence, Traits
+from cgt_jax.assays.evidence import CountResponse, Evidence, Traits
 from cgt_jax.base import batch, checks, rows
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.numerics import at_least, safe_log
@@ -33,7 +34,8 @@ from cgt_jax.pooling.posterior import Posterior, largest, posterior_shapes
 #                                     + the sum of c_j over the families that it touches.
 #
 # Here w is a member's log-odds if its family is infected, r a pool's log-likelihood ratio, and c
-# the log of the chance that the family is infected, given that it has no case.
+# the log of the chance that the family is infected, given that it has no case. For counts and
+# thresholds, the pools' terms are the log-likelihoods of their counts.
 #
 # Each step makes the best flip, even a bad one, but may not undo a recent flip unless that gives
 # the best set so far (Glover, "Tabu search").
@@ -56,6 +58,7 @@ class Objective(NamedTuple):
     pools: Float[Array, "pools lanes"]
     families: Float[Array, "families lanes"]  # with the dummy
     cleared: Chosen  # by a pool that cannot be hit, or by a rate of 0
+    counts: CountResponse | None  # with these, ``pools`` is the cost of a case beyond the bounds
 
     @classmethod
     def of(cls, design: Design, tile: Inputs) -> Objective:
@@ -76,7 +79,13 @@ class Objective(NamedTuple):
         needed = 2 * (_SUREST - families.min(0, keepdims=True))
         ratios = jnp.where(if_clean > 0, safe_log(if_hit) - safe_log(if_clean), needed)
         cleared = cleared_members(design, if_hit) | (prior.marginals() == 0)
-        return cls(design, labels, members, jnp.where(if_hit > 0, ratios, 0.0), families, cleared)
+        if tile.evidence.traits.counts_cases:
+            return cls(
+                design, labels, members, needed, families, cleared, tile.evidence.count_response()
+            )
+        return cls(
+            design, labels, members, jnp.where(if_hit > 0, ratios, 0.0), families, cleared, None
+        )
 
     def changes(self, chosen: Chosen) -> tuple[_Gains, _Gains]:
         """What flipping each member would add; and what that flip promises.
@@ -91,16 +100,21 @@ class Objective(NamedTuple):
             totals = jnp.zeros((len(self.families), values.shape[1]))
             return rows.gather(rows.scatter_add(totals, self.labels, values), self.labels)
 
-        def of_pools(count: int) -> Array:
-            """The terms of a member's pools that have so many cases."""
-            return into_members(self.design, jnp.where(in_pools == count, self.pools, 0.0))
+        def of_pools(step: int) -> Array:
+            """What a member's pools gain by one more case, or by one fewer."""
+            if self.counts is None:
+                gains = jnp.where(in_pools == int(step < 0), step * self.pools, 0.0)
+            else:
+                log_likelihood = partial(self.counts.log_likelihood, broken=self.pools)
+                gains = log_likelihood(in_pools + step) - log_likelihood(in_pools)
+            return into_members(self.design, gains)
 
-        own = jnp.where(chosen, -(self.members + of_pools(1)), self.members + of_pools(0))
+        own = jnp.where(chosen, of_pools(-1) - self.members, of_pools(1) + self.members)
         relatives = over_family(cases) - cases
         family = rows.gather(self.families, self.labels)
         family = jnp.where(chosen, -family, family)
         changes = own + jnp.where(relatives == 0, family, 0.0)
-        if len(self.families) == 1:
+        if len(self.families) == 1 or self.counts is not None:
             return changes, changes
         likely = ~chosen & ~self.cleared & (self.members > 0) & (own > 0) & (relatives == 0)
         whole = family + over_family(jnp.where(chosen | likely, own, 0.0))
@@ -174,9 +188,9 @@ class MAP(BuiltInDecoder):
 
     The calls of other decoders are each member's likeliest state, and together they need not
     explain the results. This one decodes, fixes its surest members as infected, and decodes again.
-    It then flips members in a tabu search. With perfect tests its set always explains the results.
-    It gives calls and no probabilities, for yes-or-no or soft results, and for independent members
-    or disjoint families. Model I is decoded as its ``counterpart``.
+    It then flips members in a tabu search. With perfect yes-or-no tests its set explains the
+    results. It gives calls and no probabilities. It takes independent members or disjoint families,
+    and any assay but Ct values and pool rules. Model I is decoded as its ``counterpart``.
 
     Attributes:
         cases: The number of infected members, if that is known.
@@ -209,7 +223,9 @@ class MAP(BuiltInDecoder):
     def _unsupported(self, traits: Traits, prior: Prior) -> str | None:
         if prior.overlapping:
             return "overlapping groups or a background rate"
-        return prior.own_messages or (None if traits.hit_or_clean else traits.name)
+        return prior.own_messages or (
+            None if traits.hit_or_clean or traits.counts_cases else traits.name
+        )
 
 
 def _constant(leaf: Array) -> Array:
@@ -243,6 +259,9 @@ class _Likeliest(Wrapper):
             calls = improve(Objective.of(design, inputs), start, self.cases)
             if_clean, if_hit = inputs.evidence.likelihoods()
             explains = (jnp.where(into_pools(design, calls), if_hit, if_clean) > 0).all(0)
+            if inputs.evidence.traits.counts_cases:
+                cases = into_pools(design, calls.astype(float))
+                explains = inputs.evidence.count_response().allows(cases).all(0)
             return calls, inputs.prior.any_member(calls), explains
 
         found = self._decimate(platform, shared, flat)
@@ -281,11 +300,18 @@ class _Likeliest(Wrapper):
 def _given(design: Design, flat: Inputs, fixed: Array, running: Array) -> Inputs:
     """With these members infected: their pools say no more, and their families are infected.
 
-    A population that has stopped gets no pools, so that it converges at once.
+    Their counts still say something, so for those the members get a rate of 1 instead. A population
+    that has stopped gets no pools, so that it converges at once.
     """
-    informative = ~into_pools(design, fixed.T).T & running[:, None]
+    prior, informative = flat.prior, running[:, None]
+    if not flat.evidence.traits.counts_cases:
+        informative &= ~into_pools(design, fixed.T).T
+    elif prior.community is None:
+        prior = replace(prior, background=jnp.where(fixed, 1.0, prior.background))
+    else:
+        rates = jax.tree.map(jnp.transpose, prior).attack_rates()[0].T
+        prior = replace(prior, p=jnp.ones((1, 1)), risk=jnp.where(fixed, 1.0, rates))
     evidence = replace(flat.evidence, mask=flat.evidence.mask & informative)
-    prior = flat.prior
     if prior.community is not None:
         prior = replace(prior, q=jnp.where(prior.any_member(fixed.T).T, 1.0, prior.q))
     return flat._replace(evidence=evidence, prior=prior)

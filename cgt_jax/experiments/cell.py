@@ -131,7 +131,7 @@ class Bounded:
     def within(cls, strategy: NonAdaptive, bounds: Bounds) -> NonAdaptive:
         settings, tests = dict(strategy.settings), strategy.tests
         if isinstance(strategy.encoder, Fixed):
-            slots = slots_of(strategy.encoder.design)
+            slots = np.asarray(slots_of(strategy.encoder.design))
             slots = np.pad(slots, ((0, bounds.weight - len(slots)), (0, 0)), constant_values=tests)
             design = with_room(slots, bounds.tests, np.int32(tests), np.bool_(True))
             return replace(strategy, encoder=Fixed(design), tests=bounds.tests)

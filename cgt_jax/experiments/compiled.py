@@ -98,7 +98,7 @@ class Trace:
         return self._key is None and internals.calls_back(self._traced)
 
     def executable(
-        self, size: int, together: bool, options: Mapping[str, object]
+        self, size: int, together: bool, options: Mapping[str, Any]
     ) -> jax.stages.Compiled:
         """``lower``, compiled for the local devices."""
         # A program that calls back is bound to its Python, so no other trace may share it.

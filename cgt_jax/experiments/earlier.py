@@ -15,6 +15,7 @@ from cgt_jax import encoders
 from cgt_jax.adaptive.community import TwoStage
 from cgt_jax.adaptive.retest import Retest
 from cgt_jax.assays.binary import NOISE_RATES
+from cgt_jax.assays.counts import CountAssay, ThresholdAssay
 from cgt_jax.assays.ct.assay import CtAssay, CtReadings
 from cgt_jax.assays.ct.rule import AddedLoads
 from cgt_jax.assays.dispatch import traits_of
@@ -169,6 +170,12 @@ def fault(cell: Cell, entry: Mapping[str, Any]) -> str | None:
     in_parts = any(cast("ContactPrior", x).small_parts is not None for x in contacts)
     if stored_before(entry, (0, 6)) and passing and in_parts:
         return "the decoder that computed them was wrong within households of contacts"
+    if (
+        stored_before(entry, (0, 6))
+        and passing
+        and isinstance(_assumed(cell), CountAssay | ThresholdAssay)
+    ):
+        return "the decoder that computed them could be certain and wrong about counts"
     mostly_infected = (
         prior_of(x).n_families and np.mean(x.marginals) > 0.5 for x in parts if isinstance(x, Model)
     )

@@ -29,11 +29,11 @@ from cgt_jax.decoders.exact import Exact
 from cgt_jax.decoders.likeliest import MAP
 from cgt_jax.decoders.mcmc import MCMC
 from cgt_jax.experiments.cell import Bounded, Fixed, NonAdaptive
-from cgt_jax.models.cascade import Network
 from cgt_jax.models.combinatorial import CombinatorialModel
 from cgt_jax.models.contact import ContactModel
 from cgt_jax.models.groups import Structure
 from cgt_jax.models.independent import IndependentModel
+from cgt_jax.models.network import Network, PairNetwork
 from cgt_jax.models.overlapping import OverlappingModel
 from cgt_jax.models.probabilistic import ProbabilisticModel
 from cgt_jax.pooling.design import Design
@@ -73,6 +73,7 @@ STORED: dict[object, Stored] = {
     OverlappingModel: Stored("OverlappingModel", "groups q p background risk"),
     ContactModel: Stored("ContactModel", "chances initial generations _network"),
     Network: Stored("Network", "n_members rows columns"),
+    PairNetwork: Stored("PairNetwork", "n_members rows columns"),
     Noise: Stored("Noise", "false_negative false_positive"),
     CtAssay: Stored(
         "CtAssay",

@@ -218,7 +218,8 @@ def _cells(columns: list[Column], *roles: str) -> list[str]:
 
 def _filled(columns: list[Column], role: str) -> list[str]:
     """People write a date or a pool once, for the rows below it too."""
-    return list(itertools.accumulate(_cells(columns, role), lambda above, cell: cell or above))
+    cells: list[str] = _cells(columns, role)
+    return list(itertools.accumulate(cells, lambda above, cell: cell or above, initial=""))[1:]
 
 
 def _entries(

@@ -13,6 +13,7 @@ from jax import Array
 
 from cgt_jax.assays.base import Assay
 from cgt_jax.assays.binary import Noise
+from cgt_jax.assays.counts import CountAssay, ThresholdAssay
 from cgt_jax.assays.ct.assay import CtAssay
 from cgt_jax.assays.dispatch import measure, require_error_rates, traits_of
 from cgt_jax.assays.evidence import Traits
@@ -38,8 +39,10 @@ _TOLERANCE = 1e-4  # keeps the counts smooth in the rates, which the standard er
 _SCALES = {
     "mean": newton.in_units(4.0, (1.0, 999.0)),
     "sd": newton.positive(20.0),
+    "noise": newton.positive(1e3),
     "scale": newton.positive(1e6),
 }
+_FIRST_NOISE = 0.3  # of a count; from 0, no reading between whole numbers would be possible
 _SIMULATIONS = 4  # copies of the data; they widen an interval by 12%
 _ENROLLED = 8  # families, all with a case, that are unlikely to be a sample of the population
 
@@ -123,7 +126,7 @@ def fit_results(
     design: Design,
     results: Readings | SoftResults,
     start: Model,
-    noise: Noise | CtAssay | None = None,
+    noise: Noise | CtAssay | CountAssay | ThresholdAssay | None = None,
     *,
     fit_noise: bool = False,
     mask: Readings | None = None,
@@ -133,17 +136,17 @@ def fit_results(
     """Fit a model to pooled results alone, by expectation-maximisation.
 
     The expectations come from ``decode``'s default decoder. The fit maximises ``log_likelihood``.
-    Under a ``CtAssay`` or a ``ContactModel`` it does so by Newton's method, and its intervals are
-    Wald's. Of a ``ContactModel`` it fits ``initial``, and a ``scale`` of all the chances.
+    For Ct values, counts, thresholds or contacts it does so by Newton's method, and its intervals
+    are Wald's. Of a ``ContactModel`` it fits ``initial``, and a ``scale`` of all the chances.
     Where relatives are pooled together, a fit of the loads is corrected for bias by simulation.
 
     Args:
         design: The pools.
         results: As for ``decode``, (..., tests).
         start: The community, and a first guess at the rates.
-        noise: The tests' error rates, or a ``CtAssay``; perfect tests by default.
-        fit_noise: Fit those rates too, or the assay's ``mean`` and ``sd``, from ``noise`` as a
-            first guess.
+        noise: The tests' error rates, or another built-in assay; perfect tests by default.
+        fit_noise: Fit those rates too, from ``noise`` as a first guess. Of a ``CtAssay`` they are
+            ``mean`` and ``sd``, and of a ``CountAssay`` its ``noise``.
         mask: True for the tests that were run, (..., tests).
         steps: The most steps of expectation-maximisation.
         optimizer: Any Optax transformation that needs only gradients; momentum by default.
@@ -155,7 +158,9 @@ def fit_results(
         Dempster, Laird and Rubin, "Maximum likelihood from incomplete data via the EM algorithm".
     """
     check_concrete("fit_results", design, results, start, noise, mask)
-    if not traits_of(noise).by_strongest:
+    if isinstance(noise, ThresholdAssay) and noise.threshold == 1:
+        noise = Noise(noise.false_negative, noise.false_positive)
+    if not (traits_of(noise).by_strongest or traits_of(noise).counts_cases):
         require_error_rates(noise, "fit_results")
     evidence = check_inputs(design, results, start, noise, mask).evidence
     if not np.size(evidence.results) or not np.any(evidence.mask):
@@ -165,7 +170,9 @@ def fit_results(
     rates = scalars(prior_of(start).named_rates())
     population = _population(start)
     steps = checks.integer("steps", steps, low=1)
-    if fit_noise and evidence.traits.hit_or_clean:
+    if fit_noise and isinstance(noise, CountAssay):
+        rates["noise"] = max(scalars({"noise": noise.noise})["noise"], _FIRST_NOISE)
+    elif fit_noise and not evidence.traits.by_strongest:
         guess = scalars({name: getattr(noise or Noise(), name) for name in NOISE})
         rates |= {name: max(rate, 0.01) for name, rate in guess.items()}  # EM cannot leave 0
     elif fit_noise:

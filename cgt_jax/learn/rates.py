@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from cgt_jax.assays.binary import NOISE_RATES, Noise
+from cgt_jax.assays.counts import CountAssay
 from cgt_jax.assays.ct.assay import CtAssay
 from cgt_jax.assays.dispatch import map_settings
 from cgt_jax.base.batch import inside_jit
@@ -20,8 +21,8 @@ from cgt_jax.models.catalogue import build_model
 
 NOISE = NOISE_RATES
 LOADS = "mean", "sd"  # of a ``CtAssay``, in cycles
-OF_ASSAY = (*NOISE, *LOADS)
-AMOUNTS = (*LOADS, "scale")  # what is fitted and is no probability
+OF_ASSAY = (*NOISE, *LOADS, "noise")  # the last is that of a ``CountAssay``
+AMOUNTS = (*LOADS, "noise", "scale")  # what is fitted and is no probability
 _NEVER = 1e-6  # a fitted chance of infection that stands for 0
 
 
@@ -105,7 +106,8 @@ def scalars(rates: Mapping[str, Any]) -> dict[str, float]:
 def with_fitted(assumed: Any, rates: Mapping[str, Any]) -> Any:
     """The ``assumed`` assay, with those of the rates that are an assay's."""
     fitted = {name: rates[name] for name in OF_ASSAY if name in rates}
-    assay = assumed or (CtAssay() if fitted.keys() & LOADS else Noise())
+    kind = CtAssay if fitted.keys() & LOADS else CountAssay if "noise" in fitted else Noise
+    assay = assumed or kind()
     if foreign := [name for name in fitted if not hasattr(assay, name)]:
         raise UsageError(
             f"the fit has {' and '.join(foreign)}, which a {type(assay).__name__} has not"

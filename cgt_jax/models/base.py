@@ -7,12 +7,12 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from cgt_jax.base import batch, checks
 from cgt_jax.base.errors import UsageError
-from cgt_jax.models.groups import Community, Structure, Tables
-from cgt_jax.models.prior import Prior, attach, detach
+from cgt_jax.models.groups import Community, Structure
+from cgt_jax.models.prior import Prior
 
 
 class Model(abc.ABC):
@@ -58,7 +58,7 @@ class Model(abc.ABC):
             full = np.broadcast_shapes(sizes, rates)
         except ValueError:
             raise UsageError(f"cannot sample shape {sizes} from rates of batch {rates}") from None
-        return _sample(*detach(prior_of(checks.rates(self))), key, full)
+        return _sample(*prior_of(checks.rates(self)).detached(), key, full)
 
 
 def prior_of(model: Model) -> Prior:
@@ -66,8 +66,8 @@ def prior_of(model: Model) -> Prior:
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def _sample(prior: Prior, tables: Tables | None, key: Array, shape: tuple[int, ...]) -> Array:
-    return attach(prior, tables).draw(key, shape)
+def _sample(prior: Prior, tables: PyTree, key: Array, shape: tuple[int, ...]) -> Array:
+    return prior.attached(tables).draw(key, shape)
 
 
 Population: TypeAlias = Model | Structure | int

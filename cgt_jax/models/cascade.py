@@ -18,18 +18,12 @@ Both products factorise over the contacts, so an edge's own factor can be taken 
 from __future__ import annotations
 
 import functools
-import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, Int
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+from jaxtyping import Array, Float
 
 from cgt_jax.base import rows
 from cgt_jax.base.numerics import (
@@ -44,84 +38,7 @@ from cgt_jax.base.numerics import (
     safe_log1m,
 )
 from cgt_jax.base.rows import Segments
-
-Edges = Int[np.ndarray, " edges"]
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Network:
-    """The places of a sparse matrix's entries. It is structure, as a ``Community`` is.
-
-    Each pair of people with an entry either way has two *edges*, one each way. The second half of
-    the edges are the first half reversed, so that messages cross to them in the order of memory.
-    """
-
-    n_members: int
-    rows: Int[np.ndarray, " entries"]
-    columns: Int[np.ndarray, " entries"]
-
-    @cached_property
-    def _pairs(self) -> Int[np.ndarray, " pairs"]:
-        return np.unique(self._entry_pairs)
-
-    @property
-    def _entry_pairs(self) -> Int[np.ndarray, " entries"]:
-        return self._code(np.minimum(self.rows, self.columns), np.maximum(self.rows, self.columns))
-
-    def _code(self, receivers: np.ndarray, senders: np.ndarray) -> np.ndarray:
-        return receivers.astype(np.int64) * self.n_members + senders
-
-    @cached_property
-    def receivers(self) -> Edges:
-        return np.concatenate(np.divmod(self._pairs, self.n_members)).astype(np.int32)
-
-    @cached_property
-    def senders(self) -> Edges:
-        return self.receivers[self.reverse]
-
-    @cached_property
-    def reverse(self) -> Edges:
-        """The edge that goes the other way."""
-        return np.roll(np.arange(2 * self._pairs.size, dtype=np.int32), self._pairs.size)
-
-    @cached_property
-    def entries(self) -> Edges:
-        """The entry of each edge's chance; one past the last if the matrix has none."""
-        entries = np.full(2 * self._pairs.size, self.rows.size, np.int32)
-        pairs = np.searchsorted(self._pairs, self._entry_pairs)
-        entries[pairs + self._pairs.size * (self.rows > self.columns)] = np.arange(self.rows.size)
-        return entries
-
-    @cached_property
-    def most_contacts(self) -> int:
-        return int(np.bincount(self.receivers).max())
-
-    @cached_property
-    def parts(self) -> Int[np.ndarray, " members"]:
-        """The connected part of each member."""
-        matrix = coo_array(
-            (np.ones(self.rows.size), (self.rows, self.columns)), (self.n_members,) * 2
-        )
-        return connected_components(matrix, directed=False)[1]
-
-    @property
-    def has_loops(self) -> bool:
-        return bool(self._pairs.size > self.n_members - self.parts.max() - 1)
-
-    @cached_property
-    def _digest(self) -> bytes:
-        codes = self._code(self.rows, self.columns)
-        return hashlib.sha256(repr(self.n_members).encode() + codes.tobytes()).digest()
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Network) and self._digest == other._digest
-
-    def __hash__(self) -> int:
-        return hash(self._digest)
-
-    def __repr__(self) -> str:
-        return f"Network({self.n_members} members, {self.receivers.size // 2} pairs)"
-
+from cgt_jax.models.network import AnyNetwork, reverse_edges
 
 EdgeRows = Float[Array, "edges lanes"]
 MemberRows = Float[Array, "members lanes"]
@@ -167,12 +84,11 @@ class Cascade(NamedTuple):
     generations: int
 
     @classmethod
-    def of(cls, network: Network, generations: int, platform: str) -> Cascade:
-        receivers, senders, reverse, entries = map(
-            opaque, (network.receivers, network.senders, network.reverse, network.entries)
-        )
+    def of(cls, network: AnyNetwork, generations: int, platform: str) -> Cascade:
+        receivers, entries = opaque(network.receivers), opaque(network.entries)
+        reverse = opaque(reverse_edges(receivers.size))
         by_receiver = Segments.of(receivers, network.n_members, network.most_contacts, platform)
-        return cls(by_receiver, senders, reverse, entries, generations)
+        return cls(by_receiver, receivers[reverse], reverse, entries, generations)
 
     def rates(self, chances: Float[Array, "entries lanes"], initial: MemberRows) -> ContactRates:
         inward = rows.gather(rows.with_dummy(chances, 0), self.entries)

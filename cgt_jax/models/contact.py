@@ -1,24 +1,35 @@
 """Infections that pass along a network of contacts."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import cast
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from cgt_jax.base import batch, checks, draws, rows
 from cgt_jax.base.errors import UsageError
 from cgt_jax.base.matching import scramble
 from cgt_jax.base.numerics import opaque, patterns, safe_log, safe_log1m
-from cgt_jax.base.pytree import STATIC, assign, is_traced, pytree
+from cgt_jax.base.pytree import STATIC, assign, is_traced, library_of, pytree
 from cgt_jax.base.types import Matrix, Rate
 from cgt_jax.models.base import Model
-from cgt_jax.models.cascade import Cascade, Network
+from cgt_jax.models.cascade import Cascade
 from cgt_jax.models.groups import Community, member_table
+from cgt_jax.models.network import (
+    AnyNetwork,
+    Network,
+    NetworkExtent,
+    NetworkTables,
+    PairNetwork,
+    TracedNetwork,
+    of_pairs,
+)
 from cgt_jax.models.prior import Prior
 
 _MOST_GENERATIONS = 8
@@ -57,32 +68,78 @@ class ContactModel(Model):
     initial: Rate
     generations: int = field(default=2, metadata=STATIC)
     _: KW_ONLY
-    _network: Network = field(default=None, metadata=STATIC, repr=False)  # type: ignore[assignment]
+    _network: AnyNetwork = field(default=None, metadata=STATIC, repr=False)  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         network, chances = self._network, self.chances
         if network is None or hasattr(chances, "tocoo"):
             network, chances = _entries(chances)
+        count = network.rows.size // (2 if _is_paired(network) else 1)
         assign(
             self,
-            chances=checks.rate("chances", chances, network.rows.size, "entry"),
+            chances=checks.rate(
+                "chances", chances, count, "pair" if _is_paired(network) else "entry"
+            ),
             initial=checks.rate("initial", self.initial, network.n_members, "member"),
             generations=checks.integer("generations", self.generations, 1, _MOST_GENERATIONS),
             _network=network,
         )
+
+    @classmethod
+    def from_pairs(
+        cls,
+        n_members: int,
+        pairs: Int[ArrayLike, "pairs 2"],
+        chances: Rate,
+        initial: Rate,
+        generations: int = 2,
+    ) -> ContactModel:
+        """From a list of contacts, which may be traced, so that a graph is data.
+
+        Build the model inside ``jit`` or ``vmap``; a new graph with as many pairs then compiles
+        nothing. A traced graph is never enumerated by parts, and if one has a repeated pair or a
+        member out of range, ``consistent`` is false.
+
+        Args:
+            n_members: The number of members.
+            pairs: Who meets, counting from 0, (pairs, 2). List each pair once, in either order. A
+                member who is paired with itself is padding.
+            chances: The chance that either of a pair, if infected, infects the other: a scalar or
+                (..., pairs). This is the model's leaf ``chances``.
+            initial: As for the class.
+            generations: Likewise.
+
+        Returns:
+            The model.
+
+        Examples:
+            >>> model = ContactModel.from_pairs(3, [[0, 1], [1, 2]], 0.5, [1.0, 0.0, 0.0])
+            >>> model.marginals.round(2).tolist()
+            [1.0, 0.5, 0.25]
+        """
+        network = of_pairs(checks.integer("n_members", n_members, low=1), pairs)
+        return cls(chances, initial, generations, _network=network)
 
     @property
     def n_members(self) -> int:
         return self._network.n_members
 
     def _prior(self) -> Prior:
+        chances = cast("Array", self.chances)
+        if _is_paired(self._network) and np.shape(chances)[-1:] not in ((), (1,)):
+            chances = library_of(chances).concatenate([chances, chances], -1)
         return ContactPrior(
             self.n_members,
             background=self.initial,
-            chances=cast("Array", self.chances),
+            chances=chances,
             network=self._network,
             generations=self.generations,
         )
+
+
+def _is_paired(network: AnyNetwork) -> bool:
+    """A model has a traced network only if it was built from pairs."""
+    return isinstance(network, PairNetwork | TracedNetwork)
 
 
 def _entries(chances: Matrix | Rate) -> tuple[Network, Float[np.ndarray, " entries"]]:
@@ -91,7 +148,7 @@ def _entries(chances: Matrix | Rate) -> tuple[Network, Float[np.ndarray, " entri
     if is_traced(chances):
         raise UsageError(
             "the matrix of chances says who meets, so it must be concrete; to trace its values, "
-            "use dataclasses.replace(model, chances=values), with values like model.chances"
+            "use ContactModel.from_pairs, or dataclasses.replace(model, chances=values)"
         )
     matrix = chances if sparse.issparse(chances) else np.asarray(checks.numbers("chances", chances))
     shape = cast("np.ndarray", matrix).shape
@@ -114,12 +171,45 @@ class ContactPrior(Prior[Model]):
     """Its ``background`` is the chance of being a first case."""
 
     chances: Array = None  # type: ignore[assignment]
-    network: Network = field(default=None, metadata=STATIC)  # type: ignore[assignment]
+    network: AnyNetwork = field(default=None, metadata=STATIC)  # type: ignore[assignment]
     generations: int = field(default=2, metadata=STATIC)
 
     factorised = False
     own_messages = "a ContactModel"
     population = ContactModel
+
+    def detached(self, blocks: int | None = None) -> tuple[Self, NetworkTables | None]:
+        """A network that is enumerated by parts shapes the program, so it stays."""
+        network, valid = self.network, np.True_
+        most = network.most_contacts
+        if isinstance(network, TracedNetwork):
+            valid = network.valid  # type: ignore[assignment]
+        elif batch.inside_jit() or self.small_parts is not None:
+            return self, None
+        else:  # a CPU needs no bound, and another is rounded up, to be shared
+            most = 1 << (most - 1).bit_length()
+            most = network.receivers.size if batch.host_platform() == "cpu" else most
+        places = (x.astype(np.int32) for x in (network.rows, network.columns))
+        tables = NetworkTables(*places, network.receivers, network.entries, valid)  # type: ignore[call-arg]
+        extent = NetworkExtent(self.n_members, most, network.receivers.size)
+        return replace(self, network=extent), tables  # type: ignore[arg-type]
+
+    def attached(self, tables: NetworkTables | None) -> Self:
+        if tables is None:
+            return self
+        network = TracedNetwork(
+            self.n_members, self.network.most_contacts, *map(jnp.asarray, tables)
+        )
+        return replace(self, network=network)
+
+    @property
+    def validity(self) -> list[Bool[Array, ""]]:
+        return [self.network.valid] if isinstance(self.network, TracedNetwork) else []
+
+    @property
+    def n_edges(self) -> int:
+        network = self.network
+        return network.edges if isinstance(network, NetworkExtent) else network.receivers.size
 
     def cascade(self, platform: str) -> Cascade:
         return Cascade.of(self.network, self.generations, platform)
@@ -161,6 +251,8 @@ class ContactPrior(Prior[Model]):
     @property
     def small_parts(self) -> Int[np.ndarray, "parts largest"] | None:
         """The members of each connected part, padded, if there are loops and all are small."""
+        if not isinstance(self.network, Network):
+            return None
         parts = self.network.parts
         largest = int(np.bincount(parts).max())
         if not self.network.has_loops or largest * math.log2(self.generations + 2) > _PART_BITS:
@@ -176,7 +268,8 @@ class ContactPrior(Prior[Model]):
         n = self.n_members
         receivers, senders = opaque(self.network.rows), opaque(self.network.columns)
         chances = jnp.atleast_2d(self.chances)
-        chances = chances.reshape(-1, chances.shape[-1]).max(0)[:, None]
+        chances = jnp.where(receivers != senders, chances.reshape(-1, chances.shape[-1]).max(0), 0)
+        chances = chances[:, None]
         people, count = jnp.arange(n, dtype=jnp.int32), min(n, max(_PROBES // n, 4))
         signs = 1 - 2 * (scramble(people) & 1).astype(float)
         walks = probes = signs[:, None] * jax.nn.one_hot(people % count, count)
@@ -187,7 +280,7 @@ class ContactPrior(Prior[Model]):
     def outbreaks(self, parts: Int[np.ndarray, "parts size"]) -> Float[Array, "parts sets lanes"]:
         """The chance that just each set of a part's members is infected, by the set's bits."""
         count, size = parts.shape
-        part_of, place_of = np.divmod(places_in(parts, self.n_members), size)
+        part_of, place_of = jnp.divmod(places_in(parts, self.n_members), size)
         receivers, senders = self.network.rows, self.network.columns
         lanes = max(self.chances.shape[1], self.background.shape[1])
         escapes = jnp.zeros((size, size, count, lanes))

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Generic, TypeVar, cast
+from typing import Any, ClassVar, Generic, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from cgt_jax.base import batch, draws, rows
 from cgt_jax.base.batch import inside_jit
@@ -20,7 +20,6 @@ from cgt_jax.models.groups import (
     Community,
     Extent,
     Structure,
-    Tables,
     TracedCommunity,
     extent_of,
     tables_of,
@@ -172,6 +171,44 @@ class Prior(Generic[M]):
         """Those of the sampler, for a tile of one lane."""
         return NoisyOrMoves.of(self)
 
+    # Handing a community to a kernel as arrays, so that a new one of its shape compiles nothing.
+    #
+    # A model keeps its community in its static structure, which ``grad`` and optimisers leave.
+    # Here it moves to the arguments that all populations share, and back again inside the kernel.
+
+    def detached(self, blocks: int | None = None) -> tuple[Self, PyTree]:
+        """With an ``Extent`` for its community, and the tables; if that saves anything."""
+        community = self.community
+        if community is None or not self.factorised:
+            return self, None
+        tables = tables_of(community)
+        extent = extent_of(community)
+        if not isinstance(community, TracedCommunity):
+            if inside_jit():  # which is compiled anyway, and gains from the exact sizes
+                return self, None
+            # A CPU needs no bound on a family's size. The others are rounded up, to be shared.
+            cpu = batch.host_platform() == "cpu"
+            extent = extent._replace(
+                largest=extent.n_members if cpu else 1 << (extent.largest - 1).bit_length()
+            )
+            if cpu and blocks is not None and self.disjoint:
+                usual = math.ceil(1.25 * extent.n_families / blocks) + 2
+                extent = extent._replace(
+                    span=usual if family_span(community, blocks) <= usual else None
+                )
+        return replace(self, community=extent), tables  # type: ignore[arg-type]
+
+    def attached(self, tables: PyTree) -> Self:
+        """Undo ``detached``."""
+        if tables is None:
+            return self
+        return replace(self, community=TracedCommunity(tables, cast("Extent", self.community)))
+
+    @property
+    def validity(self) -> list[Bool[Array, ""]]:
+        """The flags of a structure that is traced, which are false if it was out of range."""
+        return [self.community.tables.valid] if isinstance(self.community, TracedCommunity) else []
+
     def named_rates(self) -> dict[str, Rate]:
         """The rates that can be fitted, from which ``from_rates`` builds the model again."""
         raise UsageError("models with members' risks, and model I, cannot be fitted")
@@ -204,42 +241,6 @@ def log_chances(infected: Array, rates: Array) -> Float[Array, "members patterns
 
 def _per_family(rate: Array, n_families: int) -> Array:
     return rows.with_dummy(jnp.broadcast_to(rate, (n_families, rate.shape[1])), 0)
-
-
-# Handing a community to a kernel as arrays, so that a new one of its shape compiles nothing.
-#
-# A model keeps its community in its static structure, where ``grad`` and optimisers leave it alone.
-# Here it moves to the arguments that all populations share, and back again inside the kernel.
-
-
-def detach(prior: Prior, blocks: int | None = None) -> tuple[Prior, Tables | None]:
-    """The prior with an ``Extent`` for its community, and the tables; if that saves anything."""
-    community = prior.community
-    if community is None or not prior.factorised:
-        return prior, None
-    tables = tables_of(community)
-    extent = extent_of(community)
-    if not isinstance(community, TracedCommunity):
-        if inside_jit():  # which is compiled anyway, and gains from the exact sizes
-            return prior, None
-        # A CPU needs no bound on a family's size. The others are rounded up, to be shared.
-        cpu = batch.host_platform() == "cpu"
-        extent = extent._replace(
-            largest=extent.n_members if cpu else 1 << (extent.largest - 1).bit_length()
-        )
-        if cpu and blocks is not None and prior.disjoint:
-            usual = math.ceil(1.25 * extent.n_families / blocks) + 2
-            extent = extent._replace(
-                span=usual if family_span(community, blocks) <= usual else None
-            )
-    return replace(prior, community=extent), tables  # type: ignore[arg-type]
-
-
-def attach(prior: Prior, tables: Tables | None) -> Prior:
-    """Undo ``detach``."""
-    if tables is None:
-        return prior
-    return replace(prior, community=TracedCommunity(tables, cast("Extent", prior.community)))
 
 
 def family_span(community: Structure, blocks: int) -> int:

@@ -10,6 +10,7 @@ import scipy.sparse
 
 import cgt_jax as cgt
 from benchmarks import workloads
+from cgt_jax.assays import dispatch
 from cgt_jax.models.base import prior_of
 from cgt_jax.models.catalogue import PRIORS
 from tests import padded, plates
@@ -84,15 +85,16 @@ def test_every_model_has_a_row():
 WITHOUT_LOOPS = "whole households", "retests"
 
 
-def yes_or_no(rng, matrix, prior):
+def yes_or_no(rng, matrix, prior, least=1):
     """Each of these gives results, their assay, and their likelihood for each set of cases."""
     misses, alarms = np.repeat([(0.0, 0.0), (0.05, 0.01)], 48, 0).T[..., None]
-    hit = SETS @ matrix.T > 0
+    hit = least <= SETS @ matrix.T
     truth = rng.choice(2**N, len(misses), p=prior)
     results = rng.random(hit[truth].shape) < np.where(hit[truth], 1 - misses, alarms)
     if_hit, if_clean = (np.where(results, x, 1 - x) + 1e-300 for x in (1 - misses, alarms))
     likelihoods = np.exp(np.log(if_hit) @ hit.T + np.log(if_clean) @ ~hit.T)
-    return results, cgt.Noise(misses, alarms), likelihoods
+    assay = cgt.ThresholdAssay(least, misses, alarms) if least > 1 else cgt.Noise(misses, alarms)
+    return results, assay, likelihoods
 
 
 def ct_values(rng, matrix, prior):
@@ -110,14 +112,36 @@ def ct_values(rng, matrix, prior):
     return readings.astype(np.float32), assay, likelihoods
 
 
-ASSAYS = {cgt.Noise: yes_or_no, cgt.CtAssay: ct_values}
+def counts(rng, matrix, prior):
+    noise, cases = np.repeat([0.0, 0.4], 48)[:, None], SETS @ matrix.T
+    readings = cases[rng.choice(2**N, 96, p=prior)] + noise * rng.normal(size=(96, len(matrix)))
+    misfits = ((cases - x) ** 2 / (2 * y**2 + 1e-3) for x, y in zip(readings, noise, strict=True))
+    return readings, cgt.CountAssay(noise), np.exp([-x.sum(1) for x in misfits])
+
+
+def threshold(rng, matrix, prior):
+    return yes_or_no(rng, matrix, prior, 2)
+
+
+ASSAYS = {
+    cgt.Noise: yes_or_no,
+    cgt.CtAssay: ct_values,
+    cgt.CountAssay: counts,
+    cgt.ThresholdAssay: threshold,
+}
+
+
+def test_every_assay_has_a_row():
+    assert set(ASSAYS) == set(dispatch.ASSAYS)
 
 
 def rows():
-    """Ct values compile slowly, so only those of independent members are in the quick run."""
+    """The other assays compile slowly, so the quick run has each of them under one model."""
     for build, assay in itertools.product(MODELS, ASSAYS.values()):
         marks = [pytest.mark.unoptimised]
-        marks += [pytest.mark.slow] * (assay is ct_values and build is not MODELS[0])
+        marks += [pytest.mark.slow] * (
+            assay is not yes_or_no and build is not MODELS[assay is not ct_values]
+        )
         yield pytest.param(build, assay, id=f"{build.__name__}-{assay.__name__}", marks=marks)
 
 
@@ -135,10 +159,12 @@ def test_the_default_is_near_the_true_posterior_or_says_that_it_may_not_be(build
     assert (errors[posterior.converged] > 0.3).sum() <= 0.025 * posterior.converged.sum()
     if assay is yes_or_no:
         assert posterior.converged.mean() > (0.95 if build in MODELS[:3] else 0.5)
-    elif build not in (MODELS[2], MODELS[4]):  # these have no correction for Ct values
+    elif build in MODELS[:2] or (build is MODELS[3] and assay is ct_values):  # others are in doubt
         assert posterior.converged.mean() > 1 / 3
-    if design in WITHOUT_LOOPS and assay is yes_or_no:
-        assert posterior.converged.all() and errors.max() < (0.1 if build is MODELS[2] else 1e-3)
+    exact_on_trees = assay is yes_or_no or (assay is not ct_values and build in MODELS[:2])
+    if design in WITHOUT_LOOPS and exact_on_trees:
+        most = 0.1 if build is MODELS[2] else 1e-3 if assay is yes_or_no else 5e-3
+        assert posterior.converged.all() and errors.max() < most
 
 
 @pytest.mark.slow

@@ -131,8 +131,9 @@ class FamilyBP(BeliefPropagation):
         return "FamilyBP(kernel='cpu')" if self.kernel == "cpu" else "FamilyBP"
 
     def _propagation(
-        self, schedule: Schedule, design: Design, prior: Prior
+        self, schedule: Schedule, design: Design, inputs: Inputs
     ) -> tuple[Propagation, Shared]:
+        prior = inputs.prior
         crossing = None if self._one_run else few_crossing(prior.community)
         if prior.overlapping:
             schedule = schedule._replace(explaining=False)

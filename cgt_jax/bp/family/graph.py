@@ -26,9 +26,10 @@ from cgt_jax.base.matching import first_alike, placed, set_keys, sums_by
 from cgt_jax.base.pytree import STATIC, is_traced, library_for, pytree
 from cgt_jax.base.rows import Segments
 from cgt_jax.base.types import Table
-from cgt_jax.bp.family.sharing import best_partition, first_copies, partitions
+from cgt_jax.bp.family.sharing import best_partition, partitions
 from cgt_jax.models.groups import Structure, TracedCommunity, extent_of
 from cgt_jax.models.prior import Prior
+from cgt_jax.pooling.copies import first_copies
 from cgt_jax.pooling.design import Design, overflow_of, slots_of
 
 # Which of a model's overlapping groups ``FamilyBP`` conditions on.

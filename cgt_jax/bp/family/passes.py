@@ -306,10 +306,10 @@ class Conditioned(NamedTuple):
             return over_lanes(one, lanes, factors._replace(rates=rates), old, block_totals, damping)
 
         # A block's totals are replaced whole, so that rounding does not build up.
-        every, count = (self.blocks, factors.rates, state.messages), len(self.layout.members)
+        every, turns = (self.blocks, factors.rates, state.messages), len(self.layout.members)
         if self.unroll:
-            parts = unstacked(state, count)
-            for k, own in enumerate(unstacked(every, count)):
+            parts = unstacked(state, turns)
+            for k, own in enumerate(unstacked(every, turns)):
                 parts[k] = renew(own, stacked([part.block_totals for part in parts]))
             return stacked(parts)
 
@@ -323,7 +323,7 @@ class Conditioned(NamedTuple):
                 lambda x, y: lax.dynamic_update_index_in_dim(x, y, k, 0), state, new
             )
 
-        return lax.fori_loop(0, count, take_turn, state)
+        return lax.fori_loop(0, turns, take_turn, state)
 
     def watched(self, state: FamilyState) -> Watched:
         members = state.messages.members

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from cgt_jax.base.matching import first_alike, set_keys, sums_by
+from cgt_jax.base.matching import first_alike, sums_by
 from cgt_jax.base.pytree import library_for
 from cgt_jax.base.types import Table
 from cgt_jax.models.groups import Community, Structure, member_table
+from cgt_jax.pooling.copies import first_copies, sizes_of
 from cgt_jax.pooling.design import Design, edge_list
 
 _CHANCE = 1e-3  # that a random design is taken for one that pools relatives on purpose
@@ -38,7 +39,7 @@ class _Sharing(NamedTuple):
 
 def needs_conditioning(design: Design, community: Structure | None) -> Bool[Table, ""]:
     """Whether LBP would count some evidence twice: by a repeated pool, or for each relative."""
-    sizes = _pool_sizes(design)
+    sizes = sizes_of(design)
     repeated = first_copies(design) != np.arange(design.n_tests, dtype=np.int32)
     needed = (repeated & (sizes > 1)).any()  # the tests of one member close no loop
     if community is not None:
@@ -53,11 +54,6 @@ def groups_share_pools(design: Design, community: Community) -> bool:
     pools, families = np.unique([pools, community.labels[members]], axis=1)
     shared = np.bincount(pools)[pools] > 1
     return bool(np.bincount(families[shared]).max(initial=0) > 1)
-
-
-def first_copies(design: Design) -> Int[Table, " pools"]:
-    """For each pool, the first with the same members."""
-    return first_alike(_pool_sizes(design) > 0, *set_keys(design.n_tests, *edge_list(design)))
 
 
 def best_partition(design: Design, community: Structure) -> Int[Table, ""]:
@@ -106,11 +102,6 @@ def _greedy(groups: Structure) -> Int[np.ndarray, "partitions members"]:
     return np.stack(found)
 
 
-def _pool_sizes(design: Design) -> Int[Table, " pools"]:
-    pools = edge_list(design)[0]
-    return sums_by(design.n_tests, pools, np.ones(pools.size, np.int32))
-
-
 def _sharing(design: Design, labels: Int[Table, " members"], n_families: int) -> _Sharing:
     """Every array here has one entry for each edge, unless it is named for families."""
     xp = library_for(design, labels)
@@ -120,7 +111,7 @@ def _sharing(design: Design, labels: Int[Table, " members"], n_families: int) ->
     used = (pools < n_tests) & (families < n_families)
     families = xp.where(used, families, n_families)
     family_sizes = sums_by(n_families, labels, np.ones(n_members, np.int32))
-    pool_sizes = _pool_sizes(design)
+    pool_sizes = sizes_of(design)
 
     # Unused edges count as people who live alone and are tested alone, and so add nothing.
     together, size, pool_size = (
