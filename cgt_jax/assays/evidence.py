@@ -312,8 +312,8 @@ class Evidence(abc.ABC):
         mask = jnp.pad(run, [(0, 0)] * (run.ndim - 1) + [(0, n_tests - real_tests)])
         return replace(jax.tree.map(widen, self), mask=mask)
 
-    def edge_rule(self, coarse: bool) -> EdgeRule | None:
-        """For a tile; ``None`` for that of a yes-or-no test. A ``coarse`` one may be less exact."""
+    def edge_rule(self) -> EdgeRule | None:
+        """For a tile; ``None`` for that of a yes-or-no test."""
         return None
 
     def count_response(self) -> CountResponse:
@@ -332,7 +332,7 @@ class Evidence(abc.ABC):
         """Whether that is known to hold for every population, even if the assay is traced."""
         return False
 
-    def family_rule(self, coarse: bool, copies: Segments) -> FamilyRule:
+    def family_rule(self, copies: Segments) -> FamilyRule:
         """For a tile, if ``traits.by_strongest``. ``copies`` joins pools with the same members."""
         raise NotImplementedError
 

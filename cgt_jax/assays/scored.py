@@ -82,7 +82,7 @@ class ScoredWithRule(Scored):
     def traits(self) -> Traits:
         return Traits(self.name, hit_or_clean=False, sharp=True)
 
-    def edge_rule(self, coarse: bool) -> EdgeRule:
+    def edge_rule(self) -> EdgeRule:
         def per_pool(values: Array) -> Array:
             return jnp.broadcast_to(values, (len(self.results), values.shape[1]))
 

@@ -115,8 +115,7 @@ class LBP(BeliefPropagation):
         A population stops once its calls are unlikely to change: when a pass moves no probability
         p by more than ``tolerance`` + 0.7 |2p - 1|. With yes-or-no results, that margin ends after
         6 passes. Under a ``CtAssay`` whose ``sd`` is 3.5 cycles or more, it takes one member to
-        explain each reading, which is far faster. Where loads are more alike, it takes two
-        thirds of the assay's ``levels``.
+        explain each reading, which is far faster.
 
         Args:
             iterations: As for the class.

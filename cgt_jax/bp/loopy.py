@@ -36,7 +36,7 @@ class Loopy(NamedTuple):
 
     def factors(self, tile: Inputs) -> LBPFactors:
         first = jnp.log(self.schedule.first_odds(tile.prior))
-        rule = tile.evidence.edge_rule(self.schedule.coarse) or lbp.YesOrNoRule.of(tile.evidence)
+        rule = tile.evidence.edge_rule() or lbp.YesOrNoRule.of(tile.evidence)
         return LBPFactors(rule, *prior_factors(self.graph.layout, tile.prior), first)
 
     def start(self, factors: LBPFactors, lanes: int) -> LBPState:

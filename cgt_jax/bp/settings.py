@@ -111,7 +111,7 @@ class Schedule(NamedTuple):
     lanes: int
     """The populations in a tile; 0 until ``for_batch`` has chosen, unless the decoder says."""
     coarse: bool
-    """That of ``fast``: messages may be less exact, and convergence is judged with a margin."""
+    """That of ``fast``: convergence is judged with a margin, and one load may explain a Ct."""
     margin_passes: int
     """The passes after which there is no margin."""
     most_passes: int | None

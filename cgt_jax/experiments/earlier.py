@@ -135,8 +135,8 @@ def _decoders(decoder: LBP | FamilyBP, cell: Cell, entry: Mapping[str, Any]) -> 
 class _WideBand(CtReadings):
     """Ct values under the rule of the chunks that were stored before version 0.6."""
 
-    def edge_rule(self, coarse: bool) -> EdgeRule:
-        rule = cast("AddedLoads", super().edge_rule(coarse))
+    def edge_rule(self) -> EdgeRule:
+        rule = cast("AddedLoads", super().edge_rule())
         return rule._replace(faint_spread=jnp.full(1, 4.0))
 
 
@@ -176,6 +176,9 @@ def fault(cell: Cell, entry: Mapping[str, Any]) -> str | None:
         and isinstance(_assumed(cell), CountAssay | ThresholdAssay)
     ):
         return "the decoder that computed them could be certain and wrong about counts"
+    fast = any(x == dataclasses.replace(x, _coarse=True) for x in passing)
+    if stored_before(entry, (0, 6)) and fast and _has_alike_loads(_assumed(cell)):
+        return "the fast decoder that computed them rounded loads coarsely, and made more errors"
     mostly_infected = (
         prior_of(x).n_families and np.mean(x.marginals) > 0.5 for x in parts if isinstance(x, Model)
     )
@@ -190,7 +193,6 @@ def fault(cell: Cell, entry: Mapping[str, Any]) -> str | None:
     assumed = _assumed(cell)
     if passing and not is_built_in(assumed) and not traits_of(assumed).hit_or_clean:
         return "a sharp pool rule could make the decoder that computed them clear everybody"
-    fast = any(x == dataclasses.replace(x, _coarse=True) for x in passing)
     if fast and traits_of(assumed).by_strongest:
         return "the fast decoders have another rule for Ct values now, with fewer errors"
     if not isinstance(cell.strategy, NonAdaptive):
@@ -202,6 +204,10 @@ def fault(cell: Cell, entry: Mapping[str, Any]) -> str | None:
     if any(0 < drawn.get(name, 0) * cell.strategy.tests < LEAST_EVENTS for name in NOISE_RATES):
         return "their tilt hardly draws one kind of error, so their intervals can be too narrow"
     return None
+
+
+def _has_alike_loads(assay: Any) -> bool:
+    return isinstance(assay, CtAssay) and not assay._wide  # noqa: SLF001
 
 
 def _assumed(cell: Cell) -> Any:

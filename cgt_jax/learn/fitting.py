@@ -27,7 +27,16 @@ from cgt_jax.decoders.default import Default
 from cgt_jax.decoders.likelihood import log_likelihood
 from cgt_jax.learn import em, newton
 from cgt_jax.learn.em import Likelihood, Rates
-from cgt_jax.learn.rates import LOADS, NOISE, OF_ASSAY, Fit, check_concrete, scalars, with_fitted
+from cgt_jax.learn.rates import (
+    LOADS,
+    NOISE,
+    OF_ASSAY,
+    Fit,
+    Fitted,
+    check_concrete,
+    scalars,
+    with_fitted,
+)
 from cgt_jax.models.base import Model, check_model, population_size, prior_of
 from cgt_jax.models.catalogue import build_model
 from cgt_jax.models.contact import ContactPrior
@@ -126,7 +135,7 @@ def fit_results(
     design: Design,
     results: Readings | SoftResults,
     start: Model,
-    noise: Noise | CtAssay | CountAssay | ThresholdAssay | None = None,
+    noise: Fitted | None = None,
     *,
     fit_noise: bool = False,
     mask: Readings | None = None,

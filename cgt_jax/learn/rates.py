@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from cgt_jax.assays.binary import NOISE_RATES, Noise
-from cgt_jax.assays.counts import CountAssay
+from cgt_jax.assays.counts import CountAssay, ThresholdAssay
 from cgt_jax.assays.ct.assay import CtAssay
 from cgt_jax.assays.dispatch import map_settings
 from cgt_jax.base.batch import inside_jit
@@ -23,6 +23,7 @@ NOISE = NOISE_RATES
 LOADS = "mean", "sd"  # of a ``CtAssay``, in cycles
 OF_ASSAY = (*NOISE, *LOADS, "noise")  # the last is that of a ``CountAssay``
 AMOUNTS = (*LOADS, "noise", "scale")  # what is fitted and is no probability
+Fitted = Noise | CtAssay | CountAssay | ThresholdAssay
 _NEVER = 1e-6  # a fitted chance of infection that stands for 0
 
 
@@ -58,7 +59,7 @@ class Fit:
         """
         return build_model(population, {k: x for k, x in self.rates.items() if k not in OF_ASSAY})
 
-    def noise(self, assumed: Noise | CtAssay | None = None) -> Noise | CtAssay:
+    def noise(self, assumed: Fitted | None = None) -> Fitted:
         """The ``assumed`` noise, with the fitted rates in place of its own.
 
         Args:

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, Shaped
 
 from cgt_jax.assays.base import AssayBase
 from cgt_jax.assays.ct.chain import SampledLoads
-from cgt_jax.assays.ct.levels import Levels, LoadDistribution, Quantiles, quantiles_of
+from cgt_jax.assays.ct.levels import LoadDistribution, Quantiles, quantiles_of
 from cgt_jax.assays.ct.nodes import NodeRule
 from cgt_jax.assays.ct.response import Pooled, merge_for_nodes, merge_replicates, score_alone
 from cgt_jax.assays.ct.rule import AddedLoads
@@ -280,8 +280,8 @@ class CtReadings(Scored):
     def traits(self) -> Traits:
         return _traits(self.pooled.loads.count)
 
-    def edge_rule(self, coarse: bool) -> EdgeRule:
-        return AddedLoads.of(self.pooled.response(self.mask), self._levels(coarse))
+    def edge_rule(self) -> EdgeRule:
+        return AddedLoads.of(self.pooled.response(self.mask), self.pooled.loads.levels())
 
     def explaining_rule(self, copies: Segments | None = None) -> ExplainingRule:
         has_values = self.pooled.readings.dtype != bool
@@ -297,10 +297,10 @@ class CtReadings(Scored):
         sd = self.pooled.loads.sd
         return self.built_wide if is_traced(sd) else bool(np.all(np.asarray(sd) >= _WIDE_SD))
 
-    def family_rule(self, coarse: bool, copies: Segments) -> FamilyRule:
+    def family_rule(self, copies: Segments) -> FamilyRule:
         response = self.pooled.response(self.mask)
         merged, log_factors = jax.vmap(functools.partial(merge_replicates, copies), 1, 1)(response)
-        rule = AddedLoads.of(merged, self._levels(coarse))
+        rule = AddedLoads.of(merged, self.pooled.loads.levels())
         return rule._replace(log_factors=log_factors)
 
     def for_likelihood(self) -> Self:
@@ -313,10 +313,6 @@ class CtReadings(Scored):
     def log_scale(self) -> Array:
         """The rules leave no factor out."""
         return jnp.zeros(self.results.shape)
-
-    def _levels(self, coarse: bool) -> Levels:
-        loads = self.pooled.loads
-        return (replace(loads, count=max(4, loads.count * 2 // 3)) if coarse else loads).levels()
 
     def chain_term(self) -> ChainTerm:
         return SampledLoads.of(self.pooled, self.mask)

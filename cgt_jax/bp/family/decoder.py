@@ -100,7 +100,7 @@ class FamilyBP(BeliefPropagation):
 
         It stops by the rule of ``LBP.fast``, and like that takes one load to explain each reading
         of a ``CtAssay`` whose ``sd`` is 3.5 cycles or more. Where loads are more alike, groups
-        overlap or there is a background rate, it takes two thirds of the assay's ``levels``.
+        overlap or there is a background rate, it keeps the assay's ``levels``.
 
         Args:
             iterations: As for the class.

@@ -232,7 +232,7 @@ class Conditioned(NamedTuple):
             healthy = cleared_members(self.design, evidence.likelihoods()[1])
             cleared = layout.arrange(healthy.astype(float) * LOG_ZERO)
         else:
-            rule = StrongestLevel(evidence.family_rule(self.schedule.coarse, self.copies))
+            rule = StrongestLevel(evidence.family_rule(self.copies))
             cleared = jnp.zeros((*layout.members.shape, 1))
         q, p = family_rates(layout, prior)
         if not prior.overlapping:
