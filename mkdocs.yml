@@ -47,9 +47,8 @@ nav:
       - Overview: index.md
       - A tour: notebooks/1-tour.md
       - models.md
-      - networks.md
       - decoding.md
-      - planner.md
+      - extending.md
   - Monte Carlo:
       - sweeps.md
       - A sweep and its plots: notebooks/2-sweep.md
@@ -65,14 +64,14 @@ nav:
   - In a lab:
       - lab.md
       - formats.md
-  - The method:
+  - Evidence:
+      - accuracy.md
+      - performance.md
       - paper.md
       - reproduction.md
       - published.md
-      - beyond.md
-      - performance.md
+  - For developers:
       - architecture.md
-      - extending.md
       - development.md
   - Reference:
       - Overview: api.md

@@ -67,12 +67,12 @@ def parts() -> None:
 
 def _dense() -> list[str]:
     model = cgt.IndependentModel(500, 0.1)
-    matrix = np.random.default_rng(0).random((100, 500)) < 0.5
+    matrix = np.random.default_rng(0).random((150, 500)) < 0.5
     work = workloads.simulate(cgt.Design.from_matrix(matrix), model, cgt.CountAssay(), 8)
     (timing,) = race(work.decode, repeats=1)
     found, truth = work.decode().members, work.infected.astype(float)
     overlap = (found * truth).sum(1) ** 2 / ((found**2).sum(1) * truth.sum(1))
-    return ["500 members, 100 pools", f"{timing.seconds / 8:.2f}", f"{jnp.mean(overlap):.2f}"]
+    return ["500 members, 150 pools", f"{timing.seconds / 8:.2f}", f"{jnp.mean(overlap):.2f}"]
 
 
 def _compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Any, int, str]:

@@ -1,7 +1,6 @@
 """The README, the manual and the notebooks run as written."""
 
 import contextlib
-import functools
 import inspect
 import re
 import shlex
@@ -14,8 +13,6 @@ import pytest
 from nbclient import NotebookClient
 
 import cgt_jax as cgt
-from cgt_jax.decoders.catalogue import DECODERS
-from cgt_jax.models.catalogue import PRIORS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -26,11 +23,6 @@ NOTEBOOKS = {  # figures, and a printed number with its range
     "3-train-through-the-decoder": (0, r"([\d.]+)% with the network", 0.5, 3),
     "4-screening-a-school": (1, r"weekly: (\d+) infections", 130, 250),
 }
-
-
-def restore(catalogue, entries):
-    catalogue.clear()
-    (catalogue.update if isinstance(catalogue, dict) else catalogue.extend)(entries)
 
 
 def blocks(page, language):
@@ -47,12 +39,10 @@ def blocks(page, language):
     ids=lambda page: page.name,
 )
 @pytest.mark.slow
-def test_python_examples(page, tmp_path, monkeypatch, request):
+def test_python_examples(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     names = {"__name__": __name__}
-    for catalogue in (DECODERS, PRIORS):  # to which the examples add
-        request.addfinalizer(functools.partial(restore, catalogue, catalogue.copy()))
     for block in blocks(page, "python"):
         if "import torch" not in block:  # PyTorch is not a dependency
             with (

@@ -43,7 +43,7 @@ class Way(enum.Enum):
 
 
 def choose(schedule: Schedule, flat: Inputs, wanted: tuple[bool, ...], has_tape: bool) -> Way:
-    """The fastest way that gives the right gradient. ``docs/learning.md`` tells users the rule."""
+    """The fastest way that gives the right gradient."""
     if jax.tree.unflatten(jax.tree.structure(flat), wanted).controls.damping:
         return Way.REPLAY  # a fixed point does not depend on it, and the tape holds it fixed
     prior = flat.prior

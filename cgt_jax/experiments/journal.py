@@ -1,4 +1,4 @@
-"""The append-only record of finished chunks. ``docs/sweeps.md`` gives the format."""
+"""The append-only record of finished chunks. ``docs/development.md`` gives the format."""
 
 import contextlib
 import errno

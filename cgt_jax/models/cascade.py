@@ -13,6 +13,8 @@ whether the receiver's is below t - 1, equal to it, or later matters. So it is h
     E(t)    it would be of generation t if the receiver were of generation t - 1.
 
 Both products factorise over the contacts, so an edge's own factor can be taken out again.
+
+An Ising prior would be simpler, but on real networks it is often certain and wrong.
 """
 
 from __future__ import annotations

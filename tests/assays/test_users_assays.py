@@ -190,7 +190,7 @@ def test_a_rule_that_is_no_pytree_or_has_the_wrong_shape_is_named():
 
 def test_the_manuals_table_is_what_the_decoders_declare():
     homes = cgt.Groups.from_labels({"home": [0, 0, 1, 1, 2], "class": [0, 1, 0, 1, 0]})
-    cases = [(MODEL, x) for x in (cgt.Noise(), cgt.CtAssay(), Counter())]
+    cases = [(MODEL, x) for x in (cgt.CtAssay(), cgt.CountAssay(), Counter())]
     cases += [(cgt.OverlappingModel(homes, 0.1, 0.5), None), (cgt.IndependentModel(23, 0.1), None)]
     page = (Path(__file__).parents[2] / "docs" / "decoding.md").read_text()
     table = page.split("## What each decoder supports")[1].split("\n## ")[0]

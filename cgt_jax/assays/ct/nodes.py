@@ -6,6 +6,8 @@ weak state below them, which explains nothing. For yes-or-no results the nodes s
 detection. All of that is worked out here, once.
 
 Loads are in cycles: log2 of the load over that at the mean Ct.
+
+More nodes, other widths, or a message for pairs of loads would each save under 2% of the errors.
 """
 
 from __future__ import annotations

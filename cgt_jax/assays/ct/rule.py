@@ -25,7 +25,7 @@ from cgt_jax.assays.ct.levels import Levels
 from cgt_jax.assays.ct.response import Response
 from cgt_jax.base.numerics import MAX_ODDS, MAX_RATIO
 from cgt_jax.base.pytree import stacked
-from cgt_jax.base.rows import Segments
+from cgt_jax.base.rows import Segments, reduce
 
 LevelEdges = Float[Array, "levels *edges"]
 Weights = Float[Array, "weights *edges"]
@@ -113,7 +113,7 @@ class AddedLoads(NamedTuple):
             return share[None] * wide.shape(*moments), share * without
 
         with_member, without = jax.vmap(of_component)(*stacked(components))
-        infected, healthy = infected + with_member.sum(0), healthy + without.sum(0)
+        infected, healthy = infected + reduce(with_member), healthy + reduce(without)
 
         def likelihood(of: Response, shape: Array) -> Array:
             return jnp.maximum(of.floor + of.scale * shape, 1 / MAX_RATIO)

@@ -4,6 +4,10 @@ A member sends each pool its *odds* of being infected, leaving that pool's messa
 them into the odds that it is hit. Its *reply* to a member is a likelihood ratio, healthy to
 infected, except that a pool that is surely clean replies 0, which clears the member whatever others
 say.
+
+The same message stands with weights in ``bp/lbp.py``, and with their logs in
+``bp/family/messages.py``. Weights would make this kernel five times as slow, and odds would give a
+GPU scatters with a custom combiner.
 """
 
 import math

@@ -1,6 +1,12 @@
 """What a design's pools share: with each other, and with the families. The design may be traced.
 
-``docs/decoding.md`` states the rule that ``needs_conditioning`` applies.
+``needs_conditioning`` holds if any of these does, for any kind of group:
+
+- Two pools hold the same two or more members.
+- One family makes up more than half of a pool, with all its members or with at least three.
+- On average, a member's pool holds more than half of its relatives.
+- A pool holds a whole family, or relatives share pools more often than outsiders join them, by a
+  margin that a random design reaches less than once in a thousand times.
 """
 
 import functools
