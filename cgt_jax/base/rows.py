@@ -94,7 +94,8 @@ class _Level(NamedTuple):
 
     def gather(self, values: Array, fill: float = 0) -> Array:
         real = self.real.reshape(self.real.shape + (1,) * (values.ndim - 1))
-        return jnp.where(real, gather(values, self.items), jnp.asarray(fill, values.dtype))
+        found = gather(jnp.asarray(values), self.items)
+        return jnp.where(real, found, jnp.asarray(fill, found.dtype))
 
 
 @pytree

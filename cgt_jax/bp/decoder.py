@@ -20,7 +20,7 @@ from cgt_jax.bp import linearised, loopy
 from cgt_jax.bp.consistency import explained, fits_counts
 from cgt_jax.bp.contacts import AlongContacts, ByParts
 from cgt_jax.bp.counting import passes as counting
-from cgt_jax.bp.counting.recursion import Sizes
+from cgt_jax.bp.counting.recursion import PoolSizes
 from cgt_jax.bp.cpu import kernel, lanes, pools, reverse
 from cgt_jax.bp.cpu.kernel import OverlappingLayer, cut
 from cgt_jax.bp.cpu.lanes import TileState
@@ -151,7 +151,7 @@ class LBP(BeliefPropagation):
         self, schedule: Schedule, design: Design, inputs: Inputs
     ) -> tuple[Propagation, Shared]:
         prior = inputs.prior
-        sizes = Sizes.of(design, prior) if inputs.evidence.traits.counts_cases else None
+        sizes = PoolSizes.of(design, prior) if inputs.evidence.traits.counts_cases else None
         if self.schedule == "flooding":
             schedule = schedule._replace(blocks=1, flooding=True, longest=None)
         if prior.own_messages:
@@ -164,7 +164,7 @@ class LBP(BeliefPropagation):
 class _EitherKernel(Propagation):
     """The CPU kernel where it applies. It has a gradient of its own, and no other derivative."""
 
-    sizes: Sizes | None = None  # for counts and thresholds
+    sizes: PoolSizes | None = None  # for counts and thresholds
 
     name = "lbp"
 

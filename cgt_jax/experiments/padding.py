@@ -23,6 +23,7 @@ from cgt_jax.experiments.cell import (
     Cell,
     Fixed,
     NonAdaptive,
+    naming,
     padded_tests,
     rounded_up,
 )
@@ -34,7 +35,10 @@ _USUAL_WEIGHTS = 8
 
 def bounds_of(cells: Sequence[Cell], trials: int) -> list[Bounds | None]:
     """For each cell, the roomiest that pay; ``None`` if its sizes are to be compiled in."""
-    own = [*map(_own_bounds, cells)]
+    own = []
+    for cell in cells:
+        with naming(cell.parameters):
+            own.append(_own_bounds(cell))
     alike = defaultdict(list)
     for k, (cell, bounds) in enumerate(zip(cells, own, strict=True)):
         # Other assays' draws depend on the pools' bound, and the sampler's on the weight's too.

@@ -16,7 +16,7 @@ from cgt_jax.experiments.catalogue import label
 from cgt_jax.experiments.cell import Cell
 from cgt_jax.experiments.driver import Finished, Progress, Runner, open_runner, rows_of
 from cgt_jax.experiments.grid import cells_of, parsed, stop_of, with_default_decoder, with_setting
-from cgt_jax.experiments.tally import FEW_EVENTS, Stop, Target
+from cgt_jax.experiments.tally import FEW_EVENTS, Stop, TargetRate
 
 Row = dict[str, Any]
 
@@ -105,7 +105,7 @@ def _solve(
     stop: Stop,
 ) -> dict[int, _Solution]:
     """All cells' searches go in step. A number that is clearly off is left after a few chunks."""
-    target = Target(*solve.target)
+    target = TargetRate(*solve.target)
     searches = {k: _search(solve.between[0], solve.between[1], target) for k in cells}
     asked = {k: next(search) for k, search in searches.items()}
     solutions = {}
@@ -128,7 +128,7 @@ def _solve(
     return solutions
 
 
-def _search(low: int, high: int, target: Target) -> Generator[int, Finished, _Solution]:
+def _search(low: int, high: int, target: TargetRate) -> Generator[int, Finished, _Solution]:
     """Three bisections, each of which starts from what the earlier ones have seen."""
     verdicts: dict[int, tuple[bool, bool, bool]] = {}
     ends: list[int | None] = []

@@ -216,7 +216,7 @@ class Tally:
         )
 
 
-class Target(NamedTuple):
+class TargetRate(NamedTuple):
     """A rate to stay within; or to reach, for exact recovery."""
 
     name: str
@@ -250,7 +250,7 @@ class Stop:
     interval_width: float | None = None
     failures: int | None = None
     relative_width: float | None = None
-    target: Target | None = None
+    target: TargetRate | None = None
     """In a search: stop once it is clear on which side of this the rate is."""
 
     def reason(self, tally: Tally) -> str | None:

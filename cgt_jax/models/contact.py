@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Self, cast
 
@@ -89,7 +89,7 @@ class ContactModel(Model):
     def from_pairs(
         cls,
         n_members: int,
-        pairs: Int[ArrayLike, "pairs 2"],
+        pairs: Int[ArrayLike, "pairs 2"] | Sequence[Sequence[int]],
         chances: Rate,
         initial: Rate,
         generations: int = 2,

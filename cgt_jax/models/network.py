@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Int
+from jaxtyping import Array, Bool, Int
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
@@ -138,7 +138,7 @@ def reverse_edges(count: int) -> Edges:
     return np.roll(np.arange(count, dtype=np.int32), count // 2)
 
 
-def of_pairs(n_members: int, pairs: Int[ArrayLike, "pairs 2"]) -> PairNetwork | TracedNetwork:
+def of_pairs(n_members: int, pairs: object) -> PairNetwork | TracedNetwork:
     """Bad concrete pairs are refused, and bad traced ones make the network not ``valid``."""
     given = checks.numbers("pairs", pairs)
     if given.ndim != 2 or given.shape[1] != 2 or not len(given):

@@ -98,7 +98,7 @@ def test_intervals_cover_when_errors_cluster_in_populations_and_designs(spread):
             chunk = np.zeros((64, len(tally.VARIABLES)), int)
             chunk[:, 1] = (rng.random(64) < 0.2 * quality) * rng.integers(1, 20, 64)
             counts.add(tally.Moments.of(chunk))
-        rate, low, high = counts.error_rate()
+        rate, low, high = counts.rate()
         covered += low <= 0.02 <= high
         naive += abs(rate - 0.02) < 1.96 * np.sqrt(rate / 64_000)
     assert 0.93 <= covered / 400 <= 0.995 and naive / 400 < 0.5
@@ -119,7 +119,7 @@ def test_counts_cannot_overflow():
     counts = tally.Tally(5_000_000, shared_design=True)
     for _ in range(3000):
         counts.add(tally.Moments.of(np.full((512, len(tally.VARIABLES)), 2_000_000, np.int32)))
-    assert counts.errors == 3000 * 512 * 4_000_000 and counts.error_rate()[0] == 0.8
+    assert counts.errors == 3000 * 512 * 4_000_000 and counts.rate()[0] == 0.8
 
 
 @pytest.mark.slow

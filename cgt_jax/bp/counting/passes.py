@@ -40,7 +40,7 @@ from cgt_jax.base.numerics import (
 from cgt_jax.base.rows import Segments
 from cgt_jax.bp import lbp
 from cgt_jax.bp.counting import twins
-from cgt_jax.bp.counting.recursion import Chances, EdgeRows, PoolBlock, Recursion, Sizes, deal
+from cgt_jax.bp.counting.recursion import Chances, EdgeRows, PoolBlock, PoolSizes, Recursion, deal
 from cgt_jax.bp.inputs import Inputs
 from cgt_jax.bp.links import GradualLinks
 from cgt_jax.bp.portable import Marginals, as_tile, in_lanes
@@ -78,7 +78,7 @@ class BlockMessages(NamedTuple):
     tilts: PoolRows
 
 
-class Beliefs(NamedTuple):
+class CountBeliefs(NamedTuple):
     """Log-odds. Those of the members of disjoint families are given that these are infected."""
 
     members: MemberRows
@@ -88,7 +88,7 @@ class Beliefs(NamedTuple):
 class CountState(NamedTuple):
     blocks: BlockMessages  # with blocks first
     to_groups: Float[Array, "memberships members lanes"] | None  # if they overlap
-    beliefs: Beliefs
+    beliefs: CountBeliefs
 
 
 class _Cavity(NamedTuple):
@@ -108,12 +108,12 @@ class Counting(NamedTuple):
     twins: Segments
     groups: Segments  # of the memberships
     disjoint: bool
-    sizes: Sizes
+    sizes: PoolSizes
     lane_bytes: int
 
     @classmethod
     def of(
-        cls, schedule: Schedule, sizes: Sizes, design: Design, prior: Prior, platform: str
+        cls, schedule: Schedule, sizes: PoolSizes, design: Design, prior: Prior, platform: str
     ) -> Counting:
         n_tests, n = design.shape
         firsts = jnp.asarray(first_copies(design))
@@ -194,7 +194,7 @@ class Counting(NamedTuple):
         self,
         block: PoolBlock,
         response: CountResponse,
-        beliefs: Beliefs,
+        beliefs: CountBeliefs,
         old: BlockMessages,
     ) -> BlockMessages:
         cavity = self._cavity(block, beliefs, old)
@@ -237,7 +237,7 @@ class Counting(NamedTuple):
         possible = cases <= block.sizes.astype(float)[None, :, None]
         return jnp.where(possible, logs - tilts[None] * offsets, -1e30)
 
-    def _cavity(self, block: PoolBlock, beliefs: Beliefs, own: BlockMessages) -> _Cavity:
+    def _cavity(self, block: PoolBlock, beliefs: CountBeliefs, own: BlockMessages) -> _Cavity:
         members = _spread(block.members, beliefs.members) - own.to_members
         if own.to_families is None:
             return _Cavity(members, None, None)
@@ -255,21 +255,25 @@ class Counting(NamedTuple):
             own = _bounded_logit(factors.p[0])
             terms = _softplus(own + heard) - _softplus(own)
             families = rows.reduce(blocks.families) + self.groups.sum_tile(terms[None])[:-1]
-            return CountState(blocks, None, Beliefs(own + heard, factors.family_logits + families))
+            return CountState(
+                blocks, None, CountBeliefs(own + heard, factors.family_logits + families)
+            )
         if to_groups is None:
-            beliefs = Beliefs(_bounded_logit(factors.background) + heard, factors.family_logits)
+            beliefs = CountBeliefs(
+                _bounded_logit(factors.background) + heard, factors.family_logits
+            )
             return CountState(blocks, None, in_lanes(beliefs, heard.shape[1]))
         rates = factors.p, factors.background
         to_groups = lbp.factor_to_families(heard, self._from_groups(factors, to_groups), *rates)
         members = heard + lbp.factor_to_members(self._from_groups(factors, to_groups), *rates)
         groups = factors.family_logits + self.groups.sum_tile(to_groups)[:-1]
-        return CountState(blocks, to_groups, Beliefs(members, groups))
+        return CountState(blocks, to_groups, CountBeliefs(members, groups))
 
     def _from_groups(self, factors: CountFactors, to_groups: Array) -> Array:
         groups = factors.family_logits + self.groups.sum_tile(to_groups)[:-1]
         return _spread(self.groups, groups) - to_groups
 
-    def _posterior(self, beliefs: Beliefs) -> MemberRows:
+    def _posterior(self, beliefs: CountBeliefs) -> MemberRows:
         """Log-odds of P(V) P(U | V), for a member U of a disjoint family V."""
         if not self.disjoint:
             return beliefs.members
@@ -283,7 +287,7 @@ class Counting(NamedTuple):
         return CountState(None, None, state.beliefs)  # type: ignore[arg-type]
 
     def marginals(self, factors: CountFactors, state: CountState) -> Marginals:
-        def members(factors: CountFactors, beliefs: Beliefs) -> MemberRows:
+        def members(factors: CountFactors, beliefs: CountBeliefs) -> MemberRows:
             rates = factors.p.sum(0) + factors.background
             logits = twins.shared(self.twins, beliefs.members, _bounded_logit(at_most(rates, 1.0)))
             return self._posterior(beliefs._replace(members=logits))
@@ -341,7 +345,7 @@ class Counting(NamedTuple):
         return as_tile(tile, factors, hold(state))
 
 
-def lane_bytes(design: Design, sizes: Sizes, blocks: int) -> int:
+def lane_bytes(design: Design, sizes: PoolSizes, blocks: int) -> int:
     """Roughly, the working memory of one population."""
     edges = entry_count(design)
     floats = 3 * edges + (sizes.window + 16) * edges // blocks + 8 * design.n_members

@@ -39,14 +39,14 @@ _WIDEST = 256
 _IDLE = 0.0, 1.0, 1.0, 0.0, 0.0  # the factors of a step that changes nothing
 
 
-class Sizes(NamedTuple):
+class PoolSizes(NamedTuple):
     """What a program must know of a design."""
 
     longest: int | None  # at least the largest pool; ``None`` if the design is traced
     window: int
 
     @classmethod
-    def of(cls, design: Design, prior: Prior) -> Sizes:
+    def of(cls, design: Design, prior: Prior) -> PoolSizes:
         """A family adds none or many cases at once, and the window must hold both."""
         largest = extent_of(prior.community).largest if prior.community and prior.disjoint else 1
         window = min(max(2 * largest + 2, _WINDOW), _WIDEST)
@@ -133,14 +133,14 @@ class Chances(NamedTuple):
     no: EdgeRows
 
 
-class Forward(NamedTuple):
+class Prefixes(NamedTuple):
     before: Float[Array, "window edge_lanes"]  # f
     slid: Bool[Array, " edge_lanes"] | None
     counts: Float[Array, "window pools lanes"]  # f after a pool's last member
     lowest: Float[Array, "pools lanes"]  # the count at the window's start
 
 
-class Sums(NamedTuple):
+class ByState(NamedTuple):
     """The likelihood of the reading for each state of a member, and of its family."""
 
     infected: EdgeRows
@@ -167,7 +167,7 @@ class Recursion:
         self._starts = block.diagonals * self._lanes
         self._steps = np.int32(block.diagonals.size) if reversible else block.sizes[0]
 
-    def forward(self) -> Forward:
+    def forward(self) -> Prefixes:
         window, sizes, families = self._window, self._sizes, self._families
         factors = self._factors(self._block.closes)
         expected = (self._members.yes * (1 if families is None else families.yes)).ravel()
@@ -190,12 +190,14 @@ class Recursion:
         off = None if families is None else nobody
         start = jnp.zeros((window, expected.size)), slid, nobody, off, zeros, zeros
         before, slid, on, _, lowest, _ = lax.fori_loop(np.int32(0), self._steps, advance, start)
-        return Forward(before, slid, *map(self._with_lanes, (on, lowest)))
+        return Prefixes(before, slid, *map(self._with_lanes, (on, lowest)))
 
-    def backward(self, forward: Forward, likelihoods: Float[Array, "window pools lanes"]) -> Sums:
+    def backward(
+        self, forward: Prefixes, likelihoods: Float[Array, "window pools lanes"]
+    ) -> ByState:
         factors = self._factors(self._block.opens)
 
-        def retreat(done: Array, carry: PyTree) -> tuple[Sums, Window, Window | None]:
+        def retreat(done: Array, carry: PyTree) -> tuple[ByState, Window, Window | None]:
             sums, on, off = carry
             step = self._steps - 1 - done
             before, used = self._diagonal(step, forward.before), step < self._sizes
@@ -206,7 +208,7 @@ class Recursion:
                 total = reduce(jnp.add, (before[c] * after[c] for c in range(len(after))))
                 return self._put(step, table, jnp.where(used, total, self._diagonal(step, table)))
 
-            sums = jax.tree.map(record, sums, Sums(on[1:], on, off))
+            sums = jax.tree.map(record, sums, ByState(on[1:], on, off))
             on, off = self._stepped(step, factors, on, _shifted(on, 1), off)
             if forward.slid is not None:
                 slide = self._diagonal(step, forward.slid) & used
@@ -215,7 +217,7 @@ class Recursion:
 
         ones, last = jnp.ones(self._members.yes.size), likelihoods.reshape(self._window, -1)
         spared, off = (None, None) if self._families is None else (ones, last)
-        start = Sums(ones, ones, spared), last, off
+        start = ByState(ones, ones, spared), last, off
         sums = lax.fori_loop(np.int32(0), self._steps, retreat, start)[0]
         return jax.tree.map(self._with_lanes, sums)
 
