@@ -52,6 +52,7 @@ from cgt_jax.bp.family import sharing
 from cgt_jax.bp.inputs import Inputs, launch
 from cgt_jax.bp.lbp import Families, Members
 from cgt_jax.bp.portable import over_lanes
+from cgt_jax.bp.settings import damped
 from cgt_jax.models.combinatorial import CountedPrior, member_counts
 from cgt_jax.models.contact import ContactPrior
 from cgt_jax.models.groups import member_table
@@ -64,6 +65,7 @@ SUSPECTS = 12
 _MOST_MEMBERS = 256  # a larger population has more plausible cases than there are suspects
 _CROWDED = 0.005  # members for each set of pools that a member could be in
 _ROUNDS = 5
+_DAMPING = 0.3  # without it, the suspects and the others can take turns to explain a pool
 _SETTLED = 0.02  # the most that the last round may move a probability
 _MOST_OUTSIDE = 0.3  # the chance of a case that is no suspect, in an answer that stands
 _SURE = 40.0  # the log-odds of a rate of 1, which float32 can add to others
@@ -119,11 +121,14 @@ def corrected(design: Design, inputs: Inputs, first: Posterior, by_lbp: Table) -
     # An empty array of families is left out, as it is of a posterior's leaves.
     logits = (first.member_logits, first.family_logits)[: 1 + bool(inputs.prior.n_families)]
     (members, *families), settled = launch(step, design, inputs._replace(first=(logits, usable)))
+    stands = first.converged
+    if isinstance(step, _Suspects):  # whose answer replaces the first, even if it has not settled
+        stands &= ~usable[..., 0]
     return replace(
         first,
         member_logits=members,
         family_logits=families[0] if families else first.family_logits,
-        converged=first.converged | settled,
+        converged=stands | settled,
     )
 
 
@@ -210,7 +215,7 @@ class _Suspects(_Correction):
         first = lax.stop_gradient(tile.first[0][0])
         plate, rates = _plate(platform, design, tile)
         logits, settled = over_lanes(partial(_with_suspects, plate), lanes, rates, first)
-        return logits, settled, settled
+        return logits, jnp.ones_like(settled), settled
 
 
 def _plate(platform: str, design: Design, tile: Inputs) -> tuple[_EdgeSegments, _SuspectRates]:
@@ -282,7 +287,8 @@ def _with_suspects(
         to_families = jnp.where(is_family & is_first[:, None], to_own[:, None], 0.0).sum(0)
         logits = jnp.where(is_suspect, logits[:, None], 0.0).sum(0)
         answer = jnp.where(others, beliefs(to_families), logits), if_none + to_families
-        return (rule.messages(pools, totals + to_pools, weights), to_families), answer
+        heard = rule.messages(pools, totals + to_pools, weights)
+        return (damped(heard, from_pools, jnp.asarray(_DAMPING)), to_families), answer
 
     # The others first hear from pools whose members are as the passes left them.
     weights = rule.weights(pools, members.spread(first))
