@@ -14,6 +14,7 @@ See Christianson, "Reverse accumulation and attractive fixed points".
 from __future__ import annotations
 
 import enum
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -100,16 +101,23 @@ def implicit(
         _, through_marginals = jax.vjp(marginals, factors, state)
         direct, seeds = through_marginals(portable.in_lanes(of_marginals, lanes))
 
+        # A factor that the lanes share depends on no wanted leaf, and is left out of the loop.
+        own = [
+            x.shape[-1] == lanes and x.dtype != jax.dtypes.float0 for x in jax.tree.leaves(direct)
+        ]
+        of_own, direct = as_function_of(lambda x: x, direct, tuple(own))
+
         # The factors' part is summed term by term, so that the pass is reversed in one place.
-        def add_term(_: Array, last: tuple[State, State, Factors]) -> AdjointStep:
+        def add_term(_: Array, last: tuple[State, State, list[Array]]) -> AdjointStep:
             of_factors, term = through_pass(last[0])
+            of_factors = [*itertools.compress(jax.tree.leaves(of_factors), own)]
             total, gradient = _add(last[1:], (term, of_factors))
             return AdjointStep((term, total, gradient), gradient, _size(term), _size(total))
 
         most = 2 * passes + SETTLING_PASSES
         tolerance = controls.adjoint_tolerance(passes)
         start = seeds, seeds, direct
-        return to_leaves(solve_adjoints(add_term, 1, start, direct, tolerance, most))[0]
+        return to_leaves(of_own(solve_adjoints(add_term, 1, start, direct, tolerance, most)))[0]
 
     return portable.map_sorted(tile, iterations, lanes)
 

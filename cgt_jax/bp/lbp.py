@@ -45,7 +45,6 @@ from cgt_jax.base.numerics import (
     at_most,
     chance_of,
     floored_log,
-    log,
     softplus,
 )
 from cgt_jax.base.rows import Segments
@@ -96,7 +95,9 @@ class YesOrNoRule(NamedTuple):
         # The subtraction cancels if this member dominates its pool, so bound what is left.
         others = at_least(total - weights, total * jnp.finfo(total.dtype).eps)
         healthy = at_least(ratio * jnp.exp(-others) + chance_of(others), 1 / MAX_RATIO)
-        return jnp.where(edges.used, jnp.where(ratio > 0, -log(healthy), LOG_ZERO), 0.0)
+        # XLA works its own log out once. It would copy our faster one into each reader, where a
+        # saturated message could round in two ways, and no longer match its pool's total.
+        return jnp.where(edges.used, jnp.where(ratio > 0, -jnp.log(healthy), LOG_ZERO), 0.0)
 
 
 def factor_to_families(

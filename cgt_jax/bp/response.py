@@ -49,6 +49,7 @@ from cgt_jax.bp.settings import NEVER, Controls
 Rows = Float[Array, "rows lanes"]
 BlockRows = Float[Array, "blocks rows lanes"]
 
+_SLACK = 5  # on the messages' tolerance, which is tight for plateaus that adjoints do not have
 _ROUNDING = 8  # times the precision: a smaller part of a pool's weight is lost in its subtraction
 
 
@@ -239,7 +240,7 @@ def _solve(
     linear: Linear, seeds: Seeds, controls: Controls, message_passes: Int[Array, " lanes"]
 ) -> Parameters:
     """Pass the adjoints until they converge. The pools' entry is their total of the terms."""
-    tolerance = controls.adjoint_tolerance(message_passes)
+    tolerance = controls.adjoint_tolerance(message_passes, _SLACK)
     members = linear.inner.members
     of_members = seeds.members * members.free
     sums = lax.map(

@@ -17,7 +17,6 @@ from cgt_jax.models.prior import Prior
 NEVER = np.iinfo(np.int32).max
 
 _QUICK_PASSES = 5
-_ADJOINT_SLACK = 5  # adjoints are linear, so they have no plateau to cross
 _LOOSEST_TOLERANCE = 0.005  # of adjoints
 _TIGHTEST_TOLERANCE = 100  # times the precision
 
@@ -80,13 +79,15 @@ class Controls(NamedTuple):
             weight = 1 - (1 - weight) * jnp.clip(20 / (passes + 1).astype(float), 0.1, 1.0)
         return jnp.where(passes >= self.damp_after[0], weight, 0.0)
 
-    def adjoint_tolerance(self, passes: Int[Array, " lanes"]) -> Float[Array, " lanes"]:
+    def adjoint_tolerance(
+        self, passes: Int[Array, " lanes"], slack: float = 1
+    ) -> Float[Array, " lanes"]:
         """The relative change at which a gradient's adjoints stop, if messages took ``passes``.
 
         Where messages converged slowly, so do the adjoints, and a small change hides a large error.
         """
         strictness = jnp.clip((_QUICK_PASSES / passes.astype(float)) ** 2, 0.05, 1.0)
-        tolerance = strictness * jnp.minimum(_ADJOINT_SLACK * self.tolerance[0], _LOOSEST_TOLERANCE)
+        tolerance = strictness * jnp.minimum(slack * self.tolerance[0], _LOOSEST_TOLERANCE)
         return jnp.maximum(tolerance, _TIGHTEST_TOLERANCE * float(jnp.finfo(tolerance.dtype).eps))
 
 

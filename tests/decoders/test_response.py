@@ -133,7 +133,9 @@ def test_other_assays_and_models_have_the_slope_of_their_fixed_point(key, build,
 
     found, converged = jax.device_get(jax.jit(jax.grad(total, has_aux=True))(ones))
     # A longer step can reach another fixed point.
-    low, high = (losses(ones + step, decoder(500, 1e-5, blocks=2))[0] for step in (-1e-3, 1e-3))
+    # Counts converge so slowly that both sides must make the same passes.
+    patient = decoder(500, 0.0 if build is with_counts else 1e-5, blocks=2)
+    low, high = (losses(ones + step, patient)[0] for step in (-1e-3, 1e-3))
     slopes = np.asarray(high - low) / 2e-3
     assert converged.mean() > 0.9
     assert distance(found[converged, 0], slopes[converged]) < 0.02
