@@ -74,7 +74,7 @@ if __name__ == "__main__":
     if names[0] == "device":
         sys.exit(importlib.import_module("benchmarks.device").main(names[1:]))
     if unknown := [name for name in names if name not in SUITE]:
-        sys.exit(f"no benchmark is named {unknown[0]}; choose from device, {', '.join(SUITE)}")
+        sys.exit(f"{unknown[0]} is no benchmark; choose from device, {', '.join(SUITE)}")
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores\n")
     for name in names:
         module, function = SUITE[name].split(".")

@@ -31,6 +31,7 @@ from cgt_jax.pooling.design import overflow_size, slots_of
 
 _COMPILATION = 3e8  # entries of a design times trials, that take as long as to compile a decoder
 _USUAL_WEIGHTS = 8
+_USUAL_OVERFLOW = 4  # edges a member
 
 
 def bounds_of(cells: Sequence[Cell], trials: int) -> list[Bounds | None]:
@@ -100,5 +101,8 @@ def _roomy(every: Sequence[Bounds], members: int, pools: int | None) -> Bounds:
     widest = _widest(every, lambda sizes: 1 << math.ceil(math.log2(max(*sizes, 1))))
     tests = pools or padded_tests(members, max(widest.tests, members))
     # The width of a Bernoulli design's table decides when its edges send, so it is the cell's own.
-    weight = widest.weight if widest.bernoulli else max(rounded_up(widest.weight), _USUAL_WEIGHTS)
-    return Bounds(tests, weight, widest.bernoulli)
+    if widest.bernoulli:
+        most, overflow = widest.bernoulli
+        usual = 1 << (_USUAL_OVERFLOW * members - 1).bit_length()
+        return Bounds(tests, widest.weight, (most, max(overflow, usual)))
+    return Bounds(tests, max(rounded_up(widest.weight), _USUAL_WEIGHTS))

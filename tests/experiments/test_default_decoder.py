@@ -53,8 +53,10 @@ def test_counts_whose_error_rate_has_moved_are_superseded_and_never_joined(relea
     stored, more = released.read_text(), defaults.SUPERSEDED | {"trials": 96}
     with pytest.warns(UserWarning, match="are superseded") as caught:
         small, classes = sweep(more, journal=released)
-    assert len(caught) == 2
-    assert [small, classes] == sweep(more) and released.read_text().startswith(stored)
+    assert small == sweep(more)[0] and released.read_text().startswith(stored)
+    # Today's decoder makes 116 errors in the classes, for the 118 that are stored, so those stay.
+    (kept,) = sweep(defaults.SUPERSEDED, journal=released, progress=pytest.fail)[1:]
+    assert len(caught) == 1 and kept["false_negatives"] == stored_misses(released)[1]
     assert (small["decoder"], small["corrected"]) == ("lbp", True)
     assert (classes["decoder"], classes["clamp"]) == ("family-bp", 2)
 

@@ -144,15 +144,18 @@ def test_a_released_journal_of_a_users_part_is_adopted_only_for_the_same_code(
     released = FIXTURES / f"users-part-{name}.journal"
     journal = Path(shutil.copy(released, tmp_path))
     rows = sweep(description, journal=journal, progress=lambda *_: pytest.fail("work began"))
-    assert rows == sweep(description) == sweep(description, journal=journal)
+    unscored = [row | {"brier": None, "log_loss": None} for row in sweep(description)]
+    assert rows == unscored == sweep(description, journal=journal)
     assert journal.read_text().count("\n") == released.read_text().count("\n") + 2
     draw = cgt.encoders.doubly_regular  # whose twins cost many errors on so small a plate
     with pytest.warns(UserWarning, match="are superseded"):
-        assert sweep(description, journal=shutil.copy(released, tmp_path)) != rows
+        (anew,) = sweep(description, journal=shutil.copy(released, tmp_path))
+    assert anew["error_rate"] != rows[0]["error_rate"]
     monkeypatch.setitem(globals(), "FLAGGED", 2)
     with pytest.warns(UserWarning, match="from other code"):
         changed = sweep(description, journal=shutil.copy(released, tmp_path))
-    assert rows != changed == sweep(description)
+    assert changed == sweep(description)
+    assert changed[0]["error_rate"] != rows[0]["error_rate"]
 
 
 def test_closures_get_labels_and_functions_get_settings():

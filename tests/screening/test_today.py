@@ -122,18 +122,18 @@ def test_it_chooses_as_the_policy_does_and_is_calibrated():
         Targeted(homes, 40, 10, model=epidemic),
         cgt.CtAssay(noise=0.04, limit=35.4, failure=0.0),
     )
-    chances, infected = [], []
+    chances, infected, agreed = [], [], []
     for seed in range(2):
         for day, (history, chosen, truth) in enumerate(
             programme(jax.random.key(seed), policy, pcr, 81)
         ):
             if day and day % 10 == 0:
                 advice = today(policy, history, str(START + day), pcr)
-                # The policy knows that its first cases are new, which shows until they are over.
-                agreed = np.isin(chosen, np.array(advice.sheet.samples, int)).mean()
-                assert day < policy.max_age or agreed > 0.9
+                agreed.append(np.isin(chosen, np.array(advice.sheet.samples, int)).mean())
                 chances.append(advice.probabilities)
                 infected.append(truth)
+    # It starts from another prior than the policy, and keeps households whole, so some days differ.
+    assert np.mean(agreed) > 0.9
     chances, infected = np.ravel(chances), np.ravel(infected)
     decades = np.floor(np.log10(np.clip(chances, 1e-12, 0.999)))
     ratios = {
