@@ -14,7 +14,7 @@ test: $(VENV)/test
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow" --most-programs 4000
 
 test-slow: $(VENV)/test
-	$(BIN)/pytest -n 2 --dist loadfile -m slow --most-programs 7400
+	$(BIN)/pytest -n 2 --dist loadfile -m slow --most-programs 7800
 
 # What depends most on the version of JAX.
 test-kernels: $(VENV)/test
